@@ -1,0 +1,1 @@
+"""Heavy-ball and Nesterov momentum on Lie groups, as a drop-in PyTorch optimizer."""
