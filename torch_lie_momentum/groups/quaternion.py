@@ -1,0 +1,129 @@
+"""Rotations of 3-D space, as unit quaternions (Hamilton's)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import so3
+from . import laws
+from .base import Group, Motion, element_shape
+from .manifold import LieManifold
+from .so3 import Rotations
+
+Parts = tuple[Tensor, Tensor]  # the scalar (..., 1) and the vector (..., 3)
+
+
+def _product(a: Parts, b: Parts) -> Parts:
+    (s, u), (t, v) = a, b
+    cross = torch.linalg.cross(*torch.broadcast_tensors(u, v))
+    return s * t - (u * v).sum(-1, keepdim=True), cross.addcmul(s, v).addcmul(t, u)
+
+
+def _conjugate(q: Parts) -> Parts:
+    return q[0], -q[1]
+
+
+@dataclass(frozen=True)
+class Quaternions(Group):
+    """It has the algebra and the metric of the matrices, so that it follows the same rotations."""
+
+    order: str
+
+    algebra_shape = (3,)
+
+    @property
+    def name(self) -> str:
+        return f"quat_{self.order}"
+
+    @property
+    def kernel(self) -> str:
+        return self.name
+
+    def split(self, q: Tensor) -> Parts:
+        return (q[..., 3:], q[..., :3]) if self.order == "xyzw" else (q[..., :1], q[..., 1:])
+
+    def join(self, parts: Parts) -> Tensor:
+        return torch.cat(parts[::-1] if self.order == "xyzw" else parts, -1)
+
+    def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
+        (w, v), (grad_w, grad_v) = self.split(point), self.split(grad)
+        cross = torch.linalg.cross(grad_v, v) if left else torch.linalg.cross(v, grad_v)
+        return cross.addcmul(w, grad_v).addcmul(grad_w, v, value=-1).mul_(scale * 0.25)
+
+    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        return Rotations().inner(point, a, b)
+
+    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
+        scalar, vector, saturated = laws.quaternion(step, motion.retraction)
+        # Of the two quaternions for a turn, take the one that keeps the point's sign.
+        turn, q = (scalar.abs(), torch.where(scalar < 0, -vector, vector)), self.split(point)
+        point.copy_(self.join(_product(q, turn) if motion.left else _product(turn, q)))
+        return saturated
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor:
+        return Rotations().angle(step, retraction)
+
+    def distance(self, point: Tensor) -> Tensor:
+        return (point.square().sum(-1) - 1).abs()
+
+    def without_drift(self, point: Tensor) -> Tensor:
+        return point.addcmul(point, point.square().sum(-1, keepdim=True) - 1, value=-0.5)
+
+
+class UnitQuaternion(LieManifold):
+    """Unit quaternions ``(..., 4)``. As a string: ``"quat_xyzw"`` or ``"quat_wxyz"``.
+
+    The metric is that of `SO3` on the rotations they stand for, so q and −q are one point.
+
+    Args:
+        order: "xyzw" (SciPy, ROS, g2o) or "wxyz" (PyTorch3D, Gaussian splatting). It has no
+            default, because the numbers cannot tell.
+    """
+
+    name = "UnitQuaternion"
+    ndim = 1
+
+    def __init__(self, order: str) -> None:
+        if order not in ("xyzw", "wxyz"):
+            raise ValueError(f"order must be 'xyzw' or 'wxyz', not {order!r}")
+        super().__init__()
+        self.order = order
+
+    def _group(self, shape: Sequence[int]) -> Quaternions:
+        return Quaternions(element_shape(shape, "UnitQuaternion", (4,)), self.order)
+
+    def _coordinates(self, x: Tensor, u: Tensor) -> Tensor:
+        return 8 * self._gradient(x, u)
+
+    def _times(self, scalar: Tensor, vector: Tensor, x: Tensor) -> Tensor:
+        group = self._group(x.shape)
+        return group.join(_product((scalar, vector), group.split(x)))
+
+    def _tangent(self, x: Tensor, vector: Tensor) -> Tensor:
+        return self._times(torch.zeros_like(vector[..., :1]), vector / 2, x)
+
+    def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
+        half = torch.linalg.vector_norm(vector, dim=-1, keepdim=True) / 2
+        return self._times(half.cos(), vector * torch.sinc(half / torch.pi) / 2, x)
+
+    def _log(self, x: Tensor, y: Tensor) -> Tensor:
+        group = self._group(x.shape)
+        scalar, vector = _product(group.split(y), _conjugate(group.split(x)))
+        cross = so3.hat(vector)
+        eye = torch.eye(3, dtype=x.dtype, device=x.device)
+        return so3.log(eye + 2 * (scalar[..., None] * cross + cross @ cross))
+
+    def _identity(self, blank: Tensor) -> Tensor:
+        return self._group(blank.shape).join((blank[..., :1] + 1, blank[..., 1:]))
+
+    def projx(self, x: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+        unit = x / torch.where(norm == 0, 1, norm)
+        return torch.where(norm == 0, self._identity(torch.zeros_like(x)), unit)
+
+    def extra_repr(self) -> str:
+        return repr(self.order)
