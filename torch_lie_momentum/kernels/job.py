@@ -1,0 +1,47 @@
+"""What Python hands to a kernel: one array of 8-byte words.
+
+It holds the `Header`, then the `Scalars` as doubles, then one row for each tensor: the addresses of
+its points, its state buffers and its two counters, its number of elements, and the address of its
+gradient.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+VECTOR_BYTES = 64
+# Threads take pieces of this many blocks. It is fixed, so that sums do not depend on their number.
+PIECE_BLOCKS = 256
+
+
+class Variant(NamedTuple):
+    """All that is compiled into a kernel."""
+
+    rule: str
+    layout: str
+    itemsize: int
+    retraction: str
+    left: bool
+
+
+class Header(NamedTuple):
+    next_piece: int
+    rows: int
+    drift_passes: int
+    sums: int  # the address of one vector for each piece, or zero
+
+
+class Scalars(NamedTuple):
+    """The numbers of a step: floats or 0-d tensors on the way in, lanes within a kernel."""
+
+    lr: Any
+    gain: Any  # multiplies the gradient, and is negative to maximize; its size divides the metric
+    weight_decay: Any
+    translation_scale: Any
+    momentum: Any = 0.0  # μ, or Adam's β₁
+    nesterov: Any = 0.0  # ε
+    fresh_first: Any = 0.0  # 1 − β₁, which float32 could not form accurately from β₁
+    fresh_second: Any = 0.0  # 1 − β₂
+    unbias: Any = 0.0  # (1 − β₁ᵗ)/√(1 − β₂ᵗ)
+    eps: Any = 0.0  # times 1 − β₁ᵗ
+    decoupled_decay: Any = 0.0

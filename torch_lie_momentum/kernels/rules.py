@@ -1,0 +1,66 @@
+"""The optimizers' update rules for one block of elements, in lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .job import Scalars
+from .lanes import Lanes, size
+from .layouts import Layout
+
+Vector = list[Lanes]
+
+
+class Update(NamedTuple):
+    step: Vector
+    buffers: list[Vector]
+    sound: Lanes  # false where the element must be skipped
+
+
+def gradient(layout: Layout, point: Vector, grad: Vector, s: Scalars) -> Vector:
+    pull = [component * s.gain for component in layout.gradient(point, grad)]
+    return [pull[0] + point[0] * s.weight_decay] if layout.decays else pull
+
+
+def _descent(layout: Layout, pull: Vector, rate: Lanes, s: Scalars) -> Vector:
+    return layout.stretch([component * -rate for component in pull], s.translation_scale)
+
+
+def _in_range(value: Lanes) -> Lanes:
+    return value < float(value.finfo.max) / 256
+
+
+def momentum(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
+    x, _, z = old
+    mu = (size(x + z) > 0).choose(s.momentum, 0)
+    new_y = _descent(layout, pull, s.lr, s)
+    new_z = [component * s.nesterov for component in new_y]
+    new_x = [new_y[i] + mu * (x[i] - z[i] + new_z[i]) for i in range(len(x))]
+    return Update(new_x, [new_x, new_y, new_z], _in_range(size(new_x)))
+
+
+def adam(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
+    first, (second,) = old
+    first = [m * s.momentum + g * s.fresh_first for m, g in zip(first, pull, strict=True)]
+    second = second + (layout.inner(pull, pull) * (1 / abs(s.gain)) - second) * s.fresh_second
+    step = _descent(layout, first, s.lr / (second.sqrt() * s.unbias + s.eps), s)
+    if layout.decays:
+        step = [step[0] - point[0] * (s.lr * s.decoupled_decay)]
+    return Update(step, [first, [second]], _in_range(size([*step, second])))
+
+
+def alignment(layout: Layout, pull: Vector, x: Vector, s: Scalars) -> Lanes:
+    """⟨y', x⟩, or zero where that is not finite."""
+    product = layout.inner(_descent(layout, pull, s.lr, s), x) * (1 / abs(s.gain))
+    return _in_range(abs(product)).choose(product, 0)
+
+
+UPDATES: dict[str, Callable[[Layout, Vector, Vector, list[Vector], Scalars], Update]] = {
+    "momentum": momentum,
+    "adam": adam,
+}
+
+
+def buffer_widths(rule: str, layout: Layout) -> list[int]:
+    return [layout.dimension, 1] if rule == "adam" else [layout.dimension] * 3
