@@ -1,0 +1,117 @@
+"""Logging to TensorBoard."""
+
+from __future__ import annotations
+
+import os
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .optim.base import LieOptimizer
+from .optim.report import measure
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+
+class TensorBoardLogger:
+    """Writes the loss and the optimizer's health to TensorBoard. Call it after ``opt.step()``.
+
+    ``log(loss, **extras)`` writes the tag ``loss``, a tag for each extra, and under ``group0/``,
+    ``group1/`` and so on (or the param group's ``"name"``):
+
+    - ``lr`` and ``momentum``;
+    - ``grad_norm``, of the gradient along the group, over its finite elements;
+    - ``step_angle``, the largest turn of the last step, in radians;
+    - ``distance``, the largest violation of the group's equations, such as max abs(RRᵀ − I);
+    - ``skipped`` and ``saturated``, the numbers of such elements in all steps so far.
+
+    It does all the measuring itself, so the step costs the same with it as without. Under
+    ``torch.distributed`` only rank 0 writes, about the elements that it holds. Of an optimizer
+    from another package it logs only ``lr``.
+
+    Args:
+        optimizer: the optimizer, which ZeRO, Lightning or Accelerate may have wrapped.
+        writer: a folder, or a ``SummaryWriter``, which is then flushed but never closed.
+        every: write at the first call, and then at every n-th.
+        start_step: the step of the first call, to resume a run. In a folder, TensorBoard then
+            hides what an earlier run wrote from that step on.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        writer: str | os.PathLike[str] | SummaryWriter,
+        *,
+        every: int = 1,
+        start_step: int = 0,
+    ) -> None:
+        for name, value, least in (("every", every, 1), ("start_step", start_step, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise ValueError(f"{name} must be a whole number >= {least}, not {value!r}")
+        if not hasattr(optimizer, "param_groups"):
+            raise TypeError(f"optimizer must be a torch optimizer, not {optimizer!r}")
+        self._owns_writer = isinstance(writer, str | os.PathLike)
+        if not self._owns_writer and not hasattr(writer, "add_scalar"):
+            raise TypeError(f"writer must be a folder or a SummaryWriter, not {writer!r}")
+        self._optimizer, self._every = optimizer, every
+        self._step = self._start = int(start_step)
+        self._closed = False
+        self._writer: Any = writer if _rank() == 0 else None
+        if self._owns_writer and self._writer is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            self._writer = SummaryWriter(os.fspath(self._writer), purge_step=self._start or None)
+
+    def __call__(self, loss: float | Tensor, **extras: float | Tensor) -> None:
+        if self._closed:
+            raise ValueError("this TensorBoardLogger is closed")
+        if self._writer is not None and (self._step - self._start) % self._every == 0:
+            scalars = {tag: _number(tag, value) for tag, value in {"loss": loss, **extras}.items()}
+            for tag, value in (scalars | self._group_scalars()).items():
+                self._writer.add_scalar(tag, value, self._step)
+        self._step += 1
+
+    def _group_scalars(self) -> dict[str, float]:
+        optimizer: Any = self._optimizer
+        while inner := getattr(optimizer, "optim", None) or getattr(optimizer, "optimizer", None):
+            optimizer = inner
+        scalars = {}
+        for index, options in enumerate(optimizer.param_groups):
+            figures = {"lr": _number("lr", options["lr"])}
+            if isinstance(optimizer, LieOptimizer):
+                figures |= measure(optimizer, options)
+            prefix = options.get("name", f"group{index}")
+            scalars |= {f"{prefix}/{tag}": value for tag, value in figures.items()}
+        return scalars
+
+    def close(self) -> None:
+        """Write out what is pending, and close the writer if this logger opened it."""
+        if self._writer is not None and not self._closed:
+            self._writer.flush()
+            if self._owns_writer:
+                self._writer.close()
+        self._closed = True
+
+    def __enter__(self) -> TensorBoardLogger:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _rank() -> int:
+    distributed = torch.distributed
+    return (
+        distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
+    )
+
+
+def _number(tag: str, value: Any) -> float:
+    try:
+        return float(value.detach() if isinstance(value, Tensor) else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{tag} must be a single number, not {value!r}") from None

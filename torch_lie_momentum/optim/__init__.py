@@ -1,0 +1,1 @@
+"""The optimizers. `base` runs a step; `momentum` and `adam` hold the maths."""

@@ -1,0 +1,71 @@
+"""The format of a state dict, and the checks on loading one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from . import checks
+from .options import Check, validate
+from .rule import Rule
+from .slot import check_state, fitted_state
+
+FORMAT_VERSION = 1
+
+
+def stamp(algorithm: str) -> dict[str, Any]:
+    """These live in every param group, as distributed checkpoints drop other top-level keys."""
+    return {"algorithm": algorithm, "format_version": FORMAT_VERSION}
+
+
+def check_format(saved: Mapping[str, Any], algorithm: str) -> None:
+    if saved.get("algorithm") != algorithm:
+        other = saved.get("algorithm", f"with the options {sorted(set(saved) - {'params'})}")
+        raise ValueError(
+            f"the state is from another optimizer, {other}, not {algorithm}. Load only the model"
+        )
+    version = saved.get("format_version")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"the state has format version {version!r}, and this release reads {FORMAT_VERSION}. "
+            "If it is newer, upgrade torch_lie_momentum"
+        )
+
+
+def read(
+    state_dict: Mapping[str, Any],
+    param_groups: list[dict[str, Any]],
+    algorithm: str,
+    rule: Rule,
+    option_checks: Mapping[str, Check],
+) -> tuple[list[dict[str, Any]], dict[Tensor, dict[str, Any]]]:
+    """The saved options, and a copy of each parameter's state. Nothing is changed."""
+    if not (isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)):
+        raise ValueError("this is no optimizer's state dict: it lacks 'state' or 'param_groups'")
+    saved_groups = state_dict["param_groups"]
+    for saved in saved_groups:
+        check_format(saved, algorithm)
+    found, wanted = ([len(g["params"]) for g in groups] for groups in (saved_groups, param_groups))
+    if found != wanted:
+        raise ValueError(f"the state has param groups of the sizes {found}, not {wanted}")
+
+    options, states = [], {}
+    for index, (saved, current) in enumerate(zip(saved_groups, param_groups, strict=True)):
+        with checks.naming(f"saved param group {index}"):
+            if missing := sorted(set(option_checks) - set(saved)):
+                raise ValueError(f"it lacks the options {missing}")
+            validate(saved, option_checks, read_tensors=True)
+        # The declaration belongs to the model at hand; the state is checked against it.
+        options.append({**saved, "manifold": current["manifold"]})
+        for i, (key, param) in enumerate(zip(saved["params"], current["params"], strict=True)):
+            with checks.naming(checks.describe(current, index, i)):
+                group = checks.checked_group(param, options[-1])
+                if state := state_dict["state"].get(key):
+                    check_state(state, param, group, rule)
+                    states[param] = {
+                        name: value.detach().clone() if isinstance(value, Tensor) else value
+                        for name, value in fitted_state(state, param, group, rule).items()
+                    }
+    return options, states

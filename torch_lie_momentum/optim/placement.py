@@ -1,0 +1,77 @@
+"""Where a tensor's numbers are: on this rank, on several, or nowhere."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def has_values(tensor: Tensor) -> bool:
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def _distributed() -> Any:
+    """torch's DTensor module if it is in use. It is slow to import, and not in every build."""
+    return sys.modules.get("torch.distributed.tensor")
+
+
+def is_distributed(tensor: Tensor) -> bool:
+    module = _distributed()
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any, like: Any = None) -> Tensor:
+    """A view of this rank's numbers as real ones, laid out over the ranks as `like` is."""
+    if is_distributed(tensor):
+        if like is not None and tensor.placements != like.placements:
+            tensor = tensor.redistribute(like.device_mesh, like.placements)
+        tensor = tensor.detach().to_local()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def splits_elements(param: Any, element_dims: int) -> bool:
+    return is_distributed(param) and any(
+        getattr(placement, "dim", -1) >= param.dim() - element_dims and ranks > 1
+        for placement, ranks in zip(param.placements, param.device_mesh.shape, strict=True)
+    )
+
+
+def zeros(param: Any, element_dims: int, tail: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Zeros of the shape `tail` for each element of `param`, on the rank that holds it."""
+    batch_dims = param.dim() - element_dims
+    shape = torch.Size([*param.shape[:batch_dims], *tail])
+    if not is_distributed(param):
+        return torch.zeros(shape, dtype=dtype, device=param.device)
+    mine = param.detach().to_local()
+    values = torch.zeros([*mine.shape[:batch_dims], *tail], dtype=dtype, device=mine.device)
+    placements = [
+        _distributed().Replicate() if getattr(placement, "dim", -1) >= batch_dims else placement
+        for placement in param.placements
+    ]
+    stride = torch.empty(shape, device="meta").stride()
+    return _distributed().DTensor.from_local(
+        values, param.device_mesh, placements, shape=shape, stride=stride
+    )
+
+
+def sharding(param: Any) -> Any:
+    """A key that is equal for parameters whose sums run over the same ranks; None if local."""
+    if not is_distributed(param):
+        return None
+    return param.device_mesh, tuple(hasattr(placement, "dim") for placement in param.placements)
+
+
+def sum_over_ranks(value: float | Tensor, key: Any) -> float | Tensor:
+    """The sum of `value` over the shards of a `sharding`. Every rank must call this."""
+    if key is None:
+        return value
+    mesh, sharded = key
+    module = _distributed()
+    placements = [module.Partial() if split else module.Replicate() for split in sharded]
+    part = torch.as_tensor(value, dtype=torch.float64, device=mesh.device_type)
+    return module.DTensor.from_local(part, mesh, placements).full_tensor()
