@@ -1,0 +1,46 @@
+"""A noisy pose graph with a known answer, and the error of an estimate against it."""
+
+from __future__ import annotations
+
+import g2o
+import torch
+from torch import Tensor
+
+from torch_lie_momentum import so3
+
+ROTATION_NOISE, TRANSLATION_NOISE = 0.03, 0.05
+
+
+def helix(laps: int = 12, per_lap: int = 40, seed: int = 0) -> tuple[g2o.Graph, Tensor]:
+    """A robot climbs a helix and recognises the lap below. Returns the graph and the true poses.
+
+    The graph's own poses come from odometry alone, so they drift.
+    """
+    count, generator = laps * per_lap, torch.Generator().manual_seed(seed)
+    index = torch.arange(count)
+    angle = index.double() * 2 * torch.pi / per_lap
+    truth = torch.eye(4, dtype=torch.float64).repeat(count, 1, 1)
+    truth[:, :3, :3] = so3.exp(angle[:, None] * torch.tensor([0, 0, 1]))
+    truth[:, :3, 3] = torch.stack([5 * angle.sin(), 5 - 5 * angle.cos(), angle / 8], -1)
+
+    edges = torch.cat([torch.stack([index[:-gap], index[gap:]], -1) for gap in (1, per_lap)])
+    sigma = torch.tensor([TRANSLATION_NOISE] * 3 + [ROTATION_NOISE] * 3, dtype=torch.float64)
+    noise = sigma * torch.randn(len(edges), 6, generator=generator, dtype=torch.float64)
+    measurements = truth[edges[:, 0]].inverse() @ truth[edges[:, 1]]
+    measurements[:, :3, :3] = measurements[:, :3, :3] @ so3.exp(noise[:, 3:])
+    measurements[:, :3, 3] += noise[:, :3]
+    information = torch.diag(sigma**-2).repeat(len(edges), 1, 1)
+    odometry = g2o.chain(count, edges[: count - 1], measurements[: count - 1])
+    return g2o.Graph(index.tolist(), odometry, edges, measurements, information, [0]), truth
+
+
+def rotation_errors(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Degrees for each rotation, after the one turn of the world that fits best."""
+    world = so3.project((truth @ estimate.mT).sum(0))
+    return so3.log(truth.mT @ world @ estimate).norm(dim=-1).rad2deg()
+
+
+def position_errors(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The distance for each position, after the one rigid motion of the world that fits best."""
+    estimate, truth = estimate - estimate.mean(0), truth - truth.mean(0)
+    return (estimate @ so3.project(truth.T @ estimate).T - truth).norm(dim=-1)
