@@ -1,0 +1,87 @@
+"""Time, memory and op counts of optimizer steps."""
+
+from __future__ import annotations
+
+import itertools
+import platform
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
+
+Step = Callable[[], Any]
+# A multiple of the default period of drift removal, so that every turn pays its share of it.
+CYCLE = 4
+
+
+def seconds(steps: Mapping[str, Step], turns: int) -> dict[str, float]:
+    """The median, over turns taken in rotation, of the mean time of a step within a turn."""
+    repeats = {}
+    for name, step in steps.items():
+        _mean(step, 2)
+        repeats[name] = CYCLE * max(1, int(0.02 / CYCLE / _mean(step, 2)))
+    samples: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(turns):
+        for name, step in steps.items():
+            samples[name].append(_mean(step, repeats[name]))
+    return {name: statistics.median(values) for name, values in samples.items()}
+
+
+def _mean(step: Step, repeats: int) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        step()
+    return (time.perf_counter() - start) / repeats
+
+
+def extra_bytes(step: Step) -> int:
+    """The peak of torch's allocations during steps, plus that of Python's and NumPy's."""
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        tracemalloc.start()
+        _mean(step, CYCLE)
+        python = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
+    return python + max(itertools.accumulate(changes, initial=0))
+
+
+def ops(step: Step) -> list[int]:
+    """The ops that compute, so not the views, in each step of a cycle; fewest first."""
+    counts = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, op: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            counts[-1] += op.namespace == "aten" and not op.is_view
+            return op(*args, **(kwargs or {}))
+
+    step()
+    for _ in range(CYCLE):
+        counts.append(0)
+        with Counter():
+            step()
+    return sorted(counts)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return (
+        f"{next(names, platform.processor())}, {torch.backends.cpu.get_cpu_capability()}, "
+        f"{torch.get_num_threads()} threads, torch {torch.__version__}, "
+        f"Python {platform.python_version()}"
+    )
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)

@@ -1,0 +1,242 @@
+"""The time and the extra memory of a whole opt.step(), beside its peers in one process."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import geoopt
+import measure
+import pogo
+import pogo.base
+import torch
+from matplotlib.figure import Figure
+from measure import Step
+from torch import Tensor
+
+import torch_lie_momentum as tlm
+
+LR, NAG = 1e-3, {"momentum": 0.9, "nesterov": True}
+SIZES = (1, 1000, 100_000, 1_000_000)
+
+
+class Setting(NamedTuple):
+    turns: int
+    out: Path
+
+
+def stepper(make: Callable[..., Any], values: list[Tensor], manifold: Any = None) -> Step:
+    """A step on copies of `values`, with fixed gradients whose entries are about 0.1."""
+    torch.manual_seed(0)
+    params = [geoopt.ManifoldParameter(v.clone(), manifold=manifold) for v in values]
+    if manifold is None:
+        params = [torch.nn.Parameter(param.detach()) for param in params]
+    for param in params:
+        param.grad = 0.1 * torch.randn_like(param)
+    return make(params).step
+
+
+def ours(values: list[Tensor], manifold: str | None = "so3", **options: Any) -> Step:
+    return stepper(functools.partial(tlm.LieMomentum, lr=LR, manifold=manifold, **options), values)
+
+
+def sgd(values: list[Tensor], **options: Any) -> Step:
+    return stepper(functools.partial(torch.optim.SGD, lr=LR, **NAG, **options), values)
+
+
+def peers(values: list[Tensor]) -> dict[str, Step]:
+    riemannian = functools.partial(geoopt.optim.RiemannianSGD, lr=LR, **NAG)
+    orthogonal = functools.partial(pogo.POGO, base_optimizer=pogo.base.SGD(**NAG), lr=LR)
+    return {
+        "geoopt QR": stepper(riemannian, values, geoopt.EuclideanStiefel()),
+        "geoopt Cayley": stepper(riemannian, values, geoopt.CanonicalStiefel()),
+        "POGO": stepper(orthogonal, [v.reshape(-1, *v.shape[-2:]) for v in values]),
+    }
+
+
+def fastest_peer(times: dict[str, float]) -> float:
+    return min(time for name, time in times.items() if name.startswith(("geoopt", "POGO")))
+
+
+def microseconds(time: float) -> str:
+    return f"{time * 1e6:,.0f}"
+
+
+def rotations(setting: Setting) -> str:
+    """Rotations in float32, µs for a step"""
+    batches = {f"{n:,}": [tlm.so3.random(n)] for n in SIZES}
+    batches["500 parameters"] = list(tlm.so3.random(500))
+    results, memory = {}, {}
+    for label, values in batches.items():
+        steps = {
+            "ours": ours(values),
+            "ours, tensor path": ours(values, fused=False),
+            "fused SGD": sgd(values, fused=True),
+            **peers(values),
+        }
+        results[label] = measure.seconds(steps, setting.turns)
+        if label == f"{SIZES[-1]:,}":
+            memory = {name: measure.extra_bytes(step) for name, step in steps.items()}
+    plot(list(results.values())[: len(SIZES)], setting.out / "step_time.png")
+    columns = results.values()
+    rows = [
+        [name, *(microseconds(t[name]) for t in columns), f"{size / 1e6:.3f}"]
+        for name, size in memory.items()
+    ]
+    for name in ("ours", "ours, tensor path"):
+        ratios = (f"{fastest_peer(t) / t[name]:.1f}×" for t in columns)
+        rows.append([f"**fastest peer ÷ {name}**", *ratios, ""])
+    rows.append(
+        ["**ours ÷ fused SGD**", *(f"{t['ours'] / t['fused SGD']:.2f}×" for t in columns), ""]
+    )
+    return measure.table(["", *results, f"peak extra MB at {SIZES[-1]:,}"], rows)
+
+
+def plot(results: list[dict[str, float]], path: Path) -> None:
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for name in results[0]:
+        axes.loglog(SIZES, [times[name] * 1e6 for times in results], "o-", label=name)
+    axes.set(xlabel="rotations", ylabel="µs for a step", title="opt.step() in float32")
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def variants(setting: Setting) -> str:
+    """Options and groups at 100,000 elements"""
+    n, r = 100_000, [tlm.so3.random(100_000)]
+    steps = {
+        "default": ours(r),
+        "Cayley": ours(r, retraction="cayley"),
+        "skew": ours(r, retraction="skew"),
+        "left trivialization": ours(r, trivialization="left"),
+        "float64": ours([r[0].double()]),
+        "adaptive momentum": ours(r, momentum="adaptive"),
+        "SE3, 4×4": ours([tlm.SE3().random(n, 4, 4).detach()], "se3"),
+        "SE3, 3×4": ours([tlm.SE3().random(n, 3, 4).detach()], "se3"),
+        "UnitQuaternion": ours([tlm.UnitQuaternion("xyzw").random(n, 4).detach()], "quat_xyzw"),
+        "LieAdam": stepper(tlm.LieAdam, r, tlm.SO3()),
+    }
+    times = measure.seconds(steps, 5 * setting.turns)
+    rows = [[name, microseconds(t), f"{t / times['default']:.2f}×"] for name, t in times.items()]
+    return measure.table(["", "µs", "÷ default"], rows)
+
+
+def pairs(setting: Setting) -> str:
+    """Other comparisons, each pair taking turns"""
+    r, weights = [tlm.so3.random(100_000)], list(torch.randn(100, 100_000))
+    few = [r[0][:1000]]
+    adam = functools.partial(stepper, geoopt.optim.RiemannianAdam, r)
+    contests = {
+        "`RiemannianAdam` (Cayley) ÷ `LieAdam`, 100,000": (
+            adam(geoopt.CanonicalStiefel()),
+            stepper(tlm.LieAdam, r, tlm.SO3()),
+        ),
+        "ours ÷ `SGD(foreach=True)`, 100 tensors of 100,000 weights": (
+            ours(weights, None),
+            sgd(weights, foreach=True),
+        ),
+        "adaptive ÷ plain, 1,000": (ours(few, momentum="adaptive"), ours(few)),
+        "adaptive ÷ plain, tensor path, 100,000": (
+            ours(r, momentum="adaptive", fused=False),
+            ours(r, fused=False),
+        ),
+    }
+    rows = []
+    for label, (first, second) in contests.items():
+        a, b = measure.seconds({"a": first, "b": second}, 2 * setting.turns).values()
+        rows.append([label, f"{microseconds(a)} ÷ {microseconds(b)}", f"{a / b:.2f}×"])
+    return measure.table(["", "µs", "ratio"], rows)
+
+
+def scaling(setting: Setting) -> str:
+    """Ten million rotations"""
+    million = tlm.so3.random(1_000_000)
+    batches = {1_000_000: [million], 10_000_000: [million.repeat(10, 1, 1)]}
+    steps = {f"ours {n}": ours(values) for n, values in batches.items()}
+    steps |= {f"SGD {n}": sgd(values, fused=True) for n, values in batches.items()}
+    times = measure.seconds(steps, 2 * setting.turns)
+    rows = [
+        [
+            f"{n:,}",
+            *(f"{times[f'{name} {n}'] / n * 1e9:.2f}" for name in ("ours", "SGD")),
+            f"{measure.extra_bytes(steps[f'ours {n}']) / 1e6:.3f}",
+        ]
+        for n in batches
+    ]
+    return measure.table(["rotations", "ns for each", "fused SGD", "our peak extra MB"], rows)
+
+
+def matrices(setting: Setting) -> str:
+    """SO(n) in float32, µs for a step"""
+    rows = []
+    for shape in ((1, 512, 512), (64, 64, 64), (4096, 8, 8)):
+        values = [tlm.SOn().random(*shape).detach().contiguous()]
+        steps = {name: ours(values, "so", retraction=name) for name in ("exp", "cayley", "skew")}
+        times = measure.seconds(steps | peers(values), 2 * setting.turns)
+        ratios = [fastest_peer(times), times["cayley"], times["skew"]]
+        label = "×".join(map(str, shape))
+        rows.append([label, *map(microseconds, times.values())])
+        rows[-1] += [f"{time / times['exp']:.2f}×" for time in ratios]
+    return measure.table(["", *times, "fastest peer ÷ exp", "cayley ÷ exp", "skew ÷ exp"], rows)
+
+
+def launches(setting: Setting) -> str:
+    """Ops in a step on the tensor path"""
+    r = tlm.so3.random(500)
+    steps = {
+        "one parameter": ours([r], fused=False),
+        "500 parameters": ours(list(r), fused=False),
+        "one parameter, adaptive momentum": ours([r], momentum="adaptive", fused=False),
+        "one parameter, `LieAdam`": stepper(
+            functools.partial(tlm.LieAdam, fused=False), [r], tlm.SO3()
+        ),
+        "100 tensors of ordinary weights": ours(list(torch.randn(100, 64)), None, fused=False),
+    }
+    rows = [[name, (n := measure.ops(step))[0], n[-1]] for name, step in steps.items()]
+    return measure.table(["", "usual step", "with drift removal"], rows)
+
+
+def startup(setting: Setting) -> str:
+    """Start-up in a new process, seconds"""
+    program = (
+        "import time, torch, geoopt; a = time.perf_counter()\n"
+        "import torch_lie_momentum as tlm; b = time.perf_counter()\n"
+        "p = torch.nn.Parameter(tlm.so3.random(100)); p.grad = torch.ones_like(p)\n"
+        "opt = tlm.LieMomentum([p], 0.1, manifold='so3', fused=True); c = time.perf_counter()\n"
+        "opt.step(); print(f'{b - a:.3f} {time.perf_counter() - c:.2f}')"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        command, env = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
+        rows = [
+            [label, *subprocess.check_output(command, env=env, text=True).split()]
+            for label in ("empty cache", "next process")
+        ]
+    return measure.table(["", "import, after torch and geoopt", "first step"], rows)
+
+
+def main() -> None:
+    every = (rotations, variants, pairs, scaling, matrices, launches, startup)
+    sections = {section.__name__: section for section in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, help="which tables to make")
+    parser.add_argument("--turns", type=int, default=7, help="turns for the slowest contestants")
+    parser.add_argument("--out", type=Path, default="runs/benchmarks", help="folder for the plot")
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    print(measure.machine(), end="\n\n")
+    for name in args.only or sections:
+        torch.manual_seed(0)
+        report = sections[name](Setting(args.turns, args.out))
+        print(f"### {sections[name].__doc__}\n\n{report}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
