@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import geoopt
-import measure
 import pogo
 import pogo.base
 import torch
 from matplotlib.figure import Figure
-from measure import Step
 from torch import Tensor
 
+import measure
 import torch_lie_momentum as tlm
+from measure import Step
 
 LR, NAG = 1e-3, {"momentum": 0.9, "nesterov": True}
 SIZES = (1, 1000, 100_000, 1_000_000)

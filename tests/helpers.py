@@ -1,3 +1,5 @@
+import os
+import socket
 import subprocess
 import sys
 import textwrap
@@ -152,3 +154,13 @@ def python(*arguments, timeout=240, **options):
 
 def program(source, **options):
     return python("-c", textwrap.dedent(source), **options)
+
+
+def torchrun(*arguments):
+    """Two processes that talk over loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    return python("-m", "torch.distributed.run", *options, *arguments, env=env)

@@ -1,7 +1,7 @@
 """Algorithm 2.1 as the paper prints it, in NumPy and SciPy. It shares no code with the package."""
 
 import numpy as np
-from scipy.linalg import expm, schur, sqrtm
+from scipy.linalg import expm, schur
 from scipy.optimize import brentq
 
 SKEW_LIMIT = 3 * np.sqrt(3) / 4
@@ -30,9 +30,9 @@ def solve_so3(delta, retraction):
         return cay(2 / (1 + w * w) * delta)
     if d >= SKEW_LIMIT:
         return expm(delta / d * np.pi / 3)
-    omega = root(lambda gamma: d * d * gamma**4 - 2 * gamma + 1, 1 / 2, 2 / 3) * delta
-    symmetric = sqrtm(np.eye(len(delta)) + omega @ omega).real
-    return omega + (symmetric + symmetric.T) / 2
+    gamma = root(lambda gamma: d * d * gamma**4 - 2 * gamma + 1, 1 / 2, 2 / 3)
+    omega = gamma * delta
+    return np.eye(len(delta)) + omega + omega @ omega / (1 + np.sqrt(1 - (gamma * d) ** 2))
 
 
 def solve(delta, retraction):

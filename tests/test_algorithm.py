@@ -5,13 +5,13 @@ import math
 
 import geoopt
 import numpy as np
-import paper_experiments
 import pytest
-import reference
 import torch
-from helpers import F32, F64, RETRACTIONS, ROOT, SIDES, close, descend, feed, rotations
 
+import paper_experiments
+import reference
 import torch_lie_momentum as tlm
+from helpers import F32, F64, RETRACTIONS, ROOT, SIDES, close, descend, feed, rotations
 from torch_lie_momentum import so3
 
 CURVES = json.loads((ROOT / "tests/data/paper_curves.json").read_text())

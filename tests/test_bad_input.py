@@ -5,6 +5,8 @@ import warnings
 import geoopt
 import pytest
 import torch
+
+import torch_lie_momentum as tlm
 from helpers import (
     CASES,
     F32,
@@ -17,8 +19,6 @@ from helpers import (
     orthogonality,
     rotations,
 )
-
-import torch_lie_momentum as tlm
 from torch_lie_momentum import so3
 
 BAD_OPTIONS = [
@@ -62,7 +62,7 @@ def test_a_bad_option_is_refused_wherever_it_is_set(name, value, accepted):
 
 
 def test_a_negative_tensor_lr_is_refused():
-    with pytest.raises(ValueError, match="-0.5"):
+    with pytest.raises(ValueError, match=r"-0\.5"):
         tlm.LieMomentum([rotations()], torch.tensor(-0.5))
 
 

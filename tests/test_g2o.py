@@ -1,10 +1,11 @@
 import codecs
 
-import g2o
 import pytest
+import torch
+
+import g2o
 import rotation_averaging
 import synthetic
-import torch
 from helpers import close, identical
 
 INFORMATION = " ".join(str(i) for i in range(1, 22))

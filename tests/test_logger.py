@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
-from helpers import CASES, OPTIMIZERS, RETRACTIONS, feed, orthogonality, rotations, scalars
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_lie_momentum as tlm
+from helpers import CASES, OPTIMIZERS, RETRACTIONS, feed, orthogonality, rotations, scalars
 from torch_lie_momentum import so3
 
 FIGURES = {"lr", "momentum", "grad_norm", "step_angle", "distance", "skipped", "saturated"}
@@ -72,7 +72,7 @@ def test_logs_every_nth_call_and_resumes(tmp_path):
         for step in range(10):
             log(step)
     assert scalars(tmp_path)["loss"] == {0: 0, 3: 3, 6: 6, 9: 9}
-    # Event files are read in the order of their names, which begin with the second they were made in.
+    # Event files are read in the order of their names, which tell only the second.
     (first,) = tmp_path.iterdir()
     first.rename(tmp_path / "events.out.tfevents.0")
     with tlm.TensorBoardLogger(opt, tmp_path, start_step=5) as log:

@@ -2,12 +2,12 @@ import math
 
 import numpy as np
 import pytest
-import reference
 import torch
-from helpers import F32, F64, SIDES, close, orthogonality
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
+import reference
+from helpers import F32, F64, SIDES, close, orthogonality
 from torch_lie_momentum import so3
 
 CHARTS = {

@@ -61,10 +61,10 @@ class TensorBoardLogger:
         self._step = self._start = int(start_step)
         self._closed = False
         self._writer: Any = writer if _rank() == 0 else None
-        if self._owns_writer and self._writer is not None:
+        if isinstance(writer, str | os.PathLike) and self._writer is not None:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._writer = SummaryWriter(os.fspath(self._writer), purge_step=self._start or None)
+            self._writer = SummaryWriter(os.fspath(writer), purge_step=self._start or None)
 
     def __call__(self, loss: float | Tensor, **extras: float | Tensor) -> None:
         if self._closed:
@@ -79,7 +79,7 @@ class TensorBoardLogger:
         optimizer: Any = self._optimizer
         while inner := getattr(optimizer, "optim", None) or getattr(optimizer, "optimizer", None):
             optimizer = inner
-        scalars = {}
+        scalars: dict[str, float] = {}
         for index, options in enumerate(optimizer.param_groups):
             figures = {"lr": _number("lr", options["lr"])}
             if isinstance(optimizer, LieOptimizer):

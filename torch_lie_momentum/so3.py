@@ -23,7 +23,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from . import _orthogonal
+from . import _matrices
 
 __all__ = [
     "cay",
@@ -156,7 +156,7 @@ def random(
 def project(matrix: Tensor) -> Tensor:
     """The rotation nearest to each matrix ``(..., 3, 3)`` in the Frobenius norm."""
     _require(matrix, 3, 3)
-    return _orthogonal.nearest_rotation(matrix)
+    return _matrices.nearest_rotation(matrix)
 
 
 def _require(tensor: Tensor, *shape: int) -> None:
@@ -185,7 +185,7 @@ def _cosine(x: Tensor) -> Tensor:
 def _quadratic(x: Tensor, a: Tensor | float, b: Tensor | float, c: Tensor | float) -> Tensor:
     """``a I + b x̂ + c x̂²``, without a matmul, whose precision autocast and TF32 would lower."""
     cross = hat(x)
-    eye = _orthogonal.identity_like(cross)
+    eye = _matrices.identity_like(cross)
     return a * eye + b * cross + c * (x[..., :, None] * x[..., None, :] - _square(x) * eye)
 
 
@@ -213,7 +213,7 @@ def _quaternion(rotation: Tensor) -> tuple[Tensor, Tensor]:
     """The vector part and the scalar part, which is not negative, of the unit quaternion q."""
     axial = 2 * skew(rotation)
     trace = rotation.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    block = rotation + rotation.mT + (1 - trace[..., None]) * _orthogonal.identity_like(rotation)
+    block = rotation + rotation.mT + (1 - trace[..., None]) * _matrices.identity_like(rotation)
     last_row = torch.cat([axial, 1 + trace], -1)
     # This is 4 q qᵀ. Every row is a multiple of q; that of the largest diagonal entry is accurate.
     outer = torch.cat([torch.cat([block, axial[..., None]], -1), last_row[..., None, :]], -2)

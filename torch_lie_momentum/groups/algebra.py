@@ -14,6 +14,7 @@ class Algebra:
     basis: the user's basis ``(d, n, n)``, in which the optimizer's state is kept.
     frame: a basis that is orthonormal in the Frobenius metric.
     dual: the basis whose inner products with a matrix are the coordinates of its projection.
+    varying: which entries are not the identity's in every element of the group.
     structure: ``structure[i]`` is the matrix of ad(frame[i]) in the frame.
     fits_cayley: whether the Cayley transform maps the algebra into its group.
     """
@@ -29,8 +30,13 @@ class Algebra:
                 f"the basis is linearly dependent: its {len(basis)} matrices span {rank} "
                 "dimensions. Remove the redundant ones"
             )
-        self.frame = frame = (u @ vh).view_as(basis)
-        self.dual = ((u / singular) @ vh / norms).view_as(basis)
+        # Entries that are zero throughout the algebra stay exact, as a pose's bottom row must.
+        used = basis.ne(0).any(0)
+        self.frame = frame = (u @ vh).view_as(basis) * used
+        self.dual = ((u / singular) @ vh / norms).view_as(basis) * used
+        self.varying = used
+        for _ in range(len(used).bit_length()):
+            self.varying = self.varying | (self.varying.double() @ self.varying.double()).bool()
         self._tolerance = min(1e-3, max(1e-9, 100 * eps * float(singular[0] / singular[-1])))
 
         brackets = frame[:, None] @ frame - frame @ frame[:, None]

@@ -69,7 +69,7 @@ class Group(ABC):
 
     @abstractmethod
     def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        """Reconstruct in place from a finite Δx, and tell which steps were cut short, if any can be.
+        """Reconstruct in place from a finite Δx, and tell which steps, if any, were cut short.
 
         An element whose step is zero keeps its value exactly.
         """
@@ -94,7 +94,7 @@ class Group(ABC):
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         """The largest angle through which Δx turns each element."""
-        return torch.zeros_like(self.size(step))
+        return torch.zeros_like(self.sum(step))
 
     def refusal(self, retraction: str) -> str | None:
         """Why this retraction cannot be used, or None."""
@@ -112,17 +112,34 @@ class Group(ABC):
         )
 
     def sum(self, values: Tensor) -> Tensor:
-        dims = tuple(range(-len(self.algebra_shape), 0))
-        return values.sum(dims, keepdim=True) if dims else values
+        dims = len(self.algebra_shape)
+        return values.sum(_last(dims), True) if dims else values
 
-    def size(self, vector: Tensor) -> Tensor:
-        """The 1-norm: NaN if a component is, and zero only if all are."""
-        return self.sum(vector.abs())
+    def moving(self, x: Tensor, z: Tensor) -> Tensor:
+        """Which elements have a vector that is not zero."""
+        return self._any(torch.logical_or(x, z))
+
+    def not_finite(self, vector: Tensor) -> Tensor:
+        # Two ops, where isfinite alone is four. v − v is zero or NaN, and NaN counts as true.
+        return self._any(vector - vector)
+
+    def _any(self, values: Tensor) -> Tensor:
+        dims = len(self.algebra_shape)
+        return values.any(_last(dims), True) if dims else values.bool()
+
+    def spoilt(self, grad: Tensor) -> Tensor:
+        """Which elements' gradients are not finite, shaped to broadcast against points."""
+        return (grad - grad).any(_last(len(self.shape)), True)
 
     def on_points(self, each: Tensor) -> Tensor:
         """One value for each element, reshaped to broadcast against points."""
         extra = len(self.shape) - len(self.algebra_shape)
         return each.reshape(each.shape + (1,) * extra)
+
+
+def _last(count: int) -> int | tuple[int, ...]:
+    """The last dimensions. Reductions are quicker to start with a number than with a tuple."""
+    return -1 if count == 1 else tuple(range(-count, 0))
 
 
 def element_shape(shape: Sequence[int], name: str, *accepted: tuple[int, ...]) -> tuple[int, ...]:

@@ -71,7 +71,7 @@ class Foreign(Group):
 
     def fault(self, point: Tensor) -> str | None:
         fault = super().fault(point)
-        if fault is None and self.size(point).min() == 0:  # which a sphere "projects" to itself
+        if fault is None and self._largest(point).min() == 0:  # which a sphere "projects" to itself
             _, reason = self.manifold.check_point_on_manifold(point, explain=True, atol=TOLERANCE)
             return reason and f"is at a distance from {self.manifold} ({reason}). Use its projx"
         return fault

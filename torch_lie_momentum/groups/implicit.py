@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._orthogonal import identity_like
+from .._matrices import identity_like, matrix_exp
 from .algebra import Algebra
 
 _ITERATIONS = 40
@@ -16,7 +16,7 @@ def retract(xi: Tensor, retraction: str) -> Tensor:
     """τ(ξ) − I for matrices ξ."""
     eye = identity_like(xi)
     if retraction == "exp":
-        return torch.linalg.matrix_exp(xi.contiguous()) - eye
+        return matrix_exp(xi) - eye
     return 2 * torch.linalg.solve_ex(eye - xi, xi).result
 
 
@@ -34,7 +34,7 @@ def _residual(algebra: Algebra, xi: Tensor, eta: Tensor, retraction: str) -> Ten
     # matrix_exp picks its number of squarings from the norm, and hangs or raises without one.
     block = torch.where(block.abs().amax((-2, -1), keepdim=True) < 1e12, block, torch.nan)
     known = block.isfinite().all(-1).all(-1, keepdim=True)
-    column = torch.linalg.matrix_exp(block.nan_to_num(0))[..., :-1, -1]
+    column = matrix_exp(block.nan_to_num(0))[..., :-1, -1]
     return torch.where(known, xi - size * column, torch.nan)
 
 

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from . import triples
+
 RETRACTIONS = ("exp", "cayley", "skew")
 SKEW_LIMIT = 3 * math.sqrt(3) / 4
 
@@ -27,18 +29,18 @@ def angle(length: Tensor, retraction: str) -> Tensor:
     return torch.where(length < SKEW_LIMIT, (d / u).asin(), math.pi / 3)
 
 
-def saturated(length: Tensor, retraction: str) -> Tensor | None:
-    return length > SKEW_LIMIT if retraction == "skew" else None
-
-
-def length(step: Tensor) -> Tensor:
-    """The length of 3-vectors, shaped ``(..., 1)``. Unlike a sum of squares it cannot overflow."""
-    x, y, z = step.split(1, -1)
-    return torch.hypot(torch.hypot(x, y), z)
-
-
-def quaternion(step: Tensor, retraction: str) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The scalar and the vector part of T(Δx) on SO(3), and where it saturated."""
-    d = length(step).clamp_min_(torch.finfo(step.dtype).tiny ** 0.5)
-    half = angle(d, retraction) * 0.5
-    return half.cos(), step * half.sin().div_(d), saturated(d, retraction)
+def axis_angle(step: Tensor, retraction: str, dim: int) -> tuple[Tensor, Tensor, Tensor | None]:
+    """T(Δx) for the 3-vectors along `dim`: its unit axis or zero, its angle, if it saturated."""
+    finfo = torch.finfo(step.dtype)
+    if retraction == "exp":
+        # Long before a square can overflow, no digit of the angle is left to get wrong.
+        step = step.clamp(-(finfo.max**0.5) / 2, finfo.max**0.5 / 2)
+        length = triples.norm(step, dim)
+    else:
+        step = step.clamp(-finfo.max / 16, finfo.max / 16)
+        x, y, z = step.split(1, dim)
+        length = torch.hypot(torch.hypot(x, y), z)
+    # Below this, where a square may have underflowed, sin(angle)/length is still right.
+    length = length.clamp_min_(finfo.tiny**0.5)
+    saturated = length > SKEW_LIMIT if retraction == "skew" else None
+    return step / length, angle(length, retraction), saturated

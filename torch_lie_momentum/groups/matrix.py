@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._orthogonal import identity_like
+from .._matrices import identity_like, matrix_exp
 from . import implicit, laws
 from .algebra import Algebra
 from .base import TOLERANCE, Group, Motion, element_shape
@@ -82,7 +82,10 @@ class Matrices(Group):
         distance, delta = self.algebra.offset(wide)
         # Where a point is too ill-conditioned to be measured, a correction would only be noise.
         near = (distance <= 10 * TOLERANCE)[..., None, None]
-        return torch.where(near, wide - delta @ wide, wide).to(point.dtype)
+        better = torch.where(
+            self.algebra.varying.to(wide.device), wide - delta @ wide, identity_like(wide)
+        )
+        return torch.where(near, better, wide).to(point.dtype)
 
     def refusal(self, retraction: str) -> str | None:
         accepted = ("exp", "cayley") if self.algebra.fits_cayley else ("exp",)
@@ -168,7 +171,7 @@ class MatrixLieGroup(LieManifold):
         return self._matrices.hat(vector) @ x
 
     def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
-        return torch.linalg.matrix_exp(self._matrices.hat(vector).contiguous()) @ x
+        return matrix_exp(self._matrices.hat(vector)) @ x
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError("a general matrix Lie group has no logmap or dist")
@@ -179,7 +182,7 @@ class MatrixLieGroup(LieManifold):
     def _sample(self, blank: Tensor) -> Tensor:
         algebra = self._matrices.algebra
         normal = torch.randn(*blank.shape[:-2], len(algebra.basis), device=blank.device)
-        return torch.linalg.matrix_exp(algebra.matrix(normal.double() / 2)).to(blank.dtype)
+        return matrix_exp(algebra.matrix(normal.double() / 2)).to(blank.dtype)
 
     def projx(self, x: Tensor) -> Tensor:
         """A point of the group near x, which must itself be fairly near the group."""

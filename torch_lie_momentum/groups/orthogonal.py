@@ -20,11 +20,11 @@ class Orthogonal(Group):
     def gain(self) -> float:
         return 2.0 if self.canonical else 1.0
 
-    def _product(self, a: Tensor, b: Tensor) -> Tensor:
-        return a @ b
+    def _gram(self, point: Tensor) -> Tensor:
+        return point @ point.mT
 
     def _excess(self, point: Tensor) -> Tensor:
-        gram = self._product(point, point.mT)
+        gram = self._gram(point)
         gram.diagonal(dim1=-2, dim2=-1).sub_(1)
         return gram
 
@@ -33,7 +33,7 @@ class Orthogonal(Group):
 
     def without_drift(self, point: Tensor) -> Tensor:
         """One Newton–Schulz iteration towards the nearest orthogonal matrix."""
-        return point.sub(self._product(self._excess(point), point), alpha=0.5)
+        return point.sub(self._excess(point) @ point, alpha=0.5)
 
     def fault(self, point: Tensor) -> str | None:
         fault = super().fault(point)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import so3
-from . import laws
+from . import laws, triples
 from .base import Group, Motion, element_shape
 from .manifold import LieManifold
 from .so3 import Rotations
@@ -19,7 +19,7 @@ Parts = tuple[Tensor, Tensor]  # the scalar (..., 1) and the vector (..., 3)
 
 def _product(a: Parts, b: Parts) -> Parts:
     (s, u), (t, v) = a, b
-    cross = torch.linalg.cross(*torch.broadcast_tensors(u, v))
+    cross = triples.cross(*torch.broadcast_tensors(u, v))
     return s * t - (u * v).sum(-1, keepdim=True), cross.addcmul(s, v).addcmul(t, u)
 
 
@@ -51,16 +51,18 @@ class Quaternions(Group):
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         (w, v), (grad_w, grad_v) = self.split(point), self.split(grad)
-        cross = torch.linalg.cross(grad_v, v) if left else torch.linalg.cross(v, grad_v)
+        cross = triples.cross(grad_v, v) if left else triples.cross(v, grad_v)
         return cross.addcmul(w, grad_v).addcmul(grad_w, v, value=-1).mul_(scale * 0.25)
 
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return Rotations().inner(point, a, b)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        scalar, vector, saturated = laws.quaternion(step, motion.retraction)
+        axis, angle, saturated = laws.axis_angle(step, motion.retraction, -1)
+        half = angle / 2
+        cosine, sine = half.cos(), half.sin()
         # Of the two quaternions for a turn, take the one that keeps the point's sign.
-        turn, q = (scalar.abs(), torch.where(scalar < 0, -vector, vector)), self.split(point)
+        turn, q = (cosine.abs(), axis * torch.where(cosine < 0, -sine, sine)), self.split(point)
         point.copy_(self.join(_product(q, turn) if motion.left else _product(turn, q)))
         return saturated
 

@@ -66,6 +66,9 @@ class Poses(Group):
         _translation(point).add_(step[..., 3:])
         return _ROTATIONS.move(_rotation(point), step[..., :3], motion)
 
+    def spoilt(self, grad: Tensor) -> Tensor:
+        return super().spoilt(grad[..., :3, :])
+
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         return _ROTATIONS.angle(step[..., :3], retraction)
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import so3
-from .._orthogonal import identity_like
-from . import laws
+from .._matrices import identity_like
+from . import laws, triples
 from .base import Group, Motion, element_shape
 from .manifold import LieManifold
 from .orthogonal import Orthogonal
@@ -28,32 +28,33 @@ class Rotations(Orthogonal):
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         if left:
-            torque = torch.linalg.cross(grad, point, dim=-1).sum(-2)
+            torque = triples.total(triples.cross(grad, point, -1), -2)
         else:
-            torque = torch.linalg.cross(point, grad, dim=-2).sum(-1)
+            torque = triples.total(triples.cross(point, grad, -2), -1)
         return torque.mul_(scale * (0.5 * self.gain))
 
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return self.sum(a * b) * (2 / self.gain)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        scalar, vector, saturated = laws.quaternion(step, motion.retraction)
         # T R turns the columns of R by T, and R T turns its rows by the inverse of T.
-        columns, vector = (point.mT, -vector) if motion.left else (point, vector)
-        axis = vector.unsqueeze(-1)
-        once = torch.linalg.cross(axis, columns, dim=-2)
-        twice = torch.linalg.cross(axis, once, dim=-2)
-        columns.add_(twice.addcmul_(once, scalar.unsqueeze(-1)), alpha=2)
-        return saturated
+        columns = point.mT if motion.left else point
+        axis, angle, saturated = laws.axis_angle(step.unsqueeze(-1), motion.retraction, -2)
+        once = triples.cross(axis, columns, -2)
+        change = triples.cross(axis, once, -2)
+        change.addcmul_(change, angle.cos(), value=-1)
+        columns.add_(change.addcmul_(once, angle.sin(), value=-1 if motion.left else 1))
+        return None if saturated is None else saturated.squeeze(-1)
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
-        return laws.angle(laws.length(step), retraction)
+        return laws.axis_angle(step, retraction, -1)[1]
 
-    def _product(self, a: Tensor, b: Tensor) -> Tensor:
-        product = a[..., :1] * b[..., :1, :]
-        for i in (1, 2):
-            product = product.addcmul(a[..., i : i + 1], b[..., i : i + 1, :])
-        return product
+    def _gram(self, point: Tensor) -> Tensor:
+        return triples.total(point.unsqueeze(-2) * point.unsqueeze(-3), -1)
+
+    def without_drift(self, point: Tensor) -> Tensor:
+        cubed = triples.total(self._gram(point).unsqueeze(-1) * point.unsqueeze(-3), -2)
+        return point.lerp(cubed, -0.5)
 
     def _orientation(self, point: Tensor) -> Tensor:
         a, b, c = point.unbind(-2)

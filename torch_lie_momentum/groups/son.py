@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _orthogonal
+from .._matrices import identity_like, log, matrix_exp, nearest_rotation
 from . import laws, turns
 from .base import Group, Motion
 from .manifold import LieManifold
@@ -35,6 +35,16 @@ class SquareRotations(Orthogonal):
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return self.sum(a * b) / self.gain
 
+    def moving(self, x: Tensor, z: Tensor) -> Tensor:
+        glance = x[..., :1, 1:2] != 0
+        return glance if glance.all() else super().moving(x, z)
+
+    def not_finite(self, vector: Tensor) -> Tensor:
+        return ~self.sum(vector).isfinite()
+
+    def spoilt(self, grad: Tensor) -> Tensor:
+        return self.not_finite(grad)
+
     def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
         change, saturated = turns.change(step.reshape(-1, *self.shape), motion.retraction)
         change = change.view(point.shape)
@@ -58,7 +68,7 @@ def rotations(n: int, reflections: bool = False, canonical: bool = False) -> Gro
 
 
 class SOn(LieManifold):
-    """Rotation matrices ``(..., n, n)``, n ≥ 2, with the Frobenius metric. As a string: ``"so"``."""
+    """Rotation matrices ``(..., n, n)``, n ≥ 2, in the Frobenius metric. As a string: ``"so"``."""
 
     name = "SOn"
     ndim = 2
@@ -78,13 +88,13 @@ class SOn(LieManifold):
         return vector @ x
 
     def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
-        return torch.linalg.matrix_exp(vector.contiguous()) @ x
+        return matrix_exp(vector) @ x
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
-        return _orthogonal.log(y @ x.mT)
+        return log(y @ x.mT)
 
     def _identity(self, blank: Tensor) -> Tensor:
-        return blank + _orthogonal.identity_like(blank)
+        return blank + identity_like(blank)
 
     def projx(self, x: Tensor) -> Tensor:
-        return _orthogonal.nearest_rotation(x)
+        return nearest_rotation(x)

@@ -15,6 +15,7 @@ import torch
 from numpy.polynomial import polynomial
 from torch import Tensor
 
+from .._matrices import matrix_exp
 from . import laws
 
 _TERMS = 64
@@ -57,12 +58,12 @@ def _by_planes(step: Tensor, retraction: str) -> tuple[Tensor, Tensor]:
     # Make the pairs ±d exact, and drop those that are only the rounding of a far longer one.
     lengths = (values - values.flip(-1)) / 2
     noise = 8 * step.shape[-1] * torch.finfo(torch.float64).eps * lengths[:, -1:]
-    lengths = torch.where(lengths.abs() > noise, lengths, 0) * scale[:, 0]
+    lengths = torch.where(lengths.abs() > noise, lengths, 0) * scale[:, 0].clamp(max=1e300)
     angles = laws.angle(lengths.abs(), retraction) * lengths.sign()
     angles = torch.atan2(angles.sin(), angles.cos())
     # Whatever the error in the planes, the exponential of a modest skew matrix is a rotation.
     generator = ((vectors * angles[:, None]) @ vectors.mH).imag
-    turn = torch.linalg.matrix_exp((generator - generator.mT) / 2)
+    turn = matrix_exp((generator - generator.mT) / 2)
     turn.diagonal(dim1=1, dim2=2).sub_(1)
     return turn.to(step.dtype), (lengths[:, -1] > laws.SKEW_LIMIT) & (retraction == "skew")
 

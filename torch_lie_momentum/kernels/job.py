@@ -1,8 +1,8 @@
 """What Python hands to a kernel: one array of 8-byte words.
 
 It holds the `Header`, then the `Scalars` as doubles, then one row for each tensor: the addresses of
-its points, its state buffers and its two counters, its number of elements, and the address of its
-gradient.
+its points and its state buffers, the points' size in bytes, and the address of its gradient. Last
+come two words for each row, in which the kernel counts its skipped and its saturated elements.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ class Variant(NamedTuple):
 
 class Header(NamedTuple):
     next_piece: int
+    counted: int  # becomes nonzero if any count does
     rows: int
     drift_passes: int
     sums: int  # the address of one vector for each piece, or zero

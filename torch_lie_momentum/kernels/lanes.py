@@ -171,6 +171,15 @@ def store(pointer: ir.Value, components: Sequence[Lanes]) -> None:
         builder.store(vector, builder.gep(pointer, [INT64(i)]), align=4)
 
 
+def prefetch(builder: ir.IRBuilder, pointer: ir.Value, vectors: range) -> None:
+    """Ask for these vectors early. It is only a hint, so they may lie past the end."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for i in vectors:
+        address = builder.bitcast(builder.gep(pointer, [INT64(i)]), cgutils.voidptr_t)
+        builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+
+
 def _to_lanes(builder: ir.IRBuilder, vectors: list[ir.Value]) -> list[ir.Value]:
     """Transpose one prime factor of the width at a time: 36 shuffles for nine, and not 72."""
     if len(vectors) == 1:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import struct
 import threading
 import warnings
@@ -19,7 +18,10 @@ from .job import PIECE_BLOCKS, VECTOR_BYTES, Header, Scalars, Variant
 
 # Below this many bytes of parameters a second thread costs more than it saves.
 _BYTES_FOR_A_THREAD = 128 * 1024
-_PREFIX = f"{len(Header._fields)}q{len(Scalars._fields)}d"
+_PREFIX = struct.Struct(f"{len(Header._fields)}q{len(Scalars._fields)}d").pack
+_WORDS = [struct.Struct(f"{count}q").pack for count in range(5)]
+_address = Tensor.data_ptr
+_ZERO = bytes(8)
 
 _lock = threading.Lock()
 _kernels: dict[Variant, Any] = {}
@@ -48,34 +50,40 @@ def load(variant: Variant, required: bool) -> Any:
     return _kernels.get(variant)
 
 
-def row(point: Tensor, state: Sequence[Tensor], elements: int) -> list[int]:
-    """A row of the table, but for the gradient's address. Every tensor must be contiguous."""
-    return [point.data_ptr(), *map(Tensor.data_ptr, state), elements]
+def row(point: Tensor, buffers: Sequence[Tensor]) -> bytes:
+    """A row of the table, but for its `row_end`. Every tensor must be contiguous."""
+    return _WORDS[len(buffers) + 1](point.data_ptr(), *map(_address, buffers))
 
 
-@functools.lru_cache(maxsize=64)
-def _format(words: int) -> struct.Struct:
-    return struct.Struct(f"{_PREFIX}{words}q")
+#: Takes the number of bytes of the points, and the address of their gradient.
+row_end = _WORDS[2]
 
 
 def step(
     kernel: Any,
-    table: list[int],
+    table: list[bytes],
     rows: int,
     nbytes: int,
     scalars: Scalars,
     drift_passes: int = 0,
     sums: int = 0,
-) -> None:
-    """Run `kernel` on `rows` tensors that hold `nbytes` bytes of parameters in all."""
-    job = bytearray(_format(len(table)).pack(0, rows, drift_passes, sums, *scalars, *table))
+) -> list[list[int]]:
+    """Run `kernel` on `rows` tensors that hold `nbytes` bytes of parameters in all.
+
+    Returns the skipped and the saturated count of each row, or nothing if all are zero.
+    """
+    prefix = _PREFIX(0, 0, rows, drift_passes, sums, *scalars)
+    job = bytearray().join((prefix, *table, bytes(16 * rows)))
     team = nbytes // _BYTES_FOR_A_THREAD
     team = min(team, torch.get_num_threads()) if team > 1 else 1
     threads.run(kernel, addressof(c_char.from_buffer(job)), team)
+    if job[8:16] == _ZERO:
+        return []
+    return np.frombuffer(job, np.int64)[-2 * rows :].reshape(rows, 2).tolist()
 
 
 def total(
-    kernel: Any, table: list[int], rows: int, nbytes: int, scalars: Scalars, itemsize: int
+    kernel: Any, table: list[bytes], rows: int, nbytes: int, scalars: Scalars, itemsize: int
 ) -> float:
     """Run a kernel that sums over the elements."""
     most_pieces = rows + nbytes // (PIECE_BLOCKS * VECTOR_BYTES)

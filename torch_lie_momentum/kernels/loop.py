@@ -11,6 +11,8 @@ from .lanes import INT64, Lanes
 from .layouts import layout
 
 _ROWS_AT = len(Header._fields) + len(Scalars._fields)
+# Blocks to prefetch ahead. A block's arithmetic is too long for the CPU to see past it alone.
+_AHEAD = 4
 
 
 class Worker:
@@ -45,19 +47,22 @@ class Worker:
 
     def emit(self) -> None:
         """Walk the rows once, numbering their pieces; run each piece that this thread drew."""
-        build, length = self.builder, len(self.widths) + 3
+        build, length = self.builder, len(self.widths) + 1
         piece_size = INT64(PIECE_BLOCKS * self.count)
         drawn = cgutils.alloca_once_value(build, self._draw())
         piece = cgutils.alloca_once_value(build, INT64(0))
+        counts_at = build.add(build.mul(self.header.rows, INT64(length)), INT64(_ROWS_AT))
         with cgutils.for_range(build, self.header.rows) as row:
             at = build.add(build.mul(row.index, INT64(length)), INT64(_ROWS_AT))
             words = [self._word(build.add(at, INT64(i))) for i in range(length)]
-            *arrays, skipped, saturated, elements, grad = words
+            *arrays, nbytes, grad = words
+            elements = build.udiv(nbytes, INT64(self.layout.width * self.variant.itemsize))
+            counters = build.add(counts_at, build.mul(row.index, INT64(2)))
             with cgutils.for_range_slice(build, INT64(0), elements, piece_size) as (start, _):
                 number = build.load(piece)
                 with build.if_then(build.icmp_signed("==", number, build.load(drawn))):
                     stop = self._smaller(build.add(start, piece_size), elements)
-                    self._piece([*arrays, grad], (skipped, saturated), start, stop, number)
+                    self._piece([*arrays, grad], counters, start, stop, number)
                     build.store(self._draw(), drawn)
                 build.store(build.add(number, INT64(1)), piece)
 
@@ -67,7 +72,7 @@ class Worker:
     def _piece(
         self,
         arrays: list[ir.Value],
-        counters: tuple[ir.Value, ir.Value],
+        counters: ir.Value,
         start: ir.Value,
         stop: ir.Value,
         number: ir.Value,
@@ -81,6 +86,8 @@ class Worker:
                 build.inttoptr(build.add(array, build.mul(first, stride)), self.vector.as_pointer())
                 for array, stride in zip(arrays, strides, strict=True)
             ]
+            for home, width in zip(homes, self.widths, strict=True):
+                lanes.prefetch(build, home, range(_AHEAD * width, (_AHEAD + 1) * width))
             # A last, short block goes through zeroed scratch, so that one body serves both.
             short = build.icmp_signed("<", live, INT64(self.count))
             copies = list(zip(homes, self.scratch, strides, strict=True))
@@ -111,9 +118,7 @@ class Worker:
         total += rules.alignment(self.layout, pull, x, self.scalars)
         self.builder.store(total.value, self.total)
 
-    def _update(
-        self, pointers: list[ir.Value], counters: tuple[ir.Value, ir.Value], live: ir.Value
-    ) -> None:
+    def _update(self, pointers: list[ir.Value], counters: ir.Value, live: ir.Value) -> None:
         *old, grad = self._load(pointers)
         point = list(old[0])
         with lanes.repeat(self.header.drift_passes, point):
@@ -132,12 +137,12 @@ class Worker:
                 for pointer, values in zip(pointers, new, strict=False):
                     kept = lanes.load(build, pointer, len(values))
                     lanes.store(pointer, list(map(sound.choose, values, kept)))
-                self._count(counters[0], ~sound, live)
+                self._count(counters, ~sound, live)
             with usual:
                 for pointer, values in zip(pointers, new, strict=False):
                     lanes.store(pointer, values)
         if saturated is not None:
-            self._count(counters[1], saturated & sound, live)
+            self._count(build.add(counters, INT64(1)), saturated & sound, live)
 
     def _count(self, counter: ir.Value, mask: Lanes, live: ir.Value) -> None:
         build = self.builder
@@ -145,4 +150,5 @@ class Worker:
         bound = lanes.splat(build, build.sitofp(live, self.vector.element), self.vector)
         found = (mask & (Lanes(build, positions) < bound)).count()
         with build.if_then(build.icmp_signed(">", found, INT64(0)), likely=False):
-            build.atomic_rmw("add", build.inttoptr(counter, INT64.as_pointer()), found, "monotonic")
+            for word in (counter, INT64(Header._fields.index("counted"))):
+                build.atomic_rmw("add", build.gep(self.job, [word]), found, "monotonic")

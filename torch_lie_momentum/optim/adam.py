@@ -15,7 +15,7 @@ from .base import LieOptimizer, common_scalars
 from .batch import Batch
 from .options import COMMON, FLAG, NOT_NEGATIVE, number
 from .placement import local
-from .rule import Elements, Guard, Outcome, Rule, gradient
+from .rule import Elements, Guard, Outcome, Rule, add_scaled, gradient
 
 _BETA = number("two numbers in [0, 1)", lambda beta: 0 <= beta < 1)
 
@@ -23,16 +23,17 @@ _BETA = number("two numbers in [0, 1)", lambda beta: 0 <= beta < 1)
 def update(group: Group, elements: Elements, s: Scalars, motion: Motion) -> Outcome:
     first, second = elements.buffers[0], _per_element(group, elements.buffers[1])
     pull = gradient(group, elements, s, motion.left, 1.0)
-    new_second = (group.inner(elements.point, pull, pull) - second).mul_(s.fresh_second) + second
-    new_first = pull.mul_(s.fresh_first).add_(first * s.momentum)
+    new_second = add_scaled(
+        second, group.inner(elements.point, pull, pull) - second, s.fresh_second
+    )
+    new_first = add_scaled(pull.mul_(s.fresh_first), first, s.momentum)
     step = _step(group, new_first, new_second, s)
     if group.flat and s.decoupled_decay:
         step -= elements.point * s.decoupled_decay * s.lr
 
-    guard = Guard(group, group.size(step) + new_second)
+    guard = Guard(group, group.not_finite(step) | ~new_second.isfinite())
     (new_first,), cut = group.advance(elements.point, guard.step(step), (new_first,), motion)
-    guard.write(first, new_first)
-    guard.write(second, new_second)
+    guard.write((first, second), (new_first, new_second))
     return Outcome(guard.skipped, cut)
 
 

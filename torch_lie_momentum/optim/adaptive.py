@@ -43,7 +43,7 @@ def advance(
 
     sums: dict[Any, float | Tensor] = {}
     for batch, fields in zip(batches, common, strict=True):
-        key = batch.slots[0].sharding
+        key = batch.slots[0].kind.sharding
         sums[key] = _add(sums.get(key, 0.0), batch.alignment(Scalars(*fields)), k)
     alignment: float | Tensor = 0.0
     for key, part in sums.items():
@@ -55,7 +55,7 @@ def advance(
         view[()] = count + 1
         return count / (count + 3)
     k.mul_(alignment > 0)
-    wide = any(batch.slots[0].working_dtype == torch.float64 for batch in batches)
+    wide = any(batch.slots[0].kind.working_dtype == torch.float64 for batch in batches)
     steps = k.to(torch.float64 if wide else torch.float32)
     k.add_(1)
     return steps / (steps + 3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +10,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
 
 from ..groups.base import Group
 from ..kernels.job import Scalars
@@ -45,6 +51,25 @@ class LieOptimizer(Optimizer, ABC):
     def _last_step(self, options: dict[str, Any], group: Group, state: dict[str, Any]) -> Tensor:
         """The last Δx of a parameter on this rank, for the logger."""
 
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of `step` costs as much as a small step. Enter it only if it has work."""
+        wrapped = Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            watched = (
+                torch.compiler.is_compiling()
+                or self._optimizer_step_pre_hooks
+                or self._optimizer_step_post_hooks
+                or _global_optimizer_pre_hooks
+                or _global_optimizer_post_hooks
+                or torch.autograd._profiler_enabled()
+            )
+            return (wrapped if watched else func)(self, *args, **kwargs)
+
+        return step
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         index = len(self.param_groups)
         super().add_param_group(param_group)
@@ -71,8 +96,7 @@ class LieOptimizer(Optimizer, ABC):
         if torch.compiler.is_compiling():
             # Checks and bookkeeping stay out of the graph, which is then the same at every step.
             deferred = self._begin_traced_step()
-            for pack, scalars in deferred.updates:
-                pack.update(scalars)
+            deferred.run()
             self._end_traced_step(deferred)
         else:
             self._step(None)
@@ -123,9 +147,9 @@ class LieOptimizer(Optimizer, ABC):
         self._warned = True
         warnings.warn(
             f"{subject}{f', like {others} more,' if others else ''} holds rotations but has no "
-            f'manifold, so it is stepped as Euclidean. Put it in a param group with manifold="{name}"'
-            ', or manifold="euclidean" if that is meant. (FSDP and load_state_dict(assign=True) '
-            "drop the manifold of a ManifoldParameter.)",
+            "manifold, so it is stepped as Euclidean. Put it in a param group with "
+            f'manifold="{name}", or manifold="euclidean" if that is meant. (FSDP and '
+            "load_state_dict(assign=True) drop the manifold of a ManifoldParameter.)",
             stacklevel=5,
         )
 

@@ -22,9 +22,11 @@ def stamp(algorithm: str) -> dict[str, Any]:
 
 def check_format(saved: Mapping[str, Any], algorithm: str) -> None:
     if saved.get("algorithm") != algorithm:
-        other = saved.get("algorithm", f"with the options {sorted(set(saved) - {'params'})}")
+        other = saved.get("algorithm", f"one with the keys {sorted(set(saved) - {'params'})}")
+        kind = "scheduler" if algorithm.endswith("Schedule") else "optimizer"
         raise ValueError(
-            f"the state is from another optimizer, {other}, not {algorithm}. Load only the model"
+            f"the state is not from {algorithm} but from another {kind}: {other}. "
+            f"Load the model alone, and start with a new {kind}"
         )
     version = saved.get("format_version")
     if version != FORMAT_VERSION:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -83,14 +83,20 @@ def resemblance(param: Tensor) -> str | None:
     """The group that an undeclared parameter appears to be in."""
     if not (param.is_floating_point() and param.dim() >= 1 and placement.has_values(param)):
         return None
-    values = placement.local(param.detach())
+    sharded, values = placement.is_distributed(param), param.detach()
+    # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
+    values = (
+        cast(Any, values).full_tensor()
+        if sharded and param.numel() <= 16
+        else placement.local(values)
+    )
     if values.numel() == 0:
         return None
     while values.dim() > 3:
         values = values[0]
     sample = values[:256].to(working_dtype(values.dtype))
     with exact_matmuls(param.device):
-        return declared.resemblance(sample, param.shape, placement.is_distributed(param))
+        return declared.resemblance(sample, param.shape, sharded)
 
 
 def parts(param: Tensor, group: Group) -> Iterator[Tensor]:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch.autograd.graph import increment_version
 
 from ..groups.base import Motion
 from ..kernels import launch
 from ..kernels.job import Scalars, Variant
+from ..kernels.launch import row_end
 from .batch import Batch
 from .slot import Slot
 from .staging import Staged, finish
@@ -21,7 +22,7 @@ from .tensor_path import Deferred
 def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
     """None where the tensor path must serve."""
     group = slot.group
-    if group.kernel is None or not slot.in_memory:
+    if group.kernel is None or not slot.kind.in_memory:
         if required:
             raise ValueError(
                 f"fused=True, but there is no kernel for the group {group.name!r} on "
@@ -31,7 +32,7 @@ def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
     # Options that make no difference must not cost another compilation.
     retraction = "exp" if group.flat or rule == "alignment" else motion.retraction
     left = motion.left and not group.flat
-    variant = Variant(rule, group.kernel, slot.working_dtype.itemsize, retraction, left)
+    variant = Variant(rule, group.kernel, slot.kind.working_dtype.itemsize, retraction, left)
     return launch.load(variant, required)
 
 
@@ -39,42 +40,46 @@ def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
 class KernelBatch(Batch):
     kernel: Any
 
-    def _tables(self, write: bool) -> Iterator[tuple[list[int], int, int]]:
-        """Tables, with their rows and bytes: one for each staged parameter, one for the rest."""
-        table: list[int] = []
-        params, nbytes = [], 0
+    def _jobs(self, write: bool) -> Iterator[tuple[list[Slot], list[bytes], int]]:
+        """Slots with their table and its bytes: a job for each staged one, and one for the rest."""
+        table: list[bytes] = []
+        direct, nbytes, strided = [], 0, torch.strided
         for slot in self.slots:
             grad: Any = slot.param.grad
             if (
-                slot.row is not None
-                and grad.layout is torch.strided
+                slot.row
+                and grad.layout is strided
                 and grad.dtype is slot.dtype
                 and grad.is_contiguous()
             ):
-                table += slot.row
-                table.append(grad.data_ptr())
-                params.append(slot.param)
+                table += slot.row, row_end(slot.nbytes, grad.data_ptr())
+                direct.append(slot)
                 nbytes += slot.nbytes
                 continue
             with torch.no_grad():
                 staged = Staged(slot, contiguous=True)
             point, grad, buffers = staged.elements
-            elements = point.numel() // math.prod(slot.group.shape)
-            row = launch.row(point, [*buffers, *slot.counters], elements)
-            yield [*row, grad.data_ptr()], 1, point.nbytes
+            row = [launch.row(point, buffers), row_end(point.nbytes, grad.data_ptr())]
+            yield [slot], row, point.nbytes
             if write:
                 finish([staged])
-        if params:
-            if write:
-                torch.autograd.graph.increment_version(params)
-            yield table, len(params), nbytes
+        if direct:
+            if write:  # autograd cannot see the kernel's writes
+                increment_version([slot.param for slot in direct])
+            yield direct, table, nbytes
 
     def step(self, scalars: Scalars, deferred: Deferred | None) -> None:
-        for table, rows, nbytes in self._tables(write=True):
-            launch.step(self.kernel, table, rows, nbytes, scalars, self.drift_passes)
+        for slots, table, nbytes in self._jobs(write=True):
+            counts = launch.step(self.kernel, table, len(slots), nbytes, scalars, self.drift_passes)
+            for slot, found in zip(slots, counts, strict=False):
+                for counter, count in zip(slot.counters, found, strict=True):
+                    if count:
+                        counter.add_(count)
 
     def alignment(self, scalars: Scalars) -> float:
-        slot = self.slots[0]
-        kernel = find_kernel(slot, "alignment", self.motion, required=True)
-        itemsize = slot.working_dtype.itemsize
-        return sum(launch.total(kernel, *job, scalars, itemsize) for job in self._tables(False))
+        kernel = find_kernel(self.slots[0], "alignment", self.motion, required=True)
+        itemsize = self.slots[0].kind.working_dtype.itemsize
+        return sum(
+            launch.total(kernel, table, len(slots), nbytes, scalars, itemsize)
+            for slots, table, nbytes in self._jobs(write=False)
+        )

@@ -16,7 +16,7 @@ from .batch import Batch
 from .options import COMMON, FLAG, number
 from .placement import local
 from .plan import Plan
-from .rule import Elements, Guard, Outcome, Rule, gradient
+from .rule import Elements, Guard, Outcome, Rule, add_scaled, gradient
 
 _MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1)
 
@@ -25,18 +25,15 @@ def update(group: Group, elements: Elements, s: Scalars, motion: Motion) -> Outc
     """One step, with x, y and z relative to the last x, where float32 can tell them apart."""
     x, y, z = elements.buffers
     new_y = group.stretch(gradient(group, elements, s, motion.left, -s.lr), s.translation_scale)
-    inertia, momentum = x - z, s.momentum
+    inertia = x - z
     if s.nesterov:
-        inertia += new_y
-        # An element at rest is on its first step, a plain gradient step.
-        momentum = group.sum(x.abs().add_(z.abs())).sign_().mul_(momentum)
-    new_x = inertia.mul_(momentum).add_(new_y)
+        # An element at rest is on its first step, which is a plain gradient step.
+        inertia.addcmul_(new_y, group.moving(x, z))
+    new_x = add_scaled(new_y, inertia, s.momentum)
 
-    guard = Guard(group, group.size(new_x))
+    guard = Guard(group, group.not_finite(new_x))
     (new_x, new_y), cut = group.advance(elements.point, guard.step(new_x), (new_x, new_y), motion)
-    guard.write(x, new_x)
-    guard.write(y, new_y)
-    guard.write(z, new_y if s.nesterov else torch.zeros_like(new_y))
+    guard.write((x, y, z), (new_x, new_y, new_y if s.nesterov else torch.zeros_like(new_y)))
     return Outcome(guard.skipped, cut)
 
 

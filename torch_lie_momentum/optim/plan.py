@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from operator import is_, itemgetter
 from typing import Any
@@ -48,7 +49,7 @@ class Plan:
         period = options["stabilize"] or 0
         # Adam's bias correction depends on the step itself; drift removal only on its phase.
         by_step = bool(self.rule.numbers)
-        buckets: dict[tuple[object, int, int], list[Slot]] = {}
+        buckets: dict[tuple[object, int, int], list[Slot]] = defaultdict(list)
         for i, param in enumerate(params):
             grad = param.grad
             if grad is None:
@@ -56,7 +57,7 @@ class Plan:
             slot = slots[i]
             if slot is None or not slot.is_current(param, states.get(param)):
                 slot = self._renew(options, i, states.get(param))
-            if grad.shape != slot.shape or (slot.in_memory and not grad.is_cpu):
+            if grad.shape != slot.shape or (slot.kind.in_memory and not grad.is_cpu):
                 raise ValueError(
                     f"{checks.describe(options, self.index, i)}: its gradient has the shape "
                     f"{tuple(grad.shape)} and is on {grad.device}. Call zero_grad() and backward()"
@@ -69,7 +70,7 @@ class Plan:
                 passes = _PROJECTION_PASSES
             else:
                 passes = 1 if period and step % period == 0 else 0
-            buckets.setdefault((slot.kind, passes, step if by_step else 0), []).append(slot)
+            buckets[slot.kind, passes, step if by_step else 0].append(slot)
         return [self._batch(options, alike, key[1], traced) for key, alike in buckets.items()]
 
     def _read_options(self, options: dict[str, Any]) -> None:
@@ -120,7 +121,7 @@ class Plan:
         if grad.layout is not torch.strided or not placement.has_values(grad):
             return False
         nonzero = placement.local(grad, like=slot.param).count_nonzero()
-        return bool(placement.sum_over_ranks(nonzero, slot.sharding) == 0)
+        return bool(placement.sum_over_ranks(nonzero, slot.kind.sharding) == 0)
 
     def _batch(
         self, options: dict[str, Any], slots: list[Slot], passes: int, traced: bool

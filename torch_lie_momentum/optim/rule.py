@@ -44,29 +44,26 @@ def gradient(
     return group.gradient(elements.point, grad, left, scale if s.gain > 0 else -scale)
 
 
-def in_range(size: Tensor) -> Tensor:
-    """False for NaN, and for a size so near overflow that the rest of the step is at risk."""
-    return size < torch.finfo(size.dtype).max / 256
+def add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
+    """a + factor × b, in one op that does not read a tensor factor back to the host."""
+    return a.addcmul(b, factor) if isinstance(factor, Tensor) else a.add(b, alpha=factor)
 
 
 class Guard:
     """Keeps elements whose update is not finite, and their state, as they were."""
 
-    def __init__(self, group: Group, size: Tensor) -> None:
-        sound = in_range(size)
-        self._sound = None if group.reads_back and sound.all() else sound
-
-    @property
-    def skipped(self) -> Tensor | None:
-        return None if self._sound is None else ~self._sound
+    def __init__(self, group: Group, skipped: Tensor) -> None:
+        self.skipped = None if group.reads_back and not skipped.any() else skipped
 
     def step(self, step: Tensor) -> Tensor:
-        return step if self._sound is None else torch.where(self._sound, step, 0)
+        return step if self.skipped is None else torch.where(self.skipped, 0, step)
 
-    def write(self, buffer: Tensor, value: Tensor) -> None:
-        if self._sound is None:
-            buffer.copy_(value)
-        elif torch.compiler.is_compiling():  # which cannot write `out=` to strided memory
-            buffer.copy_(torch.where(self._sound, value, buffer))
-        else:
-            torch.where(self._sound, value, buffer, out=buffer)
+    def write(self, buffers: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+        skipped, traced = self.skipped, torch.compiler.is_compiling()
+        for buffer, value in zip(buffers, values, strict=True):
+            if skipped is None:
+                buffer.copy_(value)
+            elif traced:  # a graph cannot write `out=` to strided memory
+                buffer.copy_(torch.where(skipped, buffer, value))
+            else:
+                torch.where(skipped, buffer, value, out=buffer)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import functools
-import math
 import zlib
-from collections.abc import Callable
-from operator import itemgetter
+from dataclasses import dataclass
+from operator import is_, itemgetter
 from typing import Any
 
 import torch
@@ -72,7 +71,7 @@ def check_state(state: dict[str, Any], param: Tensor, group: Group, rule: Rule) 
 def fitted_state(state: dict[str, Any], param: Tensor, group: Group, rule: Rule) -> dict[str, Any]:
     """`state` on the parameter's device and in its working precision; no copy where it fits."""
     dtype = working_dtype(param.dtype)
-    fitted = dict(state, step=int(state["step"]))
+    fitted: dict[str, Any] = dict(state, step=int(state["step"]))
     if dtype == param.dtype:
         fitted.pop("master", None)
     elif "master" not in state:
@@ -85,61 +84,78 @@ def fitted_state(state: dict[str, Any], param: Tensor, group: Group, rule: Rule)
     return fitted
 
 
-@functools.lru_cache(maxsize=256)
-def _kind(*facts: Any) -> object:
-    """A token that hashes fast, and is shared by slots that can be stepped together."""
-    return object()
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """What slots share when they can be stepped together. Equal kinds are one object."""
+
+    group: Group
+    working_dtype: torch.dtype
+    device: torch.device
+    #: Whether it is no shard and no other subclass with ops of its own, such as a fake tensor.
+    ordinary: bool
+    #: Whether this rank's numbers are in the CPU's memory, where the kernel can reach them.
+    in_memory: bool
+    sharding: Any
+
+
+_kind = functools.lru_cache(maxsize=256)(Kind)
+_getter = functools.cache(itemgetter)
+_shape = functools.lru_cache(maxsize=256)(torch.Size)
 
 
 class Slot:
-    """Valid while `is_current`. Users may swap a parameter's data or its state at any time."""
+    """Valid while `is_current`. Users may swap a parameter's data or its state at any time.
+
+    With hundreds of small parameters, a step's time goes on cache misses. So a slot is compact,
+    and shares all that it can.
+    """
+
+    __slots__ = (  # noqa: RUF023  (those that every step reads come first)
+        "param", "state", "shape", "dtype", "kind", "row", "checked", "nbytes", "_read",
+        "plain", "buffers", "master", "_pinned",
+    )  # fmt: skip
 
     def __init__(self, param: Tensor, group: Group, rule: Rule, state: dict[str, Any]) -> None:
         if state:
             check_state(state, param, group, rule)
-        self.param, self.group = param, group
+        self.param, self.shape, self.dtype = param, _shape(param.shape), param.dtype
         self.state = fitted_state(state or fresh_state(param, group, rule), param, group, rule)
-        self.buffers = [self.state[key] for key in rule.vectors + rule.numbers]
-        self.counters = [self.state[key] for key in COUNTERS]
+        self._read = _getter(*rule.vectors, *rule.numbers)
+        self.buffers: tuple[Tensor, ...] = self._read(self.state)
         self.master: Tensor | None = self.state.get("master")
-        self.shape, self.dtype = param.shape, param.dtype
         self.checked = False
 
         mine = placement.local(param.detach())
-        self.working_dtype = working_dtype(mine.dtype)
-        self.nbytes = mine.numel() * self.working_dtype.itemsize
-        self.in_memory = mine.is_cpu and type(mine) is Tensor
-        self.sharding = placement.sharding(param)
-        self.kind = _kind(group, self.working_dtype, mine.device, self.in_memory, self.sharding)
+        dtype, sharding = working_dtype(mine.dtype), placement.sharding(param)
+        ordinary, in_memory = type(param.detach()) is Tensor, mine.is_cpu and type(mine) is Tensor
+        self.kind = _kind(group, dtype, param.device, ordinary, in_memory, sharding)
+        self.nbytes = mine.numel() * dtype.itemsize
+        #: Whether, given a dense gradient, it can be stepped without staging.
+        self.plain = sharding is None and self.dtype == dtype
+        #: Its row in the kernel's table, if the kernel can work on it where it lies.
+        self.row = b""
+        if in_memory and self.plain and param.is_contiguous():
+            self.row = launch.row(param, self.buffers)
+            # Held so that no other tensor can take the addresses that `is_current` compares.
+            self._pinned = [buffer.detach() for buffer in self.buffers]
 
-        #: The kernel's row, if it can work on the parameter where it lies.
-        self.row: list[int] | None = None
-        keys = [*rule.vectors, *rule.numbers, *COUNTERS] + ["master"] * (self.master is not None)
-        self._tensors = itemgetter(*keys)
-        self._identify: Callable[[Any], int] = id
-        self._locate: Callable[[Any], Any] = lambda tensor: tensor.device
-        plain = self.sharding is None and self.dtype == self.working_dtype
-        if self.in_memory and plain and param.is_contiguous():
-            elements = param.numel() // math.prod(group.shape)
-            self.row = launch.row(param, self.buffers + self.counters, elements)
-            self._identify = self._locate = Tensor.data_ptr
-        # Held so that no other tensor can take the addresses that `is_current` compares.
-        self._pinned = [tensor.detach() for tensor in self._tensors(self.state)]
-        self._stamp = self._take_stamp()
+    @property
+    def group(self) -> Group:
+        return self.kind.group
 
-    def _take_stamp(self) -> tuple[Any, ...]:
-        param = self.param
-        return (
-            self._locate(param),
-            param.shape,
-            param.dtype,
-            param.is_contiguous(),
-            param.__dict__.get("manifold"),
-            *map(self._identify, self._tensors(self.state)),
-        )
+    @property
+    def counters(self) -> tuple[Tensor, Tensor]:
+        return self.state["skipped"], self.state["saturated"]
 
     def is_current(self, param: Tensor, state: dict[str, Any] | None) -> bool:
+        if param is not self.param or state is not self.state:
+            return False
+        if param.dtype is not self.dtype or param.shape != self.shape:
+            return False
         try:
-            return param is self.param and state is self.state and self._take_stamp() == self._stamp
+            if self.row:
+                return launch.row(param, self._read(state)) == self.row and param.is_contiguous()
+            same = all(map(is_, self._read(state), self.buffers))
+            return same and state.get("master") is self.master and param.device == self.kind.device
         except (KeyError, TypeError):
             return False

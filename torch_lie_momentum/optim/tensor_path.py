@@ -3,162 +3,137 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..groups.base import Group, Motion
+from ..groups.base import Motion
 from ..kernels.job import Scalars
 from .batch import Batch
+from .packs import Joined, Pack
 from .precision import exact_matmuls
-from .rule import Elements, Rule, gradient, in_range
+from .rule import Rule, gradient
 from .slot import Slot
 from .staging import Staged, finish
 
 # Joining costs two copies and saves every launch, so it pays for small tensors.
-_SMALL_BYTES, _PACK_BYTES = 1 << 18, 1 << 25
-
-
-class Pack:
-    """Several parameters' elements, joined along their first dimension for the update."""
-
-    def __init__(self, staged: Sequence[Staged], rule: Rule, motion: Motion) -> None:
-        self.group: Group = staged[0].slot.group
-        self.rule, self.motion = rule, motion
-        members = [(e.point, e.grad, *e.buffers) for e in (item.elements for item in staged)]
-        self.columns = [list(column) for column in zip(*members, strict=True)]
-        counters = zip(*(item.slot.counters for item in staged), strict=True)
-        self.counters = [list(column) for column in counters]
-        self.joined = len(staged) > 1
-        self.unbatched = self.columns[0][0].dim() == len(self.group.shape)
-        self.sizes = [1 if self.unbatched else point.shape[0] for point in self.columns[0]]
-
-    def _join(self, parts: list[Tensor]) -> Tensor:
-        if not self.joined:
-            return parts[0]
-        return torch.stack(parts) if self.unbatched else torch.cat(parts)
-
-    def _scatter(self, parts: list[Tensor], whole: Tensor) -> None:
-        if self.joined:
-            torch._foreach_copy_(
-                parts, whole.unbind() if self.unbatched else whole.split(self.sizes)
-            )
-
-    def _count(self, counters: list[Tensor], mask: Tensor) -> None:
-        if self.joined:
-            counts = torch.stack(torch._foreach_norm(mask.float().split(self.sizes), 1))
-            torch._foreach_add_(counters, counts.long().unbind())
-        else:
-            counters[0].add_(mask.sum())
-
-    def elements(self) -> Elements:
-        point, grad, *buffers = [self._join(column) for column in self.columns]
-        return Elements(point, grad, buffers)
-
-    def remove_drift(self, passes: int) -> None:
-        group, point, grad = self.group, self._join(self.columns[0]), self._join(self.columns[1])
-        better = point
-        for _ in range(passes):
-            better = group.without_drift(better)
-        sound = group.size(group.gradient(point, grad, self.motion.left, 0.0)) == 0
-        point.copy_(torch.where(group.on_points(sound), better, point))
-        self._scatter(self.columns[0], point)
-
-    def update(self, scalars: Scalars) -> None:
-        elements = self.elements()
-        outcome = self.rule.update(self.group, elements, scalars, self.motion)
-        self._scatter(self.columns[0], elements.point)
-        for parts, whole in zip(self.columns[2:], elements.buffers, strict=True):
-            self._scatter(parts, whole)
-        for counters, mask in zip(self.counters, outcome, strict=True):
-            if mask is not None:
-                self._count(counters, mask)
+_SMALL_BYTES, _JOINED_BYTES = 1 << 18, 1 << 25
+_VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
 
 
 @dataclass
 class Deferred:
     """Updates that torch.compile will trace, and what must be written back after them."""
 
-    updates: list[tuple[Pack, Scalars]] = field(default_factory=list)
+    updates: list[tuple[Pack, Rule, Scalars, Motion]] = field(default_factory=list)
     staged: list[Staged] = field(default_factory=list)
 
-    def add(self, pack: Pack, staged: list[Staged], scalars: Scalars) -> None:
+    def add(self, pack: Pack, rule: Rule, scalars: Scalars, motion: Motion) -> None:
         # The graph must see plain tensors, and no float that a schedule or a step count changes.
         pack.columns = [[tensor.detach() for tensor in column] for column in pack.columns]
-        varying = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
-        values = {name: getattr(scalars, name) for name in varying}
+        # With one dimension, or the compiler takes a float64 tensor for a float and starts over.
         tensors = {
-            name: torch.as_tensor(v, dtype=torch.float64).clone() for name, v in values.items()
+            name: torch.as_tensor(getattr(scalars, name), dtype=torch.float64).reshape(1).clone()
+            for name in _VARYING
         }
-        self.updates.append((pack, scalars._replace(**tensors)))
-        self.staged += staged
+        self.updates.append((pack, rule, scalars._replace(**tensors), motion))
+
+    def run(self) -> None:
+        for pack, rule, scalars, motion in self.updates:
+            fields = [value[0] if isinstance(value, Tensor) else value for value in scalars]
+            pack.update(rule, Scalars(*fields), motion)
 
 
 @dataclass
 class TensorBatch(Batch):
-    def _packs(self) -> Iterator[list[Slot]]:
+    def step(self, scalars: Scalars, deferred: Deferred | None) -> None:
+        scalars = self._placed(scalars)
+        with self._mode(traced=deferred is not None):
+            for slots in self._partition():
+                pack, staged = _pack(slots)
+                if pack is None:
+                    continue
+                if deferred is None or pack.group.multiplies or _is_special(slots[0]):
+                    for block in pack.blocks():
+                        if self.drift_passes:
+                            block.remove_drift(self.drift_passes)
+                        block.update(self.rule, scalars, self.motion)
+                    if staged:
+                        finish(staged)
+                else:
+                    if self.drift_passes:
+                        pack.remove_drift(self.drift_passes)
+                    deferred.add(pack, self.rule, scalars, self.motion)
+                    deferred.staged += staged
+
+    def alignment(self, scalars: Scalars) -> float | Tensor:
+        total: float | Tensor = 0.0
+        group, s = self.slots[0].group, self._placed(scalars)
+        with self._mode(traced=False):
+            for slots in self._partition():
+                pack, _ = _pack(slots)
+                for block in pack.blocks() if pack else ():
+                    elements = block.elements()
+                    descent = gradient(group, elements, s, self.motion.left, -s.lr)
+                    descent = group.stretch(descent, s.translation_scale)
+                    product = group.inner(elements.point, descent, elements.buffers[0])
+                    total = total + product.nan_to_num_(0, 0, 0).sum()
+        return total
+
+    def _partition(self) -> Iterator[list[Slot]]:
+        if len(self.slots) == 1:
+            yield self.slots
+            return
         small: dict[Any, list[Slot]] = defaultdict(list)
-        several = len(self.slots) > 1
         for slot in self.slots:
-            if slot.nbytes == 0:
-                continue
-            joinable = several and slot.nbytes <= _SMALL_BYTES and slot.group.uniform
-            if joinable and not _is_special(slot):
+            if 0 < slot.nbytes <= _SMALL_BYTES and slot.group.uniform and not _is_special(slot):
                 small[len(slot.shape), slot.shape[1:]].append(slot)
             else:
                 yield [slot]
         for slots in small.values():
-            count = _PACK_BYTES // max(slot.nbytes for slot in slots)
+            count = _JOINED_BYTES // max(slot.nbytes for slot in slots)
             yield from (slots[start : start + count] for start in range(0, len(slots), count))
 
-    def _staged(self) -> Iterator[list[Staged]]:
-        for slots in self._packs():
-            staged = [Staged(slot) for slot in slots]
-            if staged[0].elements.point.numel():  # a sparse gradient may have no rows
-                yield staged
-
-    def _precision(self) -> AbstractContextManager[None]:
+    def _mode(self, traced: bool) -> AbstractContextManager[Any]:
         slot = self.slots[0]
-        return exact_matmuls(slot.param.device) if slot.group.multiplies else nullcontext()
-
-    @torch.no_grad()
-    def step(self, scalars: Scalars, deferred: Deferred | None) -> None:
-        scalars = self._placed(scalars)
-        with self._precision():
-            for staged in self._staged():
-                pack = Pack(staged, self.rule, self.motion)
-                if self.drift_passes:
-                    pack.remove_drift(self.drift_passes)
-                if deferred is None or pack.group.multiplies or _is_special(staged[0].slot):
-                    pack.update(scalars)
-                    finish(staged)
-                else:
-                    deferred.add(pack, staged, scalars)
-
-    @torch.no_grad()
-    def alignment(self, scalars: Scalars) -> float | Tensor:
-        total: float | Tensor = 0.0
-        group, s = self.slots[0].group, self._placed(scalars)
-        with self._precision():
-            for staged in self._staged():
-                elements = Pack(staged, self.rule, self.motion).elements()
-                descent = gradient(group, elements, s, self.motion.left, -s.lr)
-                descent = group.stretch(descent, s.translation_scale)
-                product = group.inner(elements.point, descent, elements.buffers[0])
-                total = total + torch.where(in_range(product.abs()), product, 0).sum()
-        return total
+        if slot.group.multiplies:
+            return _exact_without_grad(slot.param.device)
+        # Inference mode makes each op cheaper, but graphs and subclasses refuse its tensors.
+        return torch.inference_mode() if slot.kind.ordinary and not traced else torch.no_grad()
 
     def _placed(self, scalars: Scalars) -> Scalars:
         """A 0-d tensor on the CPU serves every device; one on another device must be moved."""
-        for name in ("lr", "momentum"):
-            value = getattr(scalars, name)
+        for name, value in (("lr", scalars.lr), ("momentum", scalars.momentum)):
             if isinstance(value, Tensor) and not value.is_cpu:
                 scalars = scalars._replace(**{name: value.to(self.slots[0].param.device)})
         return scalars
+
+
+@contextmanager
+def _exact_without_grad(device: torch.device) -> Iterator[None]:
+    with torch.no_grad(), exact_matmuls(device):
+        yield
+
+
+def _pack(slots: list[Slot]) -> tuple[Pack | None, list[Staged]]:
+    """None if there is no element to step."""
+    staged, members = [], []
+    for slot in slots:
+        grad: Any = slot.param.grad
+        if slot.plain and grad.layout is torch.strided and grad.dtype is slot.dtype:
+            members.append((slot.param, grad, *slot.buffers, *slot.counters))
+        else:
+            staged.append(Staged(slot))
+            point, grad, buffers = staged[-1].elements
+            members.append((point, grad, *buffers, *slot.counters))
+    if members[0][0].numel() == 0:
+        return None, []
+    columns = list(zip(*members, strict=True))
+    return (Joined if len(slots) > 1 else Pack)(slots[0].group, columns[:-2], columns[-2:]), staged
 
 
 def _is_special(slot: Slot) -> bool:

@@ -1,4 +1,4 @@
-"""Plain functions on orthogonal matrices of any size."""
+"""Plain differentiable functions on square matrices of any size."""
 
 from __future__ import annotations
 
@@ -11,6 +11,13 @@ from torch import Tensor
 
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def matrix_exp(matrix: Tensor) -> Tensor:
+    """torch's routine for a lone matrix loses up to five digits, so always give it a batch."""
+    flat = matrix.reshape(-1, *matrix.shape[-2:])
+    batch = flat.repeat(2, 1, 1) if len(flat) == 1 else flat.contiguous()
+    return torch.linalg.matrix_exp(batch)[: len(flat)].reshape(matrix.shape)
 
 
 def nearest_rotation(matrix: Tensor) -> Tensor:
