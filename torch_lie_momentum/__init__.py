@@ -7,7 +7,7 @@ with _warnings.catch_warnings():
     _warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
     import geoopt as _geoopt  # noqa: F401
 
-from . import so3
+from . import pontryagin, so3
 from .groups.matrix import MatrixLieGroup
 from .groups.quaternion import UnitQuaternion
 from .groups.se3 import SE3
@@ -16,15 +16,18 @@ from .groups.son import SOn
 from .logger import TensorBoardLogger
 from .optim.adam import LieAdam
 from .optim.momentum import LieMomentum
+from .optim.schedule import LagrangianSchedule
 
 __all__ = [
     "SE3",
     "SO3",
+    "LagrangianSchedule",
     "LieAdam",
     "LieMomentum",
     "MatrixLieGroup",
     "SOn",
     "TensorBoardLogger",
     "UnitQuaternion",
+    "pontryagin",
     "so3",
 ]

@@ -1,0 +1,142 @@
+"""Strategies (η, μ) from the coefficients of the paper's discrete Lagrangian."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from . import checkpoint
+from .options import NOT_NEGATIVE
+
+Coefficients = Callable[[int], float] | Sequence[float]
+
+
+class LagrangianSchedule(LRScheduler):
+    """Sets `lr` and `momentum` from the Lagrangian ½ aₖ ‖ξ‖² − b⁻ₖ φ(w₀) − b⁺ₖ₊₁ φ(w₁)::
+
+        momentum = a[k − 1] / a[k]        lr = (b_minus[k] + b_plus[k]) / a[k]
+
+    The optimizer's k-th step uses index k, from 1, as in the paper. Call ``step()`` after each
+    ``optimizer.step()``. The state dict holds no sequence: pass them again to resume.
+
+    Args:
+        optimizer: a `LieMomentum`. Its own `lr` plays no part, except in the two presets.
+        a, b_minus, b_plus: sequences, or functions of k. `a` is positive and never falls. Terms
+            too large for a float may be ``int`` or ``Fraction``: only their ratios are rounded.
+        last_epoch: as in torch.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        a: Coefficients,
+        b_minus: Coefficients,
+        b_plus: Coefficients,
+        last_epoch: int = -1,
+    ) -> None:
+        self._start(optimizer, None, (a, b_minus, b_plus), last_epoch)
+
+    @classmethod
+    def polynomial(cls, optimizer: Optimizer, power: float = 3) -> LagrangianSchedule:
+        """The trapezoid rule on tⁿ (½ ‖ẋ‖² − φ), with the optimizer's `lr` as the squared step.
+
+        With n = `power`, momentum = ((k − 1)ⁿ + kⁿ)/(kⁿ + (k + 1)ⁿ), about 1 − n/k, and `lr` is
+        multiplied by 2kⁿ/(kⁿ + (k + 1)ⁿ). The default is Nesterov's strategy.
+        """
+        return cls._preset_of(optimizer, "polynomial", "power", power)
+
+    @classmethod
+    def exponential(cls, optimizer: Optimizer, rate: float = 0.1) -> LagrangianSchedule:
+        """The same for the weight exp(`rate` × k), which gives a constant strategy.
+
+        momentum = exp(−rate), and the optimizer's `lr` is multiplied by 2/(1 + exp(rate)).
+        """
+        return cls._preset_of(optimizer, "exponential", "rate", rate)
+
+    @classmethod
+    def _preset_of(
+        cls, optimizer: Optimizer, preset: str, name: str, value: float
+    ) -> LagrangianSchedule:
+        NOT_NEGATIVE(name, value)
+        schedule = cls.__new__(cls)
+        schedule._start(optimizer, (preset, float(value)), (), -1)
+        return schedule
+
+    def _start(
+        self,
+        optimizer: Optimizer,
+        preset: tuple[str, float] | None,
+        sequences: tuple[Any, ...],
+        last_epoch: int,
+    ) -> None:
+        if "momentum" not in getattr(optimizer, "defaults", ()):
+            raise TypeError(f"{type(optimizer).__name__} has no momentum to set. Use LieMomentum")
+        self._preset, self._sequences = preset, sequences
+        self._strategy(last_epoch + 2)  # raises before the optimizer is touched
+        super().__init__(optimizer, last_epoch)
+
+    def _strategy(self, k: int) -> tuple[float, float]:
+        """η, or for a preset its factor, and μ. The presets use ratios, which cannot overflow."""
+        if self._preset is None:
+            return self._from_sequences(k)
+        name, value = self._preset
+        if name == "polynomial":
+            before, now = ((k - 1) / k) ** value, (k / (k + 1)) ** value
+        else:
+            before = now = math.exp(-value)
+        return 2 * now / (1 + now), now * (1 + before) / (1 + now)
+
+    def _from_sequences(self, k: int) -> tuple[float, float]:
+        last = min((len(s) - 1 for s in self._sequences if not callable(s)), default=k)
+        # A training loop steps its schedule once more after the optimizer's last step.
+        if k > last + 1 or last < 1:
+            raise ValueError(f"step {k} needs the coefficients at index {k}; they end at {last}")
+        k = min(k, last)
+        a, b_minus, b_plus = (s if callable(s) else s.__getitem__ for s in self._sequences)
+        try:
+            earlier, weight = a(k - 1), a(k)
+            lr, momentum = float((b_minus(k) + b_plus(k)) / weight), float(earlier / weight)
+        except ArithmeticError as error:
+            raise ValueError(f"the coefficients at index {k} have no ratio: {error}") from None
+        if not (0 < weight < math.inf and 0 <= momentum <= 1 and 0 <= lr < math.inf):
+            raise ValueError(
+                f"the coefficients at index {k} give lr {lr} and momentum {momentum}. They must "
+                "be finite, with a positive and never falling, and b_minus + b_plus >= 0"
+            )
+        return lr, momentum
+
+    def get_lr(self) -> list[float | Tensor]:
+        """Like torch's cyclic schedulers, this also sets the momentum."""
+        lr, momentum = self._strategy(self.last_epoch + 1)
+        for group in self.optimizer.param_groups:
+            group["momentum"] = momentum
+        return [lr if self._preset is None else base * lr for base in self.base_lrs]
+
+    def state_dict(self) -> dict[str, Any]:
+        return checkpoint.stamp("LagrangianSchedule") | {
+            "preset": self._preset,
+            "last_epoch": self.last_epoch,
+            "base_lrs": list(self.base_lrs),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume, and set the optimizer's `lr` and `momentum` to those of the saved step."""
+        checkpoint.check_format(state_dict, "LagrangianSchedule")
+        preset, base_lrs = state_dict["preset"], list(state_dict["base_lrs"])
+        if preset is None and not self._sequences:
+            raise ValueError("the state is from the user's own sequences. Build it with them again")
+        if len(base_lrs) != len(self.base_lrs):
+            raise ValueError(
+                f"the state is for {len(base_lrs)} param groups, not {len(self.base_lrs)}"
+            )
+        if preset is None:
+            self._from_sequences(state_dict["last_epoch"] + 1)
+        self._preset, self.base_lrs = preset and tuple(preset), base_lrs
+        self.last_epoch, self._step_count = state_dict["last_epoch"] - 1, 0
+        self.step()
+        self._step_count = self.last_epoch + 1
