@@ -1,0 +1,209 @@
+import copy
+import io
+import pickle
+
+import geoopt
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+import torch_lie_momentum as tlm
+from helpers import (
+    CASE,
+    CASES,
+    F32,
+    F64,
+    OPTIMIZERS,
+    ROOT,
+    basis,
+    close,
+    feed,
+    identical,
+    rotations,
+)
+
+DTYPES = [F32, torch.bfloat16, torch.float16]
+
+
+def build(kind, dtype=F32, seed=0, **options):
+    """A model with a parameter on every group."""
+    torch.manual_seed(seed)
+    model = torch.nn.ParameterDict(
+        {case.name: case.parameter(case.points(3)) for case in CASES}
+    ).to(dtype)
+    return model, OPTIMIZERS[kind](model.named_parameters(), **options)
+
+
+def train(model, opt, steps):
+    for step in steps:
+        torch.manual_seed(step)
+        for p in model.values():
+            p.grad = (torch.randn(p.shape) + p.detach()).to(p.dtype)
+        model["so3"].grad[0] *= torch.nan if step == 1 else 1
+        opt.step()
+    opt.zero_grad()
+    return model.state_dict(), opt.state_dict()
+
+
+def through_a_file(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_resumed_run_is_bit_identical(kind, dtype, fused):
+    options = {"fused": fused and None, "lr": np.float64(0.05), "stabilize": np.int64(3)}
+    expected = train(*build(kind, dtype, **options), range(9))
+    weights, state = through_a_file(train(*build(kind, dtype, **options), range(5)))
+    model, opt = build(kind, dtype, seed=1, lr=9)
+    model.load_state_dict(weights)
+    opt.load_state_dict(state)
+    kept = copy.deepcopy(state)
+    identical(train(model, opt, range(5, 9)), expected)
+    identical(state, kept)
+    assert opt.state[model["so3"]]["x" if kind != "adam" else "exp_avg"].dtype == F32
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+@pytest.mark.parametrize(
+    "duplicate", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))]
+)
+def test_a_copy_of_a_model_with_its_optimizer_goes_on_alike(kind, dtype, duplicate):
+    pair = build(kind, dtype)
+    train(*pair, range(3))
+    twin = duplicate(pair)
+    identical(train(*twin, range(3, 6)), train(*pair, range(3, 6)))
+    type(twin[1])([rotations()], **twin[1].defaults)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+def test_the_model_may_change_dtype_before_the_first_step(kind, dtype):
+    model, opt = build(kind)
+    twin = copy.deepcopy(model).to(dtype)
+    expected = train(twin, OPTIMIZERS[kind](twin.named_parameters()), range(3))
+    identical(train(model.to(dtype), opt, range(3)), expected)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize(("dtype", "flatten"), [(F32, False), (torch.bfloat16, True)])
+def test_distributed_checkpoints_resume_and_their_dummy_step_changes_nothing(
+    kind, dtype, flatten, tmp_path
+):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+
+    def state(model, opt):
+        return dict(zip("mo", get_state_dict(model, opt, options=options), strict=True))
+
+    expected = train(*build(kind, dtype, weight_decay=0.1), range(8))
+    model, opt = build(kind, dtype, weight_decay=0.1)
+    before = copy.deepcopy(model.state_dict())
+    state(model, opt)
+    identical(model.state_dict(), before)
+    train(model, opt, range(5))
+    dcp.save(state(model, opt), checkpoint_id=tmp_path)
+
+    model, opt = build(kind, dtype)
+    for p in model.values():
+        p.data.zero_()  # as after to_empty()
+    loaded = state(model, opt)
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_state_dict(
+        model, opt, model_state_dict=loaded["m"], optim_state_dict=loaded["o"], options=options
+    )
+    found = train(model, opt, range(5, 8))
+    identical([found[0], found[1]["state"]], [expected[0], expected[1]["state"]])
+
+
+def stepped(optimizer, param, **options):
+    opt = optimizer([("w", param)], 0.1, **options)
+    feed(opt, param, [torch.ones_like(param)])
+    return opt
+
+
+def newer(state):
+    state["param_groups"][0]["format_version"] += 1
+    return state
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        (
+            lambda: stepped(tlm.LieMomentum, rotations(5)).state_dict(),
+            r"'w'.*\(5, 3\), not \(2, 3\)",
+        ),
+        (
+            lambda: stepped(
+                tlm.LieMomentum, CASE["xyzw"].parameter(CASE["xyzw"].points(2))
+            ).state_dict(),
+            "'w'.*group 'quat_xyzw'.*declared as 'so3'",
+        ),
+        (lambda: newer(stepped(tlm.LieMomentum, rotations(2)).state_dict()), "version 2.*upgrade"),
+        (lambda: stepped(tlm.LieAdam, rotations(2)).state_dict(), "another optimizer: LieAdam"),
+        (
+            lambda: stepped(torch.optim.SGD, rotations(2), momentum=0.9).state_dict(),
+            "another optimizer",
+        ),
+        (
+            lambda: tlm.LieMomentum([rotations(2), rotations(2)], 1).state_dict(),
+            r"\[2\], not \[1\]",
+        ),
+        (lambda: torch.nn.Linear(1, 1).state_dict(), "no optimizer's state dict"),
+    ],
+    ids=["shape", "group", "format", "adam", "sgd", "count", "model"],
+)
+def test_foreign_state_is_refused_by_name_with_nothing_changed(saved, message):
+    opt = stepped(tlm.LieMomentum, rotations(2), momentum=0.3)
+    before = copy.deepcopy(opt.state_dict())
+    with pytest.raises(ValueError, match=message):
+        opt.load_state_dict(saved())
+    identical(opt.state_dict(), before)
+
+
+def test_state_for_another_basis_is_refused():
+    ours, theirs = (
+        geoopt.ManifoldParameter(torch.eye(3), tlm.MatrixLieGroup(basis(n))) for n in ("so3", "se2")
+    )
+    with pytest.raises(ValueError, match="another manifold"):
+        stepped(tlm.LieMomentum, ours).load_state_dict(
+            stepped(tlm.LieMomentum, theirs).state_dict()
+        )
+
+
+def test_a_plain_parameter_takes_over_from_a_manifold_parameter_and_load_hooks_run():
+    r, calls = rotations(2), []
+    opt = stepped(tlm.LieMomentum, r)
+    plain = torch.nn.Parameter(r.detach().clone())
+    other = tlm.LieMomentum([("w", plain)], 5, manifold="so3")
+    other.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
+    other.register_load_state_dict_post_hook(lambda o: calls.append(len(o.state)))
+    other.load_state_dict({"wrapped": opt.state_dict()})
+    grads = torch.randn(2, 2, 3, 3)
+    assert torch.equal(feed(other, plain, grads), feed(opt, r, grads)) and calls == [1]
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_format_1_still_opens(kind):
+    """Never regenerate this file: it stands for what users have stored."""
+    saved = torch.load(ROOT / "tests/data/format_1.pt", weights_only=False)[kind]
+    model = saved["model"]
+    assert model["wxyz"].manifold.order == "wxyz"
+    assert torch.equal(model["matrix_se3"].manifold.basis, basis("se3"))
+    opt = OPTIMIZERS[kind](model.named_parameters(), 9)
+    schedule = tlm.LagrangianSchedule.exponential(opt) if saved["schedule"] else None
+    opt.load_state_dict(saved["optimizer"])
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+    if schedule:
+        schedule.load_state_dict(saved["schedule"])
+    for name, p in model.items():
+        p.grad = saved["grads"][name]
+    opt.step()
+    for name, p in model.items():
+        close(p, saved["after"][name], 1e-5)
