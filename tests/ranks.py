@@ -1,0 +1,213 @@
+"""Scenarios that each of two ranks runs, under torchrun. See test_distributed.py."""
+
+import copy
+import datetime
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_lie_momentum as tlm
+from helpers import CASE, CASES, F64, OPTIMIZERS, close, descend, identical, scalars
+
+STRINGS = {
+    "so3": "so3",
+    "so5": "so",
+    "se3_4x4": "se3",
+    "wxyz": "quat_wxyz",
+    "euclidean": "euclidean",
+}
+DATA = torch.linspace(-1, 2, 8, dtype=F64)
+
+
+class Model(torch.nn.Module):
+    def __init__(self, names=tuple(CASE), batch=(3,), plain=False, seed=0, dtype=F64):
+        super().__init__()
+        torch.manual_seed(seed)
+        for name in names:
+            values = CASE[name].points(*batch, dtype=dtype)
+            setattr(
+                self, name, torch.nn.Parameter(values) if plain else CASE[name].parameter(values)
+            )
+
+    def forward(self, x):
+        values = torch.cat([p.flatten() for p in self.parameters()])
+        return (values - x[:, None] * torch.arange(len(values)).cos()).square().sum(1).mean()
+
+
+def groups(model):
+    return [{"params": [p], "manifold": STRINGS[name]} for name, p in model.named_parameters()]
+
+
+def mine():
+    return DATA.chunk(2)[dist.get_rank()]
+
+
+def whole(model):
+    return [p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters()]
+
+
+def shard(model):
+    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+
+def assert_ranks_agree(model):
+    both = [None, None]
+    dist.all_gather_object(both, model.state_dict())
+    identical(*both)
+
+
+def ddp(folder):
+    for make in OPTIMIZERS.values():
+        model, alone = Model(seed=dist.get_rank()), Model()
+        wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True)
+        descend(make(model.parameters()), lambda m=wrapped: m(mine()), 12)
+        descend(make(alone.parameters()), lambda m=alone: m(DATA), 12)
+        assert_ranks_agree(model)
+        for p, expected in zip(whole(model), whole(alone), strict=True):
+            close(p, expected, 1e-10)
+
+
+def zero(folder):
+    optimizers = [
+        (tlm.LieMomentum, {}),
+        (tlm.LieAdam, {}),
+        (tlm.LieMomentum, {"momentum": "adaptive"}),
+    ]
+    # With one rotation, a rank owns none; with nothing else, a rank owns nothing at all.
+    for names in (tuple(CASE), ("so3", "euclidean"), ("so3",)):
+        for optimizer, options in optimizers:
+
+            def build(names=names, optimizer=optimizer, options=options):
+                model = Model(names)
+                opt = ZeroRedundancyOptimizer(model.parameters(), optimizer, lr=0.05, **options)
+                wrapped = DistributedDataParallel(model)
+                return model, opt, lambda: wrapped(mine())
+
+            model, opt, loss = build()
+            descend(opt, loss, 6)
+            for rank in range(2):
+                opt.consolidate_state_dict(rank)
+                if rank == dist.get_rank():
+                    saved = copy.deepcopy([model.state_dict(), opt.state_dict()])
+            descend(opt, loss, 6)
+            assert_ranks_agree(model)
+
+            resumed, opt, loss = build()
+            resumed.load_state_dict(saved[0])
+            opt.load_state_dict(saved[1])
+            descend(opt, loss, 6)
+            identical(resumed.state_dict(), model.state_dict())
+            if not options:  # adaptive momentum restarts on each rank's own parameters
+                alone = Model(names)
+                descend(optimizer(alone.parameters(), 0.05), lambda m=alone: m(DATA), 12)
+                for p, expected in zip(whole(model), whole(alone), strict=True):
+                    close(p, expected, 1e-10)
+
+
+def fsdp2(folder):
+    for make in OPTIMIZERS.values():
+        for batch, fused in [((5,), None), ((1,), None), ((1, 2), False)]:
+            model, alone = (Model(STRINGS, batch, plain=True) for _ in "ab")
+            descend(make(groups(shard(model)), fused=fused), lambda m=model: m(mine()), 15)
+            descend(make(groups(alone)), lambda m=alone: m(DATA), 15)
+            for p, expected in zip(whole(model), whole(alone), strict=True):
+                close(p, expected, 1e-10)
+
+
+def fsdp2_with_manifolds_set_again(folder):
+    for make in OPTIMIZERS.values():
+        model, alone = shard(Model(plain=True)), Model()
+        for case in CASES:
+            getattr(model, case.name).manifold = case.manifold
+        descend(make(model.parameters()), lambda m=model: m(mine()), 8)
+        descend(make(alone.parameters()), lambda m=alone: m(DATA), 8)
+        for p, expected in zip(whole(model), whole(alone), strict=True):
+            close(p, expected, 1e-10)
+
+
+def fsdp2_checkpoint(folder):
+    for kind, make in OPTIMIZERS.items():
+        for batch, dtype in [((1,), F64), ((3,), torch.bfloat16)]:
+
+            def build(seed, make=make, batch=batch, dtype=dtype):
+                model = shard(Model(STRINGS, batch, plain=True, seed=seed, dtype=dtype))
+                opt = make(groups(model))
+                return model, opt, dict(zip("mo", get_state_dict(model, opt), strict=True))
+
+            path = folder / f"{kind}{dtype}"
+            model, opt, _ = build(0)
+            descend(opt, lambda m=model: m(mine()), 6)
+            dcp.save(dict(zip("mo", get_state_dict(model, opt), strict=True)), checkpoint_id=path)
+            descend(opt, lambda m=model: m(mine()), 6)
+
+            resumed, opt, state = build(1)
+            dcp.load(state, checkpoint_id=path)
+            set_state_dict(resumed, opt, model_state_dict=state["m"], optim_state_dict=state["o"])
+            descend(opt, lambda m=resumed: m(mine()), 6)
+            identical(whole(resumed), whole(model))
+
+
+def fsdp2_is_never_silent(folder):
+    for name in ("so3", "so5", "se3_4x4", "wxyz"):
+        with pytest.raises(ValueError, match=r"split across ranks.*ignored_params"):
+            tlm.LieMomentum(groups(shard(Model([name], (), plain=True))), 0.1)
+        for batch in [(), (4,)]:
+            model = shard(Model([name], batch))
+            with pytest.warns(UserWarning, match="FSDP"):
+                descend(tlm.LieMomentum(model.parameters(), 0.1), lambda m=model: m(mine()), 1)
+
+
+def fsdp1(folder):
+    for original in (False, True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = FullyShardedDataParallel(
+                Model(["so3"]), device_id=torch.device("cpu"), use_orig_params=original
+            )
+        for options in ({}, {"manifold": "so3"}):
+            with pytest.raises(ValueError, match=r"FSDP1 flattens.*fully_shard"):
+                tlm.LieMomentum(model.parameters(), 0.1, **options)
+
+
+def logger(folder):
+    model, plain = shard(Model(STRINGS, plain=True)), Model()
+    runs = {
+        "fsdp": (model, tlm.LieAdam(groups(model))),
+        "zero": (plain, ZeroRedundancyOptimizer(plain.parameters(), tlm.LieMomentum, lr=0.1)),
+    }
+    for name, (model, opt) in runs.items():
+        with tlm.TensorBoardLogger(opt, folder / name) as log:
+            descend(opt, lambda m=model: m(mine()), 2)
+            log(dist.get_rank() + 7)
+        dist.barrier()
+        found = scalars(folder / name)
+        assert len(list((folder / name).iterdir())) == 1
+        assert found["loss"] == {0: 7} and found["group0/step_angle"][0] > 0
+
+
+SCENARIOS = [
+    ddp,
+    zero,
+    fsdp2,
+    fsdp2_with_manifolds_set_again,
+    fsdp2_checkpoint,
+    fsdp2_is_never_silent,
+    fsdp1,
+    logger,
+]
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
+    {scenario.__name__: scenario for scenario in SCENARIOS}[sys.argv[1]](Path(sys.argv[2]))
+    dist.barrier()
+    dist.destroy_process_group()
