@@ -1,20 +1,23 @@
-"""Rotation averaging: find the rotations Rᵢ that minimise ½ Σ ‖Rᵢ Mᵢⱼ − Rⱼ‖² over a graph's edges."""
+"""Rotation averaging: the rotations Rᵢ that minimise ½ Σ ‖Rᵢ Mᵢⱼ − Rⱼ‖² over a graph's edges."""
 
 from __future__ import annotations
 
 import argparse
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-import g2o
-import synthetic
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
+import g2o
+import synthetic
 import torch_lie_momentum as tlm
+
+Cost = Callable[[Tensor, g2o.Graph], Tensor]
 
 
 def cost(rotations: Tensor, graph: g2o.Graph) -> Tensor:
@@ -27,33 +30,42 @@ def safe_lr(graph: g2o.Graph) -> float:
     return 1 / (2 * graph.edges.flatten().bincount().max().item())
 
 
-def solve(graph: g2o.Graph, args: argparse.Namespace) -> tuple[Tensor, list[float]]:
-    start = graph.poses[:, :3, :3]
-    rotations = torch.nn.Parameter(start.clone())
-    lr = safe_lr(graph) if args.lr is None else args.lr
-    opt = tlm.LieMomentum([rotations], lr, args.momentum, manifold="so3")
+def minimise(
+    opt: tlm.LieMomentum, cost: Cost, graph: g2o.Graph, steps: int, tolerance: float, logs: Path
+) -> list[float]:
+    """Steps until the loss has settled to a relative `tolerance`, and returns every loss."""
+    (vertices,) = opt.param_groups[0]["params"]
+    start, losses = vertices.detach().clone(), []
     # One fixed vertex only sets the world frame. Doing that at the end saves many steps.
     held = graph.fixed if len(graph.fixed) > 1 else []
-    losses: list[float] = []
-    with tlm.TensorBoardLogger(opt, args.out) as log, tqdm(range(args.steps)) as progress:
+    with tlm.TensorBoardLogger(opt, logs) as log, tqdm(range(steps)) as progress:
         for _ in progress:
             opt.zero_grad()
-            loss = cost(rotations, graph)
+            loss = cost(vertices, graph)
             loss.backward()
-            rotations.grad[held] = 0
+            vertices.grad[held] = 0
             opt.step()
             log(loss)
             losses.append(loss.item())
             progress.set_postfix(loss=f"{losses[-1]:.9g}", refresh=False)
             recent = losses[-50:]
-            if len(recent) == 50 and max(recent) - min(recent) <= 1e-10 * recent[-1] + 1e-24:
+            if len(recent) == 50 and max(recent) - min(recent) <= tolerance * recent[-1] + 1e-24:
                 break
         else:
-            print(f"Stopped at --steps {args.steps}, before the loss settled.", file=sys.stderr)
-    result = rotations.detach()
-    if len(graph.fixed) == 1:
-        result = start[graph.fixed] @ result[graph.fixed].mT @ result
-    return result, losses
+            print(f"Stopped at --steps {steps}, before the loss settled.", file=sys.stderr)
+    if not held:
+        anchor = graph.fixed or [0]
+        with torch.no_grad():
+            vertices.copy_(start[anchor] @ vertices[anchor].inverse() @ vertices)
+    return losses
+
+
+def solve(graph: g2o.Graph, args: argparse.Namespace) -> tuple[Tensor, list[float]]:
+    rotations = torch.nn.Parameter(graph.poses[:, :3, :3].clone())
+    lr = safe_lr(graph) if args.lr is None else args.lr
+    opt = tlm.LieMomentum([rotations], lr, args.momentum, manifold="so3")
+    losses = minimise(opt, cost, graph, args.steps, 1e-10, args.out)
+    return rotations.detach(), losses
 
 
 def plot(graph: g2o.Graph, result: Tensor, losses: list[float], path: Path) -> None:
@@ -64,7 +76,9 @@ def plot(graph: g2o.Graph, result: Tensor, losses: list[float], path: Path) -> N
     (i, j), measured = graph.edges.T, graph.measurements[:, :3, :3]
     for name, r in (("before", graph.poses[:, :3, :3]), ("after", result)):
         degrees = tlm.so3.log(r[j].mT @ r[i] @ measured).norm(dim=-1).rad2deg()
-        histogram.hist(degrees.clamp(min=1e-3), torch.logspace(-3, 2.3, 70), alpha=0.6, label=name)
+        histogram.hist(
+            degrees.clamp(min=1.01e-3), torch.logspace(-3, 2.3, 70), alpha=0.6, label=name
+        )
     histogram.set(xscale="log", xlabel="degrees", ylabel="edges", title="Disagreement on each edge")
     histogram.legend()
     figure.savefig(path, dpi=110)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import g2o
 import torch
 from torch import Tensor
 
+import g2o
 from torch_lie_momentum import so3
 
 ROTATION_NOISE, TRANSLATION_NOISE = 0.03, 0.05
