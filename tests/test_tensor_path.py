@@ -56,12 +56,16 @@ def test_nothing_is_read_from_or_copied_to_the_device(kind, retraction, tensor_l
     assert recorder.devices == {"meta"}
 
 
-def test_fake_tensors_never_reach_the_kernel():
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_fake_tensors_take_the_tensor_path_and_stay_on_their_device(device, kind):
     with FakeTensorMode():
-        opt = blank_optimizer("adaptive", "cpu", [(2,)])
+        opt = blank_optimizer(kind, device, [(2,), (3,), (99999,)])
+        opt.step()
         with Recorder() as recorder:
-            opt.step()
-    assert "linalg_cross.default" in recorder.ops
+            for _ in range(4):
+                opt.step()
+    assert "linalg_cross.default" in recorder.ops and recorder.devices == {device}
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -122,6 +126,26 @@ def test_a_compiled_step_also_serves_what_is_not_traced(name, dtype):
     opt = tlm.LieMomentum([p], 0.1)
     opt.step = torch.compile(opt.step, backend="eager")
     close(feed(opt, p, grads), feed(tlm.LieMomentum([twin], 0.1, fused=False), twin, grads), 1e-6)
+
+
+@pytest.mark.parametrize("batches", [[(2**15 + 1,)], [(3, 1000)], [(2,), (3,)], [(), ()]], ids=str)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_blocks_and_joins_give_the_kernels_result_and_autograd_notices(batches, compiled):
+    torch._dynamo.reset()
+    params = [rotations(*batch) for batch in batches]
+    params += [torch.nn.Parameter(torch.randn(batch, dtype=torch.float64)) for batch in batches]
+    twins = copy.deepcopy(params)
+    opt, kernel = tlm.LieMomentum(params, 0.1, fused=False), tlm.LieMomentum(twins, 0.1)
+    step = torch.compile(opt.step, backend="aot_eager") if compiled else opt.step
+    for _ in range(2):
+        for p, twin in zip(params, twins, strict=True):
+            p.grad = twin.grad = torch.randn_like(p)
+        losses = [p.square().sum() for p in params]
+        step(), kernel.step()
+    for p, twin, loss in zip(params, twins, losses, strict=True):
+        close(p, twin)
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            loss.backward()
 
 
 @needs_cuda

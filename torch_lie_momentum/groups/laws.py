@@ -11,6 +11,10 @@ from . import triples
 
 RETRACTIONS = ("exp", "cayley", "skew")
 SKEW_LIMIT = 3 * math.sqrt(3) / 4
+_SQUARABLE = {
+    dtype: (torch.finfo(dtype).tiny ** 0.5, torch.finfo(dtype).max ** 0.5 / 2)
+    for dtype in (torch.float32, torch.float64)
+}
 
 
 def angle(length: Tensor, retraction: str) -> Tensor:
@@ -31,16 +35,16 @@ def angle(length: Tensor, retraction: str) -> Tensor:
 
 def axis_angle(step: Tensor, retraction: str, dim: int) -> tuple[Tensor, Tensor, Tensor | None]:
     """T(Δx) for the 3-vectors along `dim`: its unit axis or zero, its angle, if it saturated."""
-    finfo = torch.finfo(step.dtype)
+    least, most = _SQUARABLE[step.dtype]
     if retraction == "exp":
         # Long before a square can overflow, no digit of the angle is left to get wrong.
-        step = step.clamp(-(finfo.max**0.5) / 2, finfo.max**0.5 / 2)
+        step = step.clamp(-most, most)
         length = triples.norm(step, dim)
     else:
-        step = step.clamp(-finfo.max / 16, finfo.max / 16)
+        step = step.clamp(-most * most / 4, most * most / 4)
         x, y, z = step.split(1, dim)
         length = torch.hypot(torch.hypot(x, y), z)
-    # Below this, where a square may have underflowed, sin(angle)/length is still right.
-    length = length.clamp_min_(finfo.tiny**0.5)
+    # Below this a square may have underflowed, but sin(angle)/length is still right.
+    length = length.clamp_min_(least)
     saturated = length > SKEW_LIMIT if retraction == "skew" else None
     return step / length, angle(length, retraction), saturated

@@ -44,7 +44,8 @@ class Quaternions(Group):
         return self.name
 
     def split(self, q: Tensor) -> Parts:
-        return (q[..., 3:], q[..., :3]) if self.order == "xyzw" else (q[..., :1], q[..., 1:])
+        scalar_at, vector_at = (3, 0) if self.order == "xyzw" else (0, 1)
+        return q.narrow(-1, scalar_at, 1), q.narrow(-1, vector_at, 3)
 
     def join(self, parts: Parts) -> Tensor:
         return torch.cat(parts[::-1] if self.order == "xyzw" else parts, -1)
@@ -63,7 +64,8 @@ class Quaternions(Group):
         cosine, sine = half.cos(), half.sin()
         # Of the two quaternions for a turn, take the one that keeps the point's sign.
         turn, q = (cosine.abs(), axis * torch.where(cosine < 0, -sine, sine)), self.split(point)
-        point.copy_(self.join(_product(q, turn) if motion.left else _product(turn, q)))
+        moved = _product(q, turn) if motion.left else _product(turn, q)
+        torch._foreach_copy_(q, moved)
         return saturated
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:

@@ -20,18 +20,27 @@ _TRANSPOSED = (
 )
 
 
+# These use narrow, as CPU builds of torch cannot index the fake CUDA tensors that we test on.
 def _rotation(pose: Tensor) -> Tensor:
-    return pose[..., :3, :3]
+    return pose.narrow(-2, 0, 3).narrow(-1, 0, 3)
 
 
 def _translation(pose: Tensor) -> Tensor:
-    return pose[..., :3, 3]
+    return pose.narrow(-2, 0, 3).select(-1, 3)
+
+
+def _turn(vector: Tensor) -> Tensor:
+    return vector.narrow(-1, 0, 3)
+
+
+def _shift(vector: Tensor) -> Tensor:
+    return vector.narrow(-1, 3, 3)
 
 
 def _join(rotation: Tensor, translation: Tensor, rows: int, corner: float = 1) -> Tensor:
     columns = torch.broadcast_tensors(*rotation.unbind(-1), translation)
     pose = torch.nn.functional.pad(torch.stack(columns, -1), (0, 0, 0, rows - 3))
-    pose[..., 3:, 3].fill_(corner)
+    pose.narrow(-2, 3, rows - 3).select(-1, 3).fill_(corner)
     return pose
 
 
@@ -55,22 +64,22 @@ class Poses(Group):
 
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         product = a * b
-        return 2 * self.sum(product[..., :3]) + self.sum(product[..., 3:])
+        return 2 * self.sum(_turn(product)) + self.sum(_shift(product))
 
     def stretch(self, step: Tensor, translation_scale: float) -> Tensor:
         if translation_scale != 1:
-            step[..., 3:].mul_(translation_scale)
+            _shift(step).mul_(translation_scale)
         return step
 
     def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        _translation(point).add_(step[..., 3:])
-        return _ROTATIONS.move(_rotation(point), step[..., :3], motion)
+        _translation(point).add_(_shift(step))
+        return _ROTATIONS.move(_rotation(point), _turn(step), motion)
 
     def spoilt(self, grad: Tensor) -> Tensor:
-        return super().spoilt(grad[..., :3, :])
+        return super().spoilt(grad.narrow(-2, 0, 3))
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
-        return _ROTATIONS.angle(step[..., :3], retraction)
+        return _ROTATIONS.angle(_turn(step), retraction)
 
     def distance(self, point: Tensor) -> Tensor:
         tidy = _join(_rotation(point), _translation(point), self.shape[0])
@@ -104,11 +113,11 @@ class SE3(LieManifold):
         return Poses(element_shape(shape, "SE3", (4, 4), (3, 4)))
 
     def _tangent(self, x: Tensor, vector: Tensor) -> Tensor:
-        return _join(so3.hat(vector[..., :3]) @ _rotation(x), vector[..., 3:], x.shape[-2], 0)
+        return _join(so3.hat(_turn(vector)) @ _rotation(x), _shift(vector), x.shape[-2], 0)
 
     def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
-        rotation = so3.exp(vector[..., :3]) @ _rotation(x)
-        return _join(rotation, _translation(x) + vector[..., 3:], x.shape[-2])
+        rotation = so3.exp(_turn(vector)) @ _rotation(x)
+        return _join(rotation, _translation(x) + _shift(vector), x.shape[-2])
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         turn = so3.log(_rotation(y) @ _rotation(x).mT)

@@ -40,7 +40,7 @@ class SquareRotations(Orthogonal):
         return glance if glance.all() else super().moving(x, z)
 
     def not_finite(self, vector: Tensor) -> Tensor:
-        return ~self.sum(vector).isfinite()
+        return super().not_finite(self.sum(vector))
 
     def spoilt(self, grad: Tensor) -> Tensor:
         return self.not_finite(grad)

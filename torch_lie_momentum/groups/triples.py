@@ -11,7 +11,7 @@ from torch import Tensor
 
 
 def _batch_innermost(tensor: Tensor) -> bool:
-    return tensor.stride(0) == 1 and tensor.shape[0] > 4
+    return not tensor.is_contiguous() and tensor.stride(0) == 1 and tensor.shape[0] > 4
 
 
 def cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:

@@ -31,7 +31,8 @@ def update(group: Group, elements: Elements, s: Scalars, motion: Motion) -> Outc
     if group.flat and s.decoupled_decay:
         step -= elements.point * s.decoupled_decay * s.lr
 
-    guard = Guard(group, group.not_finite(step) | ~new_second.isfinite())
+    # A second moment that has overflowed gives a step of zero, so it is tested too.
+    guard = Guard(group, group.not_finite(step + (new_second - new_second)))
     (new_first,), cut = group.advance(elements.point, guard.step(step), (new_first,), motion)
     guard.write((first, second), (new_first, new_second))
     return Outcome(guard.skipped, cut)
@@ -106,7 +107,7 @@ class LieAdam(LieOptimizer):
     """
 
     _algorithm = "LieAdam"
-    _rule = Rule("adam", ("exp_avg",), ("exp_avg_sq",), update)
+    _rule = Rule("adam", ("exp_avg",), ("exp_avg_sq",), update, averages=True)
     _checks = COMMON | {"betas": _check_betas, "eps": NOT_NEGATIVE, "decoupled_weight_decay": FLAG}
 
     def __init__(

@@ -19,7 +19,7 @@ from torch.optim.optimizer import (
 
 from ..groups.base import Group
 from ..kernels.job import Scalars
-from . import checkpoint, checks, staging
+from . import checkpoint, checks
 from .batch import Batch
 from .options import Check, plain, validate
 from .plan import Plan
@@ -110,7 +110,7 @@ class LieOptimizer(Optimizer, ABC):
 
     @torch._disable_dynamo
     def _end_traced_step(self, deferred: Deferred) -> None:
-        staging.finish(deferred.staged)
+        deferred.finish()
 
     def _step(self, deferred: Deferred | None) -> None:
         plans, param_groups = self._plans, self.param_groups

@@ -48,7 +48,7 @@ class Plan:
         self.new, self.suspects = [], []
         period = options["stabilize"] or 0
         # Adam's bias correction depends on the step itself; drift removal only on its phase.
-        by_step = bool(self.rule.numbers)
+        by_step = self.rule.averages
         buckets: dict[tuple[object, int, int], list[Slot]] = defaultdict(list)
         for i, param in enumerate(params):
             grad = param.grad
@@ -115,7 +115,7 @@ class Plan:
         """Distributed checkpoints step with a zero lr and zero gradients to make state appear."""
         if (isinstance(lr, Tensor) and not placement.has_values(lr)) or lr != 0:
             return False
-        if not self.rule.numbers:  # with no moments to feed, the gradient makes no difference
+        if not self.rule.averages:  # with no moments to feed, the gradient makes no difference
             return True
         grad: Any = slot.param.grad
         if grad.layout is not torch.strided or not placement.has_values(grad):

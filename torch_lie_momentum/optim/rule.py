@@ -32,6 +32,8 @@ class Rule(NamedTuple):
     vectors: tuple[str, ...]  # state with a vector of the algebra for each element
     numbers: tuple[str, ...]  # state with one number for each element
     update: Callable[[Group, Elements, Scalars, Motion], Outcome]
+    #: Whether it averages gradients, whatever `lr` is, and corrects for the number of steps.
+    averages: bool = False
 
 
 def gradient(

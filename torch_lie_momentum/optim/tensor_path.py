@@ -31,10 +31,11 @@ class Deferred:
 
     updates: list[tuple[Pack, Rule, Scalars, Motion]] = field(default_factory=list)
     staged: list[Staged] = field(default_factory=list)
+    params: list[Tensor] = field(default_factory=list)
 
     def add(self, pack: Pack, rule: Rule, scalars: Scalars, motion: Motion) -> None:
         # The graph must see plain tensors, and no float that a schedule or a step count changes.
-        pack.columns = [[tensor.detach() for tensor in column] for column in pack.columns]
+        pack.members = [[tensor.detach() for tensor in member] for member in pack.members]
         # With one dimension, or the compiler takes a float64 tensor for a float and starts over.
         tensors = {
             name: torch.as_tensor(getattr(scalars, name), dtype=torch.float64).reshape(1).clone()
@@ -46,6 +47,10 @@ class Deferred:
         for pack, rule, scalars, motion in self.updates:
             fields = [value[0] if isinstance(value, Tensor) else value for value in scalars]
             pack.update(rule, Scalars(*fields), motion)
+
+    def finish(self) -> None:
+        finish(self.staged)
+        torch.autograd.graph.increment_version(self.params)
 
 
 @dataclass
@@ -69,6 +74,7 @@ class TensorBatch(Batch):
                         pack.remove_drift(self.drift_passes)
                     deferred.add(pack, self.rule, scalars, self.motion)
                     deferred.staged += staged
+                    deferred.params += (slot.param for slot in slots)
 
     def alignment(self, scalars: Scalars) -> float | Tensor:
         total: float | Tensor = 0.0
@@ -84,19 +90,20 @@ class TensorBatch(Batch):
                     total = total + product.nan_to_num_(0, 0, 0).sum()
         return total
 
-    def _partition(self) -> Iterator[list[Slot]]:
+    def _partition(self) -> list[list[Slot]]:
         if len(self.slots) == 1:
-            yield self.slots
-            return
+            return [self.slots]
+        parts = []
         small: dict[Any, list[Slot]] = defaultdict(list)
         for slot in self.slots:
             if 0 < slot.nbytes <= _SMALL_BYTES and slot.group.uniform and not _is_special(slot):
                 small[len(slot.shape), slot.shape[1:]].append(slot)
             else:
-                yield [slot]
+                parts.append([slot])
         for slots in small.values():
             count = _JOINED_BYTES // max(slot.nbytes for slot in slots)
-            yield from (slots[start : start + count] for start in range(0, len(slots), count))
+            parts += (slots[start : start + count] for start in range(0, len(slots), count))
+        return parts
 
     def _mode(self, traced: bool) -> AbstractContextManager[Any]:
         slot = self.slots[0]
@@ -132,8 +139,7 @@ def _pack(slots: list[Slot]) -> tuple[Pack | None, list[Staged]]:
             members.append((point, grad, *buffers, *slot.counters))
     if members[0][0].numel() == 0:
         return None, []
-    columns = list(zip(*members, strict=True))
-    return (Joined if len(slots) > 1 else Pack)(slots[0].group, columns[:-2], columns[-2:]), staged
+    return (Joined if len(slots) > 1 else Pack)(slots[0].group, members), staged
 
 
 def _is_special(slot: Slot) -> bool:
