@@ -111,7 +111,8 @@ def six_numbers(start: Tensor, **options: Any) -> Model:
 def contestants(problem: Problem) -> dict[str, Contestant]:
     settings = itertools.product((1, 2, 0.5, 4), (0.95, 0.9, 0.99, 0.8), (True, False))
     sgd = [{"lr": f * problem.lr, "momentum": m, "nesterov": n} for f, m, n in settings]
-    halved = [options | {"lr": options["lr"] / 2} for options in sgd]  # for the canonical metric
+    # geoopt's canonical metric doubles the step of a square matrix, and so does its retraction.
+    quartered = [options | {"lr": options["lr"] / 4} for options in sgd]
     lrs = (0.03, 0.01, 0.1, 0.003, 0.3, 0.001)
     adam = [{"lr": lr, "betas": (beta, 0.999)} for beta in (0.9, 0.99) for lr in lrs]
     ours, riemannian = on(tlm.SOn(), tlm.LieMomentum), geoopt.optim.RiemannianSGD
@@ -121,7 +122,7 @@ def contestants(problem: Problem) -> dict[str, Contestant]:
         "ours, tuned": Contestant(ours, sgd),
         "`LieAdam`": Contestant(on(tlm.SOn(), tlm.LieAdam), adam),
         "`RiemannianSGD`, QR": Contestant(on(stiefel, riemannian), sgd),
-        "`RiemannianSGD`, Cayley": Contestant(on(geoopt.CanonicalStiefel(), riemannian), halved),
+        "`RiemannianSGD`, Cayley": Contestant(on(geoopt.CanonicalStiefel(), riemannian), quartered),
         "`RiemannianAdam`": Contestant(on(stiefel, geoopt.optim.RiemannianAdam), adam),
         "POGO": Contestant(on(stiefel, with_pogo), sgd),
     }

@@ -41,7 +41,11 @@ def test_follows_the_literal_algorithm(n, fused, method, retraction, side):
         close(feed(opt, r, [torch.from_numpy(weights * (r.detach().numpy() - target))]), g, 1e-10)
 
 
-@pytest.mark.parametrize("expected", CURVES, ids=lambda e: f"experiment{e['experiment']}")
+@pytest.mark.parametrize(
+    "expected",
+    [pytest.param(e, marks=[pytest.mark.slow] * (e["steps"] > 250)) for e in CURVES],
+    ids=lambda e: f"experiment{e['experiment']}",
+)
 def test_meets_the_papers_curves(expected, fused):
     experiment = paper_experiments.EXPERIMENTS[expected["experiment"] - 1]
     close(experiment.start, np.array(expected["start"]), 1e-15)

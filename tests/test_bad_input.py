@@ -209,6 +209,7 @@ def test_nothing_to_step_is_no_error(case, kind, fused):
 
 
 @pytest.mark.parametrize("retraction", RETRACTIONS)
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_100000_float32_steps_stay_on_the_group(retraction, fused):
     r = rotations(64, dtype=F32)
     # A steady turn repeats its rounding error, which is worse than random turns.

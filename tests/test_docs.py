@@ -1,13 +1,13 @@
-"""Runs the code in the README, the docs and the docstrings. .ci/run runs the README's shell block."""
+"""Runs the Python in the README, the docs and the docstrings. .ci/run runs the shell block."""
 
 import doctest
 import inspect
 import re
 
 import pytest
-from helpers import ROOT
 
 import torch_lie_momentum as tlm
+from helpers import ROOT
 from torch_lie_momentum.optim import adam, momentum
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -124,19 +124,26 @@ def test_a_quaternion_needs_its_order():
 @pytest.mark.parametrize("canonical", [True, False])
 @pytest.mark.parametrize("n", [3, 6])
 @pytest.mark.parametrize("adam", [False, True])
-def test_square_stiefel_steps_as_in_geoopt_and_may_reflect(canonical, n, adam, fused):
-    start = tlm.SOn().random(2, n, n, dtype=F64).detach()
+def test_square_stiefel_steps_as_its_metric_says_and_may_reflect(canonical, n, adam, fused):
+    start, grad = tlm.SOn().random(2, n, n, dtype=F64).detach(), torch.randn(2, n, n, dtype=F64)
     start[0, 0] *= -1
     manifold = geoopt.CanonicalStiefel() if canonical else geoopt.EuclideanStiefel()
-    ours, theirs = (geoopt.ManifoldParameter(start.clone(), manifold) for _ in "ab")
-    grads, peer = (
-        torch.randn(1, 2, n, n),
-        geoopt.optim.RiemannianAdam if adam else geoopt.optim.RiemannianSGD,
-    )
-    opt = OPTIMIZERS["adam" if adam else "nag"]([ours], 1e-5, fused=fused and None)
-    close(feed(opt, ours, grads), feed(peer([theirs], 1e-5), theirs, grads), 5e-9)
-    assert (ours - start).abs().max() > 1e-6 and ours[0].det() < 0
-    assert opt.state[ours]["exp_avg" if adam else "x"].shape == ((2, 3) if n == 3 else (2, n, n))
+    direction = manifold.egrad2rgrad(start, grad)
+    if adam:
+        direction /= manifold.norm(start, direction, keepdim=True)
+    p = geoopt.ManifoldParameter(start.clone(), manifold)
+    opt = OPTIMIZERS["adam" if adam else "nag"]([p], 1e-5, fused=fused and None)
+    close(feed(opt, p, [grad]), start - 1e-5 * direction, 5e-9)
+    assert p[0].det() < 0
+    assert opt.state[p]["exp_avg" if adam else "x"].shape == ((2, 3) if n == 3 else (2, n, n))
+
+
+def test_geoopts_own_canonical_step_is_twice_ours():
+    """Its Cayley retraction doubles the step of a square matrix. The docs tell migrating users."""
+    start, grads = tlm.SOn().random(5, 5, dtype=F64).detach(), torch.randn(1, 5, 5)
+    ours, theirs = (geoopt.ManifoldParameter(start.clone(), geoopt.Stiefel()) for _ in "ab")
+    feed(tlm.LieMomentum([ours], 2e-5), ours, grads)
+    close(ours, feed(geoopt.optim.RiemannianSGD([theirs], 1e-5), theirs, grads), 1e-10)
 
 
 FOREIGN = {

@@ -52,6 +52,7 @@ def test_a_preset_is_the_trapezoid_rule_on_its_lagrangian(preset, weight, lr):
 @pytest.mark.parametrize(
     ("preset", "momentum"), [("polynomial", 1 - 3e-6), ("exponential", math.exp(-0.2))]
 )
+@pytest.mark.slow
 def test_nothing_overflows_in_a_million_steps(preset, momentum):
     opt = optimizer()
     schedule = MAKERS[preset](opt)
