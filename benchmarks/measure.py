@@ -29,6 +29,8 @@ def seconds(steps: Mapping[str, Step], turns: int) -> dict[str, float]:
     samples: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(turns):
         for name, step in steps.items():
+            # Untimed: it pays for what the last contestant left in the allocator and the caches.
+            step()
             samples[name].append(_mean(step, repeats[name]))
     return {name: statistics.median(values) for name, values in samples.items()}
 

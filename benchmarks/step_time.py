@@ -208,7 +208,7 @@ def startup(setting: Setting) -> str:
     """Start-up in a new process, seconds"""
     program = (
         "import time, torch, geoopt; a = time.perf_counter()\n"
-        "import torch_lie_momentum as tlm; b = time.perf_counter()\n"
+        "import torch_lie_momentum as tlm; tlm.LieMomentum; b = time.perf_counter()\n"
         "p = torch.nn.Parameter(tlm.so3.random(100)); p.grad = torch.ones_like(p)\n"
         "opt = tlm.LieMomentum([p], 0.1, manifold='so3', fused=True); c = time.perf_counter()\n"
         "opt.step(); print(f'{b - a:.3f} {time.perf_counter() - c:.2f}')"
@@ -219,7 +219,9 @@ def startup(setting: Setting) -> str:
             [label, *subprocess.check_output(command, env=env, text=True).split()]
             for label in ("empty cache", "next process")
         ]
-    return measure.table(["", "import, after torch and geoopt", "first step"], rows)
+    return measure.table(
+        ["", "import with `LieMomentum`, after torch and geoopt", "first step"], rows
+    )
 
 
 def main() -> None:

@@ -1,22 +1,28 @@
 """Heavy-ball and Nesterov momentum on Lie groups, as a drop-in PyTorch optimizer."""
 
+import importlib as _importlib
+import typing as _typing
 import warnings as _warnings
 
 with _warnings.catch_warnings():
     # Importing geoopt warns about its own use of TorchScript, which our users cannot act on.
     _warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
-    import geoopt as _geoopt  # noqa: F401
+    _importlib.import_module("geoopt")
 
-from . import pontryagin, so3
-from .groups.matrix import MatrixLieGroup
-from .groups.quaternion import UnitQuaternion
-from .groups.se3 import SE3
-from .groups.so3 import SO3
-from .groups.son import SOn
-from .logger import TensorBoardLogger
-from .optim.adam import LieAdam
-from .optim.momentum import LieMomentum
-from .optim.schedule import LagrangianSchedule
+# Each name loads on first use, which keeps the import quick even where there is no bytecode cache.
+_MODULES = {
+    "LagrangianSchedule": ".optim.schedule",
+    "LieAdam": ".optim.adam",
+    "LieMomentum": ".optim.momentum",
+    "MatrixLieGroup": ".groups.matrix",
+    "SE3": ".groups.se3",
+    "SO3": ".groups.so3",
+    "SOn": ".groups.son",
+    "TensorBoardLogger": ".logger",
+    "UnitQuaternion": ".groups.quaternion",
+    "pontryagin": ".pontryagin",
+    "so3": ".so3",
+}
 
 __all__ = [
     "SE3",
@@ -31,3 +37,26 @@ __all__ = [
     "pontryagin",
     "so3",
 ]
+
+if _typing.TYPE_CHECKING:
+    from . import pontryagin, so3
+    from .groups.matrix import MatrixLieGroup
+    from .groups.quaternion import UnitQuaternion
+    from .groups.se3 import SE3
+    from .groups.so3 import SO3
+    from .groups.son import SOn
+    from .logger import TensorBoardLogger
+    from .optim.adam import LieAdam
+    from .optim.momentum import LieMomentum
+    from .optim.schedule import LagrangianSchedule
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _importlib.import_module(_MODULES[name], __name__)
+        globals()[name] = getattr(module, name, module)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,8 +1,9 @@
 """What Python hands to a kernel: one array of 8-byte words.
 
 It holds the `Header`, then the `Scalars` as doubles, then one row for each tensor: the addresses of
-its points and its state buffers, the points' size in bytes, and the address of its gradient. Last
-come two words for each row, in which the kernel counts its skipped and its saturated elements.
+its points and its state buffers, the points' size in bytes, and the address of its gradient. Then
+come two words for each row, in which the kernel counts its skipped and its saturated elements, and
+one for each share of the work, which the thread that takes it sets.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 VECTOR_BYTES = 64
-# Threads take pieces of this many blocks. It is fixed, so that sums do not depend on their number.
+# Shares are made of pieces of this many blocks, so that no sum depends on the number of threads.
 PIECE_BLOCKS = 256
 
 
@@ -25,9 +26,11 @@ class Variant(NamedTuple):
 
 
 class Header(NamedTuple):
-    next_piece: int
     counted: int  # becomes nonzero if any count does
     rows: int
+    nbytes: int  # of the points in all rows
+    shares: int
+    thread_number: int  # the address of a function that tells a thread its own share, or zero
     drift_passes: int
     sums: int  # the address of one vector for each piece, or zero
 

@@ -72,14 +72,15 @@ def step(
 
     Returns the skipped and the saturated count of each row, or nothing if all are zero.
     """
-    prefix = _PREFIX(0, 0, rows, drift_passes, sums, *scalars)
-    job = bytearray().join((prefix, *table, bytes(16 * rows)))
     team = nbytes // _BYTES_FOR_A_THREAD
     team = min(team, torch.get_num_threads()) if team > 1 else 1
+    numbering = threads.numbering() if team > 1 else 0
+    prefix = _PREFIX(0, rows, nbytes, team, numbering, drift_passes, sums, *scalars)
+    job = bytearray().join((prefix, *table, bytes(8 * (2 * rows + team))))
     threads.run(kernel, addressof(c_char.from_buffer(job)), team)
-    if job[8:16] == _ZERO:
+    if job[:8] == _ZERO:
         return []
-    return np.frombuffer(job, np.int64)[-2 * rows :].reshape(rows, 2).tolist()
+    return np.frombuffer(job, np.int64)[-2 * rows - team : -team].reshape(rows, 2).tolist()
 
 
 def total(

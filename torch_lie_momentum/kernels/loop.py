@@ -1,4 +1,4 @@
-"""The loops of a kernel: over pieces of a job, over its rows, and over blocks of elements."""
+"""The loops of a kernel: over shares of a job, its rows, their pieces, and blocks of elements."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from numba.core import cgutils
 
 from . import lanes, rules
 from .job import PIECE_BLOCKS, VECTOR_BYTES, Header, Scalars, Variant
-from .lanes import INT64, Lanes
+from .lanes import INT32, INT64, Lanes
 from .layouts import layout
 
 _ROWS_AT = len(Header._fields) + len(Scalars._fields)
-# Blocks to prefetch ahead. A block's arithmetic is too long for the CPU to see past it alone.
-_AHEAD = 4
+# Vectors of points to prefetch ahead: a block's arithmetic is too long for the CPU to see past.
+_AHEAD = 36
 
 
 class Worker:
-    """Emits what one thread does: take pieces of the job until none is left."""
+    """Emits what one thread does: its own share of the job, then any that is still free."""
 
     def __init__(self, builder: ir.IRBuilder, job: ir.Value, variant: Variant) -> None:
         self.builder, self.variant = builder, variant
@@ -46,28 +46,46 @@ class Worker:
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 
     def emit(self) -> None:
-        """Walk the rows once, numbering their pieces; run each piece that this thread drew."""
-        build, length = self.builder, len(self.widths) + 1
-        piece_size = INT64(PIECE_BLOCKS * self.count)
-        drawn = cgutils.alloca_once_value(build, self._draw())
-        piece = cgutils.alloca_once_value(build, INT64(0))
-        counts_at = build.add(build.mul(self.header.rows, INT64(length)), INT64(_ROWS_AT))
-        with cgutils.for_range(build, self.header.rows) as row:
-            at = build.add(build.mul(row.index, INT64(length)), INT64(_ROWS_AT))
-            words = [self._word(build.add(at, INT64(i))) for i in range(length)]
-            *arrays, nbytes, grad = words
-            elements = build.udiv(nbytes, INT64(self.layout.width * self.variant.itemsize))
-            counters = build.add(counts_at, build.mul(row.index, INT64(2)))
-            with cgutils.for_range_slice(build, INT64(0), elements, piece_size) as (start, _):
-                number = build.load(piece)
-                with build.if_then(build.icmp_signed("==", number, build.load(drawn))):
-                    stop = self._smaller(build.add(start, piece_size), elements)
-                    self._piece([*arrays, grad], counters, start, stop, number)
-                    build.store(self._draw(), drawn)
-                build.store(build.add(number, INT64(1)), piece)
+        """A thread gets the same share at every step, and so finds it in its own cache."""
+        build, header = self.builder, self.header
+        own = cgutils.alloca_once_value(build, INT64(0))
+        with build.if_then(build.icmp_unsigned("!=", header.thread_number, INT64(0))):
+            function = build.inttoptr(header.thread_number, ir.FunctionType(INT32, []).as_pointer())
+            build.store(build.zext(build.call(function, []), INT64), own)
+        with cgutils.for_range(build, header.shares) as turn:
+            share = build.urem(build.add(build.load(own), turn.index), header.shares)
+            flag = build.gep(self.job, [build.add(self._counters_at(header.rows), share)])
+            taken = build.atomic_rmw("xchg", flag, INT64(1), "monotonic")
+            with build.if_then(build.icmp_unsigned("==", taken, INT64(0))):
+                self._share(share)
 
-    def _draw(self) -> ir.Value:
-        return self.builder.atomic_rmw("add", self.job, INT64(1), "monotonic")
+    def _row_at(self, row: ir.Value) -> ir.Value:
+        return self.builder.add(self.builder.mul(row, INT64(len(self.widths) + 1)), INT64(_ROWS_AT))
+
+    def _counters_at(self, row: ir.Value) -> ir.Value:
+        return self.builder.add(self._row_at(self.header.rows), self.builder.mul(row, INT64(2)))
+
+    def _share(self, share: ir.Value) -> None:
+        """Walk all the pieces, and run those whose middle lies in this share of the bytes."""
+        build, header = self.builder, self.header
+        piece_size = INT64(PIECE_BLOCKS * self.count)
+        element_bytes = INT64(self.layout.width * self.variant.itemsize)
+        number, passed = (cgutils.alloca_once_value(build, INT64(0)) for _ in range(2))
+        with cgutils.for_range(build, header.rows) as row:
+            at = self._row_at(row.index)
+            words = (self._word(build.add(at, INT64(i))) for i in range(len(self.widths) + 1))
+            *arrays, nbytes, grad = words
+            elements = build.udiv(nbytes, element_bytes)
+            with cgutils.for_range_slice(build, INT64(0), elements, piece_size) as (start, _):
+                stop = self._smaller(build.add(start, piece_size), elements)
+                size = build.mul(build.sub(stop, start), element_bytes)
+                middle = build.add(build.load(passed), build.udiv(size, INT64(2)))
+                owner = build.udiv(build.mul(middle, header.shares), header.nbytes)
+                with build.if_then(build.icmp_unsigned("==", owner, share)):
+                    counters = self._counters_at(row.index)
+                    self._piece([*arrays, grad], counters, start, stop, build.load(number))
+                build.store(build.add(build.load(number), INT64(1)), number)
+                build.store(build.add(build.load(passed), size), passed)
 
     def _piece(
         self,
@@ -86,8 +104,9 @@ class Worker:
                 build.inttoptr(build.add(array, build.mul(first, stride)), self.vector.as_pointer())
                 for array, stride in zip(arrays, strides, strict=True)
             ]
+            ahead = _AHEAD // self.layout.width
             for home, width in zip(homes, self.widths, strict=True):
-                lanes.prefetch(build, home, range(_AHEAD * width, (_AHEAD + 1) * width))
+                lanes.prefetch(build, home, range(ahead * width, (ahead + 1) * width))
             # A last, short block goes through zeroed scratch, so that one body serves both.
             short = build.icmp_signed("<", live, INT64(self.count))
             copies = list(zip(homes, self.scratch, strides, strict=True))

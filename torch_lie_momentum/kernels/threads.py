@@ -18,23 +18,36 @@ _PARENT = os.getpid()
 
 
 @functools.cache
-def _openmp() -> Any:
-    """``GOMP_parallel(function, argument, threads, flags)`` of the runtime that torch links to."""
+def _runtime() -> Any:
+    """The OpenMP runtime that torch links to, if it has GNU's interface."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        runtime = ctypes.CDLL(torch._C.__file__)
+        pointer, number = ctypes.c_void_p, ctypes.c_uint
+        runtime.GOMP_parallel.argtypes = [pointer, pointer, number, number]
+        runtime.GOMP_parallel.restype = None
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+    return runtime
+
+
+def _openmp() -> Any:
+    # A forked child inherits the team without its threads, and would wait for them forever.
+    return _runtime() if os.getpid() == _PARENT else None
+
+
+def numbering() -> int:
+    """The address of a C function that tells each thread of `run` its number, or zero."""
+    runtime = _openmp()
+    return (
+        0 if runtime is None else ctypes.c_void_p.from_buffer(runtime.omp_get_thread_num).value or 0
+    )
 
 
 def run(kernel: Any, job: int, threads: int) -> None:
     if threads <= 1:
         kernel.ctypes(job)
-    # A forked child inherits the OpenMP team without its threads, and would wait for them forever.
-    elif os.getpid() == _PARENT and (parallel := _openmp()) is not None:
-        parallel(kernel.address, job, threads, 0)
+    elif (runtime := _openmp()) is not None:
+        runtime.GOMP_parallel(kernel.address, job, threads, 0)
     else:
         helpers = [threading.Thread(target=kernel.ctypes, args=[job]) for _ in range(threads - 1)]
         try:
