@@ -71,8 +71,8 @@ def microseconds(time: float) -> str:
 
 def rotations(setting: Setting) -> str:
     """Rotations in float32, µs for a step"""
-    batches = {f"{n:,}": [tlm.so3.random(n)] for n in SIZES}
-    batches["500 parameters"] = list(tlm.so3.random(500))
+    batches = {"500 parameters": list(tlm.so3.random(500))}
+    batches |= {f"{n:,}": [tlm.so3.random(n)] for n in SIZES}
     results, memory = {}, {}
     for label, values in batches.items():
         steps = {
@@ -81,10 +81,11 @@ def rotations(setting: Setting) -> str:
             "fused SGD": sgd(values, fused=True),
             **peers(values),
         }
-        results[label] = measure.seconds(steps, setting.turns)
+        small = values[0].numel() < 100_000
+        results[label] = measure.seconds(steps, setting.turns * (3 if small else 1))
         if label == f"{SIZES[-1]:,}":
             memory = {name: measure.extra_bytes(step) for name, step in steps.items()}
-    plot(list(results.values())[: len(SIZES)], setting.out / "step_time.png")
+    plot(list(results.values())[1:], setting.out / "step_time.png")
     columns = results.values()
     rows = [
         [name, *(microseconds(t[name]) for t in columns), f"{size / 1e6:.3f}"]

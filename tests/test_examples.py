@@ -135,6 +135,7 @@ def test_the_distributed_example(flags, tmp_path):
 
 
 def test_importing_the_package_is_silent_and_light():
-    check = "import sys; from torch_lie_momentum import *; print({'numba', 'tensorboard'} & set(sys.modules))"
+    check = "import sys; from torch_lie_momentum import *\n"
+    check += "print({'numba', 'tensorboard'} & set(sys.modules))"
     done = python("-W", "always", "-c", check)
     assert (done.stdout.strip(), done.stderr) == ("set()", "")

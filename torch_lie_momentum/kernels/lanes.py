@@ -159,10 +159,19 @@ def splat(builder: ir.IRBuilder, number: ir.Value, kind: ir.VectorType) -> Lanes
     return Lanes(builder, _shuffle(builder, first, first, [0] * kind.count))
 
 
-def load(builder: ir.IRBuilder, pointer: ir.Value, width: int) -> list[Lanes]:
-    """The components of a block of records, each `width` numbers long."""
+def load(builder: ir.IRBuilder, pointer: ir.Value, width: int, ahead: int = 0) -> list[Lanes]:
+    """The components of a block of records, each `width` numbers long.
+
+    It prefetches the block that lies `ahead` blocks on, a vector with each component. In one
+    burst the requests would overflow the CPU's queue of misses, and stall it.
+    """
     vectors = [builder.load(builder.gep(pointer, [INT64(i)]), align=4) for i in range(width)]
-    return [Lanes(builder, vector) for vector in _to_lanes(builder, vectors)]
+    components = {}
+    for done, (index, vector) in enumerate(_to_lanes(builder, vectors)):
+        components[index] = Lanes(builder, vector)
+        if ahead:
+            _prefetch(builder, builder.gep(pointer, [INT64(ahead * width + done)]))
+    return [components[index] for index in range(width)]
 
 
 def store(pointer: ir.Value, components: Sequence[Lanes]) -> None:
@@ -171,26 +180,26 @@ def store(pointer: ir.Value, components: Sequence[Lanes]) -> None:
         builder.store(vector, builder.gep(pointer, [INT64(i)]), align=4)
 
 
-def prefetch(builder: ir.IRBuilder, pointer: ir.Value, vectors: range) -> None:
-    """Ask for these vectors early. It is only a hint, so they may lie past the end."""
+def _prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
+    """Only a hint, so it may point past the end."""
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for i in vectors:
-        address = builder.bitcast(builder.gep(pointer, [INT64(i)]), cgutils.voidptr_t)
-        builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), *map(INT32, (0, 3, 1))])
+    # An empty instruction that LLVM cannot move, which keeps the hints apart.
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
-def _to_lanes(builder: ir.IRBuilder, vectors: list[ir.Value]) -> list[ir.Value]:
-    """Transpose one prime factor of the width at a time: 36 shuffles for nine, and not 72."""
+def _to_lanes(builder: ir.IRBuilder, vectors: list[ir.Value]) -> Iterator[tuple[int, ir.Value]]:
+    """Each component with its index. One prime factor at a time: 36 shuffles for nine, not 72."""
     if len(vectors) == 1:
-        return vectors
+        yield 0, vectors[0]
+        return
     factor, count = _factor(len(vectors)), vectors[0].type.count
     runs = [vectors[i : i + factor] for i in range(0, len(vectors), factor)]
-    components = list(vectors)
     for offset in range(factor):
-        picks = range(offset, factor * count, factor)
-        components[offset::factor] = _to_lanes(builder, [_pick(builder, r, picks) for r in runs])
-    return components
+        stream = [_pick(builder, run, range(offset, factor * count, factor)) for run in runs]
+        for index, vector in _to_lanes(builder, stream):
+            yield offset + factor * index, vector
 
 
 def _to_records(builder: ir.IRBuilder, components: list[ir.Value]) -> list[ir.Value]:

@@ -104,9 +104,6 @@ class Worker:
                 build.inttoptr(build.add(array, build.mul(first, stride)), self.vector.as_pointer())
                 for array, stride in zip(arrays, strides, strict=True)
             ]
-            ahead = _AHEAD // self.layout.width
-            for home, width in zip(homes, self.widths, strict=True):
-                lanes.prefetch(build, home, range(ahead * width, (ahead + 1) * width))
             # A last, short block goes through zeroed scratch, so that one body serves both.
             short = build.icmp_signed("<", live, INT64(self.count))
             copies = list(zip(homes, self.scratch, strides, strict=True))
@@ -127,8 +124,8 @@ class Worker:
             build.store(build.load(self.total), build.gep(sums, [number]), align=4)
 
     def _load(self, pointers: list[ir.Value]) -> list[list[Lanes]]:
-        pairs = zip(pointers, self.widths, strict=True)
-        return [lanes.load(self.builder, pointer, width) for pointer, width in pairs]
+        ahead, pairs = _AHEAD // self.layout.width, zip(pointers, self.widths, strict=True)
+        return [lanes.load(self.builder, pointer, width, ahead) for pointer, width in pairs]
 
     def _accumulate(self, pointers: list[ir.Value]) -> None:
         point, x, *_, grad = self._load(pointers)
