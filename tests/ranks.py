@@ -14,10 +14,11 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_lie_momentum as tlm
-from helpers import CASE, CASES, F64, OPTIMIZERS, close, descend, identical, scalars
+from helpers import CASE, CASES, F64, OPTIMIZERS, close, descend, identical, orthogonality, scalars
 
 STRINGS = {
     "so3": "so3",
@@ -167,6 +168,28 @@ def fsdp2_is_never_silent(folder):
                 descend(tlm.LieMomentum(model.parameters(), 0.1), lambda m=model: m(mine()), 1)
 
 
+def other_placements(folder):
+    """Weights split by rows and by columns, as in tensor parallelism; a lone matrix on one rank."""
+    mesh = init_device_mesh("cpu", (2, 1), mesh_dim_names=("both", "one"))
+    for make in OPTIMIZERS.values():
+        torch.manual_seed(0)
+        start, grads = torch.randn(2, 2, 4, 6, dtype=F64)
+        split = [distribute_tensor(start[i], mesh["both"], [Shard(i)]) for i in range(2)]
+        plain = list(start.clone())
+        for i in range(2):
+            split[i].grad = distribute_tensor(grads[i], mesh["both"], [Replicate()])
+            plain[i].grad = grads[i]
+        lone = distribute_tensor(torch.eye(3), mesh["one"], [Shard(0)])
+        lone.grad = distribute_tensor(torch.ones(3, 3).triu(), mesh["one"], [Shard(0)])
+        for opt in (make(split, fused=False), make(plain), make([lone], manifold="so3")):
+            for _ in range(3):
+                opt.step()
+                opt.load_state_dict(opt.state_dict())
+        for p, expected in zip(split, plain, strict=True):
+            close(p.full_tensor(), expected)
+        assert orthogonality(lone.to_local()) < 1e-6 and lone.to_local()[0, 1] < -0.01
+
+
 def fsdp1(folder):
     for original in (False, True):
         with warnings.catch_warnings():
@@ -202,6 +225,7 @@ SCENARIOS = [
     fsdp2_with_manifolds_set_again,
     fsdp2_checkpoint,
     fsdp2_is_never_silent,
+    other_placements,
     fsdp1,
     logger,
 ]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
+import geoopt
 from torch import Tensor
 
 from ..groups import declared
@@ -44,14 +45,13 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
             "it is a pypose LieTensor, whose .grad is not the gradient of its numbers. Optimize "
             'torch.nn.Parameter(x.matrix().detach()) with manifold="so3" or "se3" instead'
         )
-    if getattr(param, "_is_flat_param", False) and options["manifold"] != "euclidean":
+    manifold = declared.manifold_of(param, options["manifold"])
+    # A flat parameter may hide anything; a flattened view still has its declaration, if any.
+    hidden = getattr(param, "_is_flat_param", False)
+    flattened = manifold is not None and getattr(param, "_fsdp_flattened", False)
+    if (hidden or flattened) and type(manifold) is not geoopt.Euclidean:
         raise ValueError(_FLATTENED)
-    try:
-        group = declared.group_of(param, options["manifold"])
-    except ValueError as error:
-        if getattr(param, "_fsdp_flattened", False):
-            raise ValueError(f"{error}. {_FLATTENED}") from None
-        raise
+    group = declared.group_of(param, options["manifold"])
     if placement.splits_elements(param, len(group.shape)):
         raise ValueError(
             f"each of its {group.shape} elements is split across ranks. Give it a leading batch "

@@ -34,11 +34,9 @@ def local(tensor: Any, like: Any = None) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def splits_elements(param: Any, element_dims: int) -> bool:
-    return is_distributed(param) and any(
-        getattr(placement, "dim", -1) >= param.dim() - element_dims and ranks > 1
-        for placement, ranks in zip(param.placements, param.device_mesh.shape, strict=True)
-    )
+def splits_elements(param: Tensor, element_dims: int) -> bool:
+    _, dims = sharding(param) or (None, ())
+    return any(dim is not None and dim >= param.dim() - element_dims for dim in dims)
 
 
 def zeros(param: Any, element_dims: int, tail: Sequence[int], dtype: torch.dtype) -> Tensor:
@@ -60,18 +58,20 @@ def zeros(param: Any, element_dims: int, tail: Sequence[int], dtype: torch.dtype
 
 
 def sharding(param: Any) -> Any:
-    """A key that is equal for parameters whose sums run over the same ranks; None if local."""
+    """Its mesh, and the dimension that each axis of the mesh splits, if any. None if local."""
     if not is_distributed(param):
         return None
-    return param.device_mesh, tuple(hasattr(placement, "dim") for placement in param.placements)
+    axes = zip(param.placements, param.device_mesh.shape, strict=True)
+    dims = (getattr(placement, "dim", None) if ranks > 1 else None for placement, ranks in axes)
+    return param.device_mesh, tuple(dims)
 
 
 def sum_over_ranks(value: float | Tensor, key: Any) -> float | Tensor:
     """The sum of `value` over the shards of a `sharding`. Every rank must call this."""
     if key is None:
         return value
-    mesh, sharded = key
+    mesh, dims = key
     module = _distributed()
-    placements = [module.Partial() if split else module.Replicate() for split in sharded]
+    placements = [module.Replicate() if dim is None else module.Partial() for dim in dims]
     part = torch.as_tensor(value, dtype=torch.float64, device=mesh.device_type)
     return module.DTensor.from_local(part, mesh, placements).full_tensor()
