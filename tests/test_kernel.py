@@ -94,28 +94,75 @@ def test_two_python_threads_each_with_an_optimizer():
     identical(results, [large_run()] * 4)
 
 
-@pytest.mark.parametrize("change", ["data", "state", "state.data", "shared", "cleared", "double"])
-def test_follows_tensors_that_the_user_swaps(change, fused):
-    r, grads = rotations(20, dtype=F32), torch.randn(3, 20, 3, 3)
-    twin = CASE["so3"].parameter(r)
-    opt, other = (tlm.LieMomentum([p], 0.1, fused=fused) for p in (r, twin))
-    feed(opt, r, grads), feed(other, twin, grads)
+def swap(change, opt, r):
     state = opt.state[r]
+    buffer = state.get("z", state.get("exp_avg"))
     if change == "data":
         r.data = r.data.clone()
+    elif change == "transposed":
+        r.data = r.data.mT
+    elif change == "double":
+        r.data = r.data.double()
     elif change == "state":
         opt.state[r] = {k: v.clone() if torch.is_tensor(v) else v for k, v in state.items()}
     elif change == "state.data":
-        state["z"].data = state["z"].clone()
+        buffer.data = torch.zeros_like(buffer)
     elif change == "shared":
-        r.share_memory_(), state["x"].share_memory_()
+        r.share_memory_(), buffer.share_memory_()
     elif change == "cleared":
         state.clear()
-        other = tlm.LieMomentum([twin], 0.1)
-    else:
-        r.data = r.data.double()
-    close(feed(opt, r, grads), feed(other, twin, grads), 1e-5)
-    close(opt.state[r]["z"], other.state[twin]["z"], 1e-5)
+    elif change == "deleted":
+        del opt.state[r]
+    elif change == "removed":
+        opt.param_groups[0]["params"].pop(0)
+    elif change == "options":
+        opt.param_groups[0].update(retraction="cayley", trivialization="left")
+
+
+SWAPS = ["data", "transposed", "double", "state", "state.data", "shared", "cleared", "deleted"]
+GRADIENTS = {
+    "none": lambda grad: None,
+    "sparse": lambda grad: grad.to_sparse(1),
+    "strided": lambda grad: grad.mT,
+    "negated": torch._neg_view,
+    "nan": lambda grad: grad * torch.nan,
+}
+
+
+@pytest.mark.parametrize("change", [*SWAPS, "removed", "options", *GRADIENTS])
+@pytest.mark.parametrize("count", [2, 12])
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_follows_what_the_user_changes_between_steps(change, count, kind):
+    def run(fused, forget):
+        torch.manual_seed(0)
+        params = [rotations(5, dtype=F32) for _ in range(count)]
+        opt = OPTIMIZERS[kind](params, fused=fused)
+        for step in range(8):
+            if step == 4:
+                swap(change, opt, params[0])
+            for p in params:
+                p.grad = torch.randn(p.shape).to(p.dtype)
+            if step == 4 and change in GRADIENTS:
+                params[0].grad = GRADIENTS[change](params[0].grad)
+            if forget:
+                opt._plans.clear()
+            opt.step()
+        return torch.stack([p.double() for p in params]), opt.state[params[0]]["skipped"]
+
+    expected, skipped = run(fused=False, forget=True)
+    for fused in (True, False):
+        found, counted = run(fused, forget=False)
+        close(found, expected, 1e-5)
+        assert counted == skipped
+
+
+@pytest.mark.parametrize("lazy", ["zeros", "negation"])
+def test_gradients_that_torch_has_not_written_out(lazy, fused):
+    w = torch.nn.Parameter(torch.ones(1))
+    opt = tlm.LieMomentum([w], 0.5, fused=fused)
+    w.grad = torch._efficientzerotensor(1) if lazy == "zeros" else torch.tensor([2j]).conj().imag
+    opt.step()
+    assert w.item() == (1 if lazy == "zeros" else 2)
 
 
 def test_a_parameter_may_grow_with_its_state(fused):

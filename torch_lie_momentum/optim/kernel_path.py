@@ -39,20 +39,24 @@ def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
 @dataclass
 class KernelBatch(Batch):
     kernel: Any
+    #: The table and its bytes, if a roster has made them.
+    ready: tuple[list[bytes], int] | None = None
 
     def _jobs(self, write: bool) -> Iterator[tuple[list[Slot], list[bytes], int]]:
         """Slots with their table and its bytes: a job for each staged one, and one for the rest."""
-        table: list[bytes] = []
-        direct, nbytes, strided = [], 0, torch.strided
-        for slot in self.slots:
+        table, nbytes = self.ready or ([], 0)
+        direct, strided = self.slots if self.ready else [], torch.strided
+        for slot in () if self.ready else self.slots:
             grad: Any = slot.param.grad
             if (
                 slot.row
                 and grad.layout is strided
                 and grad.dtype is slot.dtype
                 and grad.is_contiguous()
+                and (address := grad.data_ptr())
+                and not grad.is_neg()
             ):
-                table += slot.row, row_end(slot.nbytes, grad.data_ptr())
+                table += slot.row, row_end(slot.nbytes, address)
                 direct.append(slot)
                 nbytes += slot.nbytes
                 continue

@@ -16,12 +16,21 @@ from . import checks, placement
 from .batch import Batch
 from .kernel_path import KernelBatch, find_kernel
 from .options import Check, validate
+from .roster import WORTH_A_ROSTER, Roster
 from .rule import Rule
-from .slot import Slot
+from .slot import Kind, Slot
 from .tensor_path import TensorBatch
 
 # Each pass about squares the distance: four take the largest that is accepted down to rounding.
 _PROJECTION_PASSES = 4
+
+Buckets = dict[tuple[Kind, int, int], list[Slot]]
+
+
+def _drift_passes(step: int, period: int | None) -> int:
+    if step == 0:
+        return _PROJECTION_PASSES
+    return 1 if period and step % period == 0 else 0
 
 
 class Plan:
@@ -33,6 +42,7 @@ class Plan:
         self._values: tuple[Any, ...] = ()
         self._declaration: tuple[Any, ...] = ()
         self._slots: list[Slot | None] = []
+        self._roster: Roster | None = None
         #: Slots whose state the optimizer has yet to take over.
         self.new: list[Slot] = []
         #: Undeclared parameters that look like elements of a group, with that group's name.
@@ -42,14 +52,32 @@ class Plan:
         self, options: dict[str, Any], states: Mapping[Tensor, Any], traced: bool
     ) -> list[Batch]:
         self._read_options(options)
+        self.new, self.suspects = [], []
+        roster, params = self._roster, options["params"]
+        if roster and (table := roster.table(params, states)):
+            passes = _drift_passes(roster.slots[0].state["step"], options["stabilize"])
+            batch = self._batch(options, roster.slots, passes, traced)
+            if isinstance(batch, KernelBatch):
+                batch.ready = table, roster.nbytes
+            return [batch]
+        buckets = self._sort(options, states)
+        batches = [self._batch(options, alike, key[1], traced) for key, alike in buckets.items()]
+        # New slots wait a step, by which time the optimizer holds their state.
+        if len(params) >= WORTH_A_ROSTER and len(batches) == 1 and not self.new:
+            slots = batches[0].slots
+            if len(slots) == len(params) and all(slot.row for slot in slots):
+                self._roster = Roster(slots, self.rule.vectors + self.rule.numbers)
+        return batches
+
+    def _sort(self, options: dict[str, Any], states: Mapping[Tensor, Any]) -> Buckets:
+        """The slots to step, by their kind, their passes of drift removal, and their step."""
         params, slots, strided = options["params"], self._slots, torch.strided
         if len(slots) != len(params):
             slots[:] = [None] * len(params)
-        self.new, self.suspects = [], []
-        period = options["stabilize"] or 0
+        self._roster = None
         # Adam's bias correction depends on the step itself; drift removal only on its phase.
         by_step = self.rule.averages
-        buckets: dict[tuple[object, int, int], list[Slot]] = defaultdict(list)
+        buckets: Buckets = defaultdict(list)
         for i, param in enumerate(params):
             grad = param.grad
             if grad is None:
@@ -66,12 +94,9 @@ class Plan:
                 continue
             step = slot.state["step"]
             # The rows of a sparse gradient have no age of their own: any may be new.
-            if step == 0 or grad.layout is not strided:
-                passes = _PROJECTION_PASSES
-            else:
-                passes = 1 if period and step % period == 0 else 0
+            passes = _drift_passes(step if grad.layout is strided else 0, options["stabilize"])
             buckets[slot.kind, passes, step if by_step else 0].append(slot)
-        return [self._batch(options, alike, key[1], traced) for key, alike in buckets.items()]
+        return buckets
 
     def _read_options(self, options: dict[str, Any]) -> None:
         values = self._read(options)
@@ -86,7 +111,7 @@ class Plan:
         self._motion = Motion(options["retraction"], options["trivialization"] == "left")
         if self._declaration != (options["manifold"], options["retraction"]):
             self._declaration = (options["manifold"], options["retraction"])
-            self._slots.clear()
+            self._slots, self._roster = [], None
 
     def _renew(self, options: dict[str, Any], i: int, state: dict[str, Any] | None) -> Slot:
         param, old = options["params"][i], self._slots[i]

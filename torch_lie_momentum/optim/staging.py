@@ -52,7 +52,10 @@ class Staged:
         point, *buffers = self._copies
         if slot.master is not None:
             _accept_overwrites(slot.group, point, self._take(self._visible))
-        self.elements = Elements(point, grad.contiguous() if contiguous else grad, buffers)
+        if contiguous:
+            # Autograd can leave zeros that have no memory, and values whose sign is only a flag.
+            grad = (grad if grad.data_ptr() else torch.zeros_like(point)).resolve_neg().contiguous()
+        self.elements = Elements(point, grad, buffers)
 
     def _take(self, home: Tensor) -> Tensor:
         taken = home if self._rows is None else home[self._rows]
