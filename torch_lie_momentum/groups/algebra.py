@@ -10,7 +10,8 @@ from torch import Tensor
 
 
 class Algebra:
-    """Attributes:
+    """The span of a basis, checked to be a Lie algebra.
+
     basis: the user's basis ``(d, n, n)``, in which the optimizer's state is kept.
     frame: a basis that is orthonormal in the Frobenius metric.
     dual: the basis whose inner products with a matrix are the coordinates of its projection.

@@ -1,6 +1,7 @@
 """The compiled CPU step.
 
-`lanes` is arithmetic on SIMD vectors; `turns`, `layouts` and `rules` write the step in it;
-`compiler` has Numba compile and cache the result. Those five load with the first kernel, so that
-importing the package does not import Numba. `launch` is the way in, and `threads` runs its jobs.
+`launch` is the way in: it writes a `job`, which `threads` runs. The rest loads with the first
+kernel, so that the package does not import Numba sooner. `lanes` is arithmetic on SIMD vectors;
+`turns`, `layouts` and `rules` write the step in it; `loop` walks the job; `compiler` has Numba
+compile and cache it all.
 """
