@@ -31,16 +31,7 @@ class Cameras(nn.Module):
         return self.rotations @ points
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fsdp", action="store_true", help="shard the rotations over the ranks")
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--out", type=Path, default="runs/distributed", help="for plot and logs")
-    args = parser.parse_args()
-    if "RANK" not in os.environ:
-        parser.error("start this with torchrun, as --help shows")
-
-    dist.init_process_group("gloo")
+def train(args: argparse.Namespace) -> None:
     rank, mesh = dist.get_rank(), init_device_mesh("cpu", (dist.get_world_size(),))
     truth = tlm.so3.random(CAMERAS, generator=torch.Generator().manual_seed(0))
     torch.manual_seed(1 + rank)  # each rank draws its own data
@@ -71,6 +62,21 @@ def main() -> None:
         figure = Figure(figsize=(6, 3.6), layout="constrained")
         figure.add_subplot(xlabel="step", ylabel="loss on rank 0").semilogy(losses)
         figure.savefig(args.out / "distributed.png", dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fsdp", action="store_true", help="shard the rotations over the ranks")
+    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--out", type=Path, default="runs/distributed", help="for plot and logs")
+    args = parser.parse_args()
+    if "RANK" not in os.environ:
+        parser.error("start this with torchrun, as --help shows")
+
+    dist.init_process_group("gloo")
+    # The model must be gone before the group: if DDP is the last to hold it, gloo can deadlock.
+    train(args)
+    dist.barrier()
     dist.destroy_process_group()
 
 
