@@ -18,6 +18,8 @@ from .slot import Slot
 from .staging import Staged, finish
 from .tensor_path import Deferred
 
+Job = tuple[list[Slot], list[bytes], int]
+
 
 def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
     """None where the tensor path must serve."""
@@ -36,17 +38,26 @@ def find_kernel(slot: Slot, rule: str, motion: Motion, required: bool) -> Any:
     return launch.load(variant, required)
 
 
+def _direct_job(slots: list[Slot], table: list[bytes], nbytes: int, write: bool) -> Job:
+    if write:  # autograd cannot see the kernel's writes
+        increment_version([slot.param for slot in slots])
+    return slots, table, nbytes
+
+
 @dataclass
 class KernelBatch(Batch):
     kernel: Any
     #: The table and its bytes, if a roster has made them.
     ready: tuple[list[bytes], int] | None = None
 
-    def _jobs(self, write: bool) -> Iterator[tuple[list[Slot], list[bytes], int]]:
+    def _jobs(self, write: bool) -> Iterator[Job]:
         """Slots with their table and its bytes: a job for each staged one, and one for the rest."""
-        table, nbytes = self.ready or ([], 0)
-        direct, strided = self.slots if self.ready else [], torch.strided
-        for slot in () if self.ready else self.slots:
+        if self.ready:
+            yield _direct_job(self.slots, *self.ready, write)
+            return
+        table: list[bytes] = []
+        direct, nbytes, strided = [], 0, torch.strided
+        for slot in self.slots:
             grad: Any = slot.param.grad
             if (
                 slot.row
@@ -68,9 +79,7 @@ class KernelBatch(Batch):
             if write:
                 finish([staged])
         if direct:
-            if write:  # autograd cannot see the kernel's writes
-                increment_version([slot.param for slot in direct])
-            yield direct, table, nbytes
+            yield _direct_job(direct, table, nbytes, write)
 
     def step(self, scalars: Scalars, deferred: Deferred | None) -> None:
         for slots, table, nbytes in self._jobs(write=True):
