@@ -34,9 +34,9 @@ def change(step: Tensor, retraction: str) -> tuple[Tensor, Tensor | None]:
     if bound <= reach[-1]:
         degree = _DEGREES[bisect.bisect_left(reach, bound)]
         return _by_series(step, square, _series(retraction)[: degree + 1]), None
-    result = _by_series(step, square, _series(retraction)[: _DEGREES[-1] + 1])
-    long = ~(bounds <= math.sqrt(2) * reach[-1] ** 2)
-    saturated = torch.zeros_like(long)
+    short = bounds <= math.sqrt(2) * reach[-1] ** 2
+    long, result, saturated = ~short, torch.empty_like(square), torch.zeros_like(short)
+    result[short] = _by_series(step[short], square[short], _series(retraction)[: _DEGREES[-1] + 1])
     if long.any():
         result[long], saturated[long] = _by_planes(step[long], retraction)
     return result, saturated
