@@ -31,9 +31,9 @@ class Group(ABC):
 
     shape: tuple[int, ...]
 
-    #: Whether `move` may read values back to the host. If so, it is never traced.
+    #: Whether its step may read values back to the host, and so spare itself the masking.
     reads_back: ClassVar[bool] = False
-    #: Whether it uses matmuls, which must be shielded from autocast and TF32.
+    #: Whether it uses matmuls, which must be shielded from autocast and TF32, so are not traced.
     multiplies: ClassVar[bool] = False
     #: Whether its elements are alike, so that a batch may be cut up or joined to others.
     uniform: ClassVar[bool] = True
