@@ -1,9 +1,37 @@
+import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 import torch
+from matplotlib.image import imread
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+# Each shares most of its code with another case, and may cost a kernel of its own to compile.
+MINOR_CASES = {"so2", "se3_3x4", "se2_3x3", "se2_2x3", "sim3_4x4", "sim3_3x4", "wxyz", "stiefel3"}
+
+# Triton reads this when it is imported, which torch may do at any time.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In a cross product, cases that are more than one axis away from the first are slow."""
+    products = defaultdict(list)
+    for item in items:
+        if hasattr(item, "callspec"):
+            products[item.function].append(item)
+    for product in products.values():
+        centre = product[0].callspec._idlist
+        for item in product if len(product) > 3 else ():
+            distance = sum(a != b for a, b in zip(item.callspec._idlist, centre, strict=True))
+            minor = str(item.callspec.params.get("case")) in MINOR_CASES
+            if distance > 1 or (minor and not item.get_closest_marker("every_group")):
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -26,3 +54,15 @@ def public_graph():
         return SHARED_DATA / name
 
     return find
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """Runs an example, checks that it drew something, and returns all that it printed."""
+
+    def run(example, *arguments):
+        example.main([*map(str, arguments), "--out", str(tmp_path)])
+        assert min(imread(picture).std() for picture in tmp_path.glob("*.png")) > 0.01
+        return "".join(capsys.readouterr())
+
+    return run

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from pathlib import Path
 import geoopt
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_lie_momentum as tlm
 
@@ -46,8 +49,15 @@ def orthogonality(r):
 
 
 def pose_error(pose):
-    bottom = pose.detach()[..., 3:, :] - torch.tensor([0.0, 0, 0, 1])
-    return max([orthogonality(pose[..., :3, :3]), *bottom.abs().flatten().tolist()])
+    n = pose.shape[-1] - 1
+    bottom = pose.detach()[..., n:, :] - torch.eye(n + 1)[n]
+    return max([orthogonality(pose[..., :n, :n]), *bottom.abs().flatten().tolist()])
+
+
+def similarity_error(pose):
+    pose = pose.detach().double().clone()
+    pose[..., :3, :3] /= pose[..., :3, :3].det()[..., None, None] ** (1 / 3)
+    return pose_error(pose)
 
 
 def norm_error(q):
@@ -78,10 +88,14 @@ class Case:
 
 CASES = [
     Case("so3", tlm.SO3(), (3, 3), orthogonality, kernel=True),
-    Case("so2", tlm.SOn(), (2, 2), orthogonality),
+    Case("so2", tlm.SOn(), (2, 2), orthogonality, kernel=True),
     Case("so5", tlm.SOn(), (5, 5), orthogonality),
     Case("se3_4x4", tlm.SE3(), (4, 4), pose_error, kernel=True),
     Case("se3_3x4", tlm.SE3(), (3, 4), pose_error, kernel=True),
+    Case("se2_3x3", tlm.SE2(), (3, 3), pose_error, kernel=True),
+    Case("se2_2x3", tlm.SE2(), (2, 3), pose_error, kernel=True),
+    Case("sim3_4x4", tlm.Sim3(), (4, 4), similarity_error, kernel=True),
+    Case("sim3_3x4", tlm.Sim3(), (3, 4), similarity_error, kernel=True),
     Case("xyzw", tlm.UnitQuaternion("xyzw"), (4,), norm_error, kernel=True),
     Case("wxyz", tlm.UnitQuaternion("wxyz"), (4,), norm_error, kernel=True),
     Case("matrix_se3", tlm.MatrixLieGroup(basis("se3")), (4, 4), pose_error, ("exp", "cayley")),
@@ -97,7 +111,11 @@ OPTIMIZERS = {
         params, lr, "adaptive", **options
     ),
     "adam": lambda params, lr=0.05, **options: tlm.LieAdam(params, lr, **options),
+    "muon": lambda params, lr=0.05, **options: tlm.LieMuon(params, lr, **options),
 }
+#: The state that holds each optimizer's first vector of the algebra.
+VECTOR = {"nag": "x", "adaptive": "x", "adam": "exp_avg", "muon": "exp_avg"}
+FIXED = ["nag", "adam", "muon"]  # those whose parameters do not depend on each other
 
 
 def rotations(*batch, dtype=F64):
@@ -116,6 +134,46 @@ def descend(optimizer, loss, steps):
         optimizer.zero_grad()
         loss().backward()
         optimizer.step()
+
+
+def closure_of(optimizer, loss, calls=None):
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        if calls is not None:
+            calls.append(value.item())
+        return value
+
+    return closure
+
+
+def solve(optimizer, loss, steps=50):
+    """Runs a LieLBFGS until it stops, and returns the loss at every evaluation."""
+    calls = []
+    for _ in range(steps):
+        optimizer.step(closure_of(optimizer, loss, calls))
+        if optimizer.status != "max_iter":
+            break
+    return calls
+
+
+class Recorder(TorchDispatchMode):
+    """The names of the ops that run, and the devices, dtypes and sizes of their tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.ops, self.devices, self.dtypes, self.largest = [], set(), set(), 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if op.namespace == "aten":
+            self.ops.append(op.__name__)
+            tensors = [t for t in tree_leaves([args, result]) if torch.is_tensor(t)]
+            self.devices |= {t.device.type for t in tensors}
+            self.dtypes |= {t.dtype for t in tensors}
+            self.largest = max([self.largest, *(t.numel() for t in tensors)])
+        return result
 
 
 def close(actual, expected, tolerance=1e-12):
@@ -143,6 +201,11 @@ def scalars(folder):
     """{tag: {step: value}}, by TensorBoard's own reader."""
     events = EventAccumulator(str(folder), size_guidance={"scalars": 0}).Reload()
     return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+def change(label, output):
+    """The two numbers of a line such as "cost: 3 -> 2"."""
+    return tuple(map(float, re.search(rf"{label}.*: (\S+) -> (\S+)", output).groups()))
 
 
 def python(*arguments, timeout=240, **options):

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed._functional_collectives as funcol
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
@@ -18,12 +19,27 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_lie_momentum as tlm
-from helpers import CASE, CASES, F64, OPTIMIZERS, close, descend, identical, orthogonality, scalars
+from helpers import (
+    CASE,
+    CASES,
+    F64,
+    OPTIMIZERS,
+    close,
+    closure_of,
+    descend,
+    identical,
+    orthogonality,
+    scalars,
+    solve,
+)
 
 STRINGS = {
     "so3": "so3",
     "so5": "so",
     "se3_4x4": "se3",
+    "se2_3x3": "se2",
+    "sim3_4x4": "sim3",
+    "tall": "stiefel",
     "wxyz": "quat_wxyz",
     "euclidean": "euclidean",
 }
@@ -82,6 +98,7 @@ def zero(folder):
     optimizers = [
         (tlm.LieMomentum, {}),
         (tlm.LieAdam, {}),
+        (tlm.LieMuon, {}),
         (tlm.LieMomentum, {"momentum": "adaptive"}),
     ]
     # With one rotation, a rank owns none; with nothing else, a rank owns nothing at all.
@@ -159,7 +176,7 @@ def fsdp2_checkpoint(folder):
 
 
 def fsdp2_is_never_silent(folder):
-    for name in ("so3", "so5", "se3_4x4", "wxyz"):
+    for name in ("so3", "so5", "se3_4x4", "se2_3x3", "sim3_4x4", "wxyz"):
         with pytest.raises(ValueError, match=r"split across ranks.*ignored_params"):
             tlm.LieMomentum(groups(shard(Model([name], (), plain=True))), 0.1)
         for batch in [(), (4,)]:
@@ -218,7 +235,46 @@ def logger(folder):
         assert found["loss"] == {0: 7} and found["group0/step_angle"][0] > 0
 
 
+def collective_gradients(folder):
+    """A functional collective returns a wrapper, whose own address holds nothing."""
+    for make in OPTIMIZERS.values():
+        for fused in (None, False):
+            model, alone = Model(), Model()
+            opt = make(model.parameters(), fused=fused)
+            for _ in range(3):
+                opt.zero_grad()
+                model(mine()).backward()
+                for p in model.parameters():
+                    p.grad = funcol.all_reduce(p.grad / 2, "sum", dist.group.WORLD)
+                opt.step()
+            descend(make(alone.parameters()), lambda m=alone: m(DATA), 3)
+            for p, expected in zip(whole(model), whole(alone), strict=True):
+                close(p, expected, 1e-10)
+
+
+def lbfgs(folder):
+    """Each rank's closure returns the loss on its own half of the data."""
+    model, alone = Model(STRINGS), Model(STRINGS)
+    wrapped = DistributedDataParallel(model)
+    losses = solve(tlm.LieLBFGS(model.parameters(), max_iter=4), lambda: wrapped(mine()), 2)
+    assert len(solve(tlm.LieLBFGS(alone.parameters(), max_iter=4), lambda: alone(DATA), 2)) == len(
+        losses
+    )
+    assert_ranks_agree(model)
+    for p, expected in zip(whole(model), whole(alone), strict=True):
+        close(p, expected, 1e-8)
+
+    zero = ZeroRedundancyOptimizer(model.parameters(), tlm.LieLBFGS)
+    with pytest.raises(ValueError, match=r"shards.*ZeroRedundancyOptimizer"):
+        zero.step(closure_of(zero, lambda: wrapped(mine())))
+    sharded = tlm.LieLBFGS(groups(shard(Model(["so3"], plain=True))))
+    with pytest.raises(ValueError, match="sharded"):
+        sharded.step(lambda: 0)
+
+
 SCENARIOS = [
+    collective_gradients,
+    lbfgs,
     ddp,
     zero,
     fsdp2,

@@ -69,3 +69,45 @@ def on_rotations(euclidean_gradient, start, strategy, epsilon, retraction, side)
         return turn @ r if side == "right" else r @ turn
 
     return algorithm(gradient, reconstruct, start, strategy, epsilon)
+
+
+def on_elements(grads, start, form, adam, lr, retraction, side, translation_scale=1):
+    """Nesterov's method at 0.9, or Adam, on one matrix [s R | t] or [R]. Yields each new one.
+
+    `form` is "rotation", "pose" or "similarity". A vector lists a skew matrix, a translation and
+    the change of log s.
+    """
+    n, g = start.shape[1] - (form != "rotation"), start.copy()
+    similar = form == "similarity"
+
+    def pull(grad):
+        m, by_m = g[:n, :n], grad[:n, :n]
+        turning = skew(by_m @ m.T if side == "right" else m.T @ by_m)
+        return np.r_[turning.ravel(), grad[:n, n:].ravel(), similar * (m * by_m).sum() / 3]
+
+    x = z = first = second = 0
+    for t, grad in enumerate(grads, 1):
+        gradient = pull(grad)
+        stretch = np.r_[np.ones(n * n), np.full(g[:n, n:].size, translation_scale), 1]
+        if adam:
+            square = gradient @ gradient + 2 * gradient[-1] ** 2
+            first, second = 0.9 * first + 0.1 * gradient, 0.999 * second + 0.001 * square
+            step = -lr * stretch * first / (1 - 0.9**t) / (np.sqrt(second / (1 - 0.999**t)) + 1e-8)
+        else:
+            y = x - lr * stretch * gradient
+            step = y + 0.9 * (y - (y if t == 1 else z)) - x
+            x, z = x + step, y
+        turn = solve(step[: n * n].reshape(n, n), retraction) * np.exp(step[-1])
+        g[:n, :n] = turn @ g[:n, :n] if side == "right" else g[:n, :n] @ turn
+        g[:n, n:] += step[n * n : -1].reshape(g[:n, n:].shape)
+        yield g.copy()
+
+
+def polar(a):
+    u, _, vh = np.linalg.svd(a, full_matrices=False)
+    return u @ vh
+
+
+def on_tangent(x, v):
+    """The projection for a tall x."""
+    return v - x @ (x.T @ v + v.T @ x) / 2

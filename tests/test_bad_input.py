@@ -8,9 +8,11 @@ import torch
 
 import torch_lie_momentum as tlm
 from helpers import (
+    CASE,
     CASES,
     F32,
     F64,
+    FIXED,
     OPTIMIZERS,
     RETRACTIONS,
     close,
@@ -184,7 +186,7 @@ def test_an_element_with_a_bad_gradient_is_skipped_and_counted(case, kind, fused
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-@pytest.mark.parametrize("kind", ["nag", "adam"])
+@pytest.mark.parametrize("kind", FIXED)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 2e-5), (F64, 1e-12)])
 def test_a_finite_gradient_of_any_size_leaves_the_point_on_the_group(
     case, kind, dtype, tolerance, fused
@@ -195,7 +197,7 @@ def test_a_finite_gradient_of_any_size_leaves_the_point_on_the_group(
         opt = OPTIMIZERS[kind]([p], retraction=retraction, fused=fused and None)
         feed(opt, p, torch.randn(3, *p.shape) * sizes)
         assert p.isfinite().all() and case.error(p) < tolerance
-        assert kind == "adam" or opt.state[p]["skipped"] == 0
+        assert kind != "nag" or opt.state[p]["skipped"] == 0
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
@@ -209,7 +211,8 @@ def test_nothing_to_step_is_no_error(case, kind, fused):
 
 
 @pytest.mark.parametrize("retraction", RETRACTIONS)
-@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fused", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
+@pytest.mark.slow
 def test_100000_float32_steps_stay_on_the_group(retraction, fused):
     r = rotations(64, dtype=F32)
     # A steady turn repeats its rounding error, which is worse than random turns.
@@ -262,3 +265,24 @@ def test_a_parameter_keeps_its_own_manifold_in_a_group_that_names_another():
     q = geoopt.ManifoldParameter(tlm.UnitQuaternion("xyzw").random(2, 4))
     feed(tlm.LieMomentum([q], 0.1, manifold="so3"), q, torch.randn(2, 2, 4))
     close(q.norm(dim=-1), torch.ones(2), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["se3_4x4", "se3_3x4", "se2_3x3", "sim3_4x4"])
+def test_the_advice_for_a_reflected_pose_works(name):
+    pose = CASE[name].points(2)
+    pose[..., 1] *= -1
+    message = refusal(CASE[name].parameter(pose))
+    assert "reflection" in message and "tiefel" not in message
+    exec(message.rpartition("as by ")[2], {"pose": pose})
+    p = CASE[name].parameter(pose)
+    assert CASE[name].error(feed(tlm.LieMomentum([p], 0.1), p, [torch.ones_like(p)])) < 1e-12
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_the_advice_for_a_reflected_matrix_works(n):
+    p = torch.nn.Parameter(tlm.SOn().random(n, n, dtype=F64).detach())
+    p.data[0] *= -1
+    assert 'manifold="stiefel"' in refusal(p, manifold="so")
+    opt = tlm.LieMomentum([p], 0.1, manifold="stiefel")
+    assert feed(opt, p, torch.randn(9, n, n)).det() < 0 and orthogonality(p) < 1e-12
+    assert opt.state[p]["skipped"] == 0

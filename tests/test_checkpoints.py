@@ -17,6 +17,7 @@ from helpers import (
     F64,
     OPTIMIZERS,
     ROOT,
+    VECTOR,
     basis,
     close,
     feed,
@@ -65,7 +66,7 @@ def test_a_resumed_run_is_bit_identical(kind, dtype, fused):
     kept = copy.deepcopy(state)
     identical(train(model, opt, range(5, 9)), expected)
     identical(state, kept)
-    assert opt.state[model["so3"]]["x" if kind != "adam" else "exp_avg"].dtype == F32
+    assert opt.state[model["so3"]][VECTOR[kind]].dtype == F32
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -189,7 +190,7 @@ def test_a_plain_parameter_takes_over_from_a_manifold_parameter_and_load_hooks_r
     assert torch.equal(feed(other, plain, grads), feed(opt, r, grads)) and calls == [1]
 
 
-@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("kind", ["nag", "adaptive", "adam"])
 def test_format_1_still_opens(kind):
     """Never regenerate this file: it stands for what users have stored."""
     saved = torch.load(ROOT / "tests/data/format_1.pt", weights_only=False)[kind]
@@ -207,3 +208,34 @@ def test_format_1_still_opens(kind):
     opt.step()
     for name, p in model.items():
         close(p, saved["after"][name], 1e-5)
+
+
+@pytest.mark.parametrize("kind", ["nag", "adaptive", "adam"])
+def test_format_1_from_the_paths_that_were_replaced_still_opens(kind):
+    """Written by the first release, where a tall EuclideanStiefel took geoopt's QR retraction."""
+    saved = torch.load(ROOT / "tests/data/format_1_geoopt.pt", weights_only=False)[kind]
+    model, opt = saved["pair"]
+    fresh = OPTIMIZERS[kind](model.named_parameters(), 9)
+    fresh.load_state_dict(opt.state_dict())
+    identical(fresh.state_dict()["state"], saved["state"])
+    for name, p in model.items():
+        p.grad = saved["grads"][name]
+    fresh.step()
+    # The QR factor and the polar factor of one X + Δx span the same columns.
+    tall, columns = model["tall"].detach(), saved["after"].pop("tall")
+    close(tall @ tall.mT, columns @ columns.mT)
+    close(tall, columns, 0.1)
+    for name, after in saved["after"].items():
+        close(model[name], after)
+
+
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_entries_of_the_users_own_survive_a_load(kind):
+    r = rotations(2)
+    opt = OPTIMIZERS[kind]([r])
+    opt.state[r]["average"], opt.state["epoch"] = torch.ones(7), {"seen": [3]}
+    feed(opt, r, torch.ones(2, 2, 3, 3))
+    other = OPTIMIZERS[kind]([r])
+    other.load_state_dict(through_a_file(opt.state_dict()))
+    feed(other, r, torch.ones(1, 2, 3, 3))
+    assert other.state["epoch"] == {"seen": [3]} and other.state[r]["average"].sum() == 7

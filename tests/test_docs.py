@@ -8,7 +8,7 @@ import pytest
 
 import torch_lie_momentum as tlm
 from helpers import ROOT
-from torch_lie_momentum.optim import adam, momentum
+from torch_lie_momentum.optim import adam, lbfgs, momentum, muon, project
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,7 +31,7 @@ def test_each_block_is_a_whole_program(language, code, tmp_path, monkeypatch):
     exec(compile(code, "block", "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize("module", [momentum, adam, tlm.pontryagin])
+@pytest.mark.parametrize("module", [momentum, adam, muon, lbfgs, project, tlm.pontryagin])
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted > 0 and result.failed == 0
@@ -49,7 +49,15 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_has_every_public_name_and_argument():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    names = [*tlm.__all__, *tlm.so3.__all__, *tlm.pontryagin.__all__]
-    for public in (tlm.LieMomentum, tlm.LieAdam, tlm.LagrangianSchedule, tlm.TensorBoardLogger):
+    names = [*tlm.__all__, *tlm.so3.__all__, *tlm.se3.__all__, *tlm.pontryagin.__all__]
+    for public in (
+        tlm.LieMomentum,
+        tlm.LieAdam,
+        tlm.LieMuon,
+        tlm.LieLBFGS,
+        tlm.project_,
+        tlm.LagrangianSchedule,
+        tlm.TensorBoardLogger,
+    ):
         names += inspect.signature(public).parameters
     assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", text)] == []

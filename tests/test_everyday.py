@@ -12,7 +12,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_lie_momentum as tlm
-from helpers import CASE, CASES, F32, F64, OPTIMIZERS, close, feed, identical, rotations
+from helpers import (
+    CASE,
+    CASES,
+    F32,
+    F64,
+    FIXED,
+    OPTIMIZERS,
+    VECTOR,
+    close,
+    feed,
+    identical,
+    rotations,
+)
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 every_kind = pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -47,7 +59,7 @@ def test_a_sparse_gradient_moves_only_its_rows(case, kind, source, fused):
     summed = torch.stack([weights[:, 1], weights[:, 0] + weights[:, 2]], 1)
     close(table[[1, 4]], feed(OPTIMIZERS[kind]([dense]), dense, summed))
     assert torch.equal(table[others], start[others])
-    assert not opt.state[table]["exp_avg" if kind == "adam" else "x"][others].any()
+    assert not opt.state[table][VECTOR[kind]][others].any()
 
 
 @every_kind
@@ -139,7 +151,7 @@ def test_the_profiler_sees_the_step():
 
 
 @every_case
-@pytest.mark.parametrize("kind", ["nag", "adam"])
+@pytest.mark.parametrize("kind", FIXED)
 def test_a_parameter_that_is_added_or_unfrozen_later_starts_afresh(case, kind):
     start, grads = case.points(2), torch.randn(3, 2, *case.shape, dtype=F64)
     first, frozen, added, alone = (case.parameter(start) for _ in range(4))
@@ -157,7 +169,9 @@ def test_a_parameter_that_is_added_or_unfrozen_later_starts_afresh(case, kind):
 
 @every_case
 @every_kind
-@pytest.mark.parametrize("form", [np.float32, np.float64, torch.tensor])
+@pytest.mark.parametrize(
+    "form", [np.float32, np.float64, torch.tensor, lambda lr: torch.tensor([[lr]])]
+)
 def test_lr_may_be_a_numpy_scalar_or_a_tensor(case, kind, form, fused):
     start, grads = case.points(2), torch.randn(2, 2, *case.shape)
     p, twin = case.parameter(start), case.parameter(start)
@@ -175,10 +189,10 @@ SCHEDULERS = {
 
 
 @every_case
-@pytest.mark.parametrize("kind", ["nag", "adam"])
+@pytest.mark.parametrize("kind", FIXED)
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_each_step_uses_what_the_scheduler_set(case, kind, name):
-    start, key, seen = case.points(2), "betas" if kind == "adam" else "momentum", set()
+    start, key, seen = case.points(2), "momentum" if kind == "nag" else "betas", set()
     p, twin = case.parameter(start), case.parameter(start)
     opt = OPTIMIZERS[kind]([p])
     schedule, state = SCHEDULERS[name](opt), {}
@@ -191,3 +205,17 @@ def test_each_step_uses_what_the_scheduler_set(case, kind, name):
         schedule.step()
     assert (len(seen) > 1) == ("cycl" in name)
     assert type(opt.state_dict()["param_groups"][0]["lr"]) is float
+
+
+@pytest.mark.parametrize("kind", FIXED)
+@pytest.mark.parametrize("name", ["so3", "so5", "euclidean"])
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_betas_and_momentum_may_be_tensors(kind, name, shape, fused):
+    start, grads = CASE[name].points(2), torch.randn(3, 2, *CASE[name].shape)
+
+    def run(form):
+        p = CASE[name].parameter(start)
+        options = {"momentum": form(0.75)} if kind == "nag" else {"betas": (form(0.5), form(0.75))}
+        return feed(OPTIMIZERS[kind]([p], fused=fused and None, **options), p, grads)
+
+    close(run(lambda value: torch.full(shape, value)), run(float))

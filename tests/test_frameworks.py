@@ -5,9 +5,10 @@ import torch_lie_momentum as tlm
 from helpers import OPTIMIZERS, close, descend, identical, scalars
 from ranks import DATA, Model
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("kind", OPTIMIZERS)]
+pytestmark = pytest.mark.slow
 
 
+@pytest.mark.parametrize("kind", [*OPTIMIZERS, "lbfgs"])
 def test_lightning_resumes_from_a_checkpoint(kind, tmp_path):
     lightning = pytest.importorskip("lightning")
 
@@ -20,13 +21,18 @@ def test_lightning_resumes_from_a_checkpoint(kind, tmp_path):
             return self.model(batch)
 
         def configure_optimizers(self):
+            if kind == "lbfgs":
+                return tlm.LieLBFGS(self.parameters(), max_iter=3)
             opt = OPTIMIZERS[kind](self.parameters())
             return [opt], [torch.optim.lr_scheduler.ExponentialLR(opt, 0.8)]
 
     def fit(seed, epochs, resume=None):
         quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
         trainer = lightning.Trainer(
-            max_epochs=epochs, accelerator="cpu", gradient_clip_val=5, **quiet
+            max_epochs=epochs,
+            accelerator="cpu",
+            gradient_clip_val=None if kind == "lbfgs" else 5,
+            **quiet,
         )
         trainer.fit(Module(seed), torch.utils.data.DataLoader(DATA, batch_size=3), ckpt_path=resume)
         return trainer
@@ -37,6 +43,7 @@ def test_lightning_resumes_from_a_checkpoint(kind, tmp_path):
     assert resumed(DATA) < Model()(DATA)
 
 
+@pytest.mark.parametrize("kind", OPTIMIZERS)
 def test_accelerate_accumulates_gradients(kind, tmp_path):
     accelerator = pytest.importorskip("accelerate").Accelerator(
         cpu=True, gradient_accumulation_steps=4

@@ -9,6 +9,7 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+import literal
 import reference
 import torch_lie_momentum as tlm
 from helpers import (
@@ -41,6 +42,7 @@ def test_son_is_right_for_steps_of_any_size(retraction, n, dtype, tolerance):
         assert opt.state[p]["saturated"] == (retraction == "skew" and length > reference.SKEW_LIMIT)
 
 
+@pytest.mark.slow
 def test_son_stays_on_the_group_for_10000_float32_steps():
     p = geoopt.ManifoldParameter(tlm.SOn().random(64, 64))
     opt, grads = tlm.LieMomentum([p], 1e-3), 0.1 * torch.randn(7, 64, 64)
@@ -68,6 +70,7 @@ def test_a_pose_is_a_rotation_and_a_scaled_translation(rows, side, fused):
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.slow
 def test_a_pose_far_from_the_origin_converges_like_one_near_it(kind, fused):
     points, turn = torch.randn(20, 3, dtype=F64), so3.exp(torch.tensor([0.5, -1, 0.3], dtype=F64))
 
@@ -147,7 +150,7 @@ def test_geoopts_own_canonical_step_is_twice_ours():
 
 
 FOREIGN = {
-    "tall": (geoopt.EuclideanStiefel(), (3, 5, 2)),
+    "exact": (geoopt.EuclideanStiefelExact(), (3, 5, 2)),
     "canonical": (geoopt.CanonicalStiefel(), (5, 2)),
     "sphere": (geoopt.Sphere(), (3, 4)),
     "ball": (geoopt.PoincareBall(), (3, 4)),
@@ -184,7 +187,11 @@ def test_every_optimizer_converges_on_other_manifolds(name, kind):
     manifold, start = foreign(name)
     target = manifold.projx(start + torch.randn_like(start) / 10)
     p = geoopt.ManifoldParameter(start.clone(), manifold)
-    descend(OPTIMIZERS[kind]([p]), lambda: (p - target).square().sum(), 150)
+    opt = OPTIMIZERS[kind]([p])
+    for _ in range(3):
+        descend(opt, lambda: (p - target).square().sum(), 50)
+        if kind == "muon" and isinstance(manifold, geoopt.Stiefel):  # its steps keep their length
+            opt.param_groups[0]["lr"] /= 8
     assert (p - target).norm() < 0.05 * (start - target).norm()
     assert manifold.check_point_on_manifold(p)
 
@@ -206,3 +213,28 @@ def test_a_pypose_parameter_is_refused_by_name():
     for options in ({}, {"manifold": "quat_xyzw"}, {"manifold": "euclidean"}):
         with pytest.raises(TypeError, match=r"parameter 0 'pose'.*pypose LieTensor"):
             tlm.LieMomentum([("pose", pypose.Parameter(pypose.randn_SO3(2)))], 0.1, **options)
+
+
+@pytest.mark.every_group
+@pytest.mark.parametrize("case", literal.KERNEL_CASES, ids=str)
+@pytest.mark.parametrize("kind", ["nag", "adam"])
+@pytest.mark.parametrize("retraction", RETRACTIONS)
+@pytest.mark.parametrize("side", SIDES)
+def test_each_group_with_a_kernel_follows_the_literal_reference(
+    case, kind, retraction, side, fused
+):
+    literal.check(case, kind, F64, fused, "exp" if case.name == "euclidean" else retraction, side)
+
+
+@pytest.mark.parametrize("case", literal.KERNEL_CASES, ids=str)
+@pytest.mark.parametrize("dtype", [F32, torch.bfloat16, torch.float16], ids=str)
+def test_the_kernel_follows_the_literal_reference_in_every_dtype(case, dtype):
+    literal.check(case, "nag", dtype, True)
+
+
+def test_a_similarity_keeps_its_scale_in_range(fused):
+    pose = torch.nn.Parameter(torch.eye(4).repeat(2, 1, 1))
+    opt = tlm.LieMomentum([pose], 1, manifold="sim3", fused=fused)
+    feed(opt, pose, [torch.eye(4) * torch.tensor([1e20, -1e20]).view(2, 1, 1)] * 30)
+    assert 1e-11 < pose[0, 0, 0] < 1e-9 and 1e9 < pose[1, 0, 0] < 1e11
+    assert opt.state[pose]["saturated"] == 60 and opt.state[pose]["skipped"] == 0

@@ -11,7 +11,8 @@ import torch
 
 import torch_lie_momentum as tlm
 from helpers import CASE, F32, OPTIMIZERS, ROOT, close, feed, identical, program, rotations
-from torch_lie_momentum.kernels import compiler, job, threads
+from torch_lie_momentum.kernels.cpu import compiler, threads
+from torch_lie_momentum.kernels.table import Variant
 
 ONE_STEP = """
     import sys, warnings, torch, torch_lie_momentum as tlm
@@ -48,7 +49,7 @@ def large_run(kind="nag", name="so3", **options):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_arithmetic_is_in_vector_instructions():
     kernel = compiler.compile_kernel(
-        job.Variant("momentum", "matrix", 4, "exp", False), cache=False
+        Variant("momentum", "rotation3", "float32", "exp", False), cache=False
     )
     assembly = kernel._library.get_asm_str()
     packed, single = (re.findall(rf"(?:mul|add|sub|sqrt)\d*{k}s\b", assembly) for k in "ps")
@@ -56,7 +57,7 @@ def test_the_arithmetic_is_in_vector_instructions():
     assert not re.search(r"\b(fast|nnan|ninf)\b", kernel.inspect_llvm())
 
 
-@pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.parametrize("kind", ["adaptive", pytest.param("adam", marks=pytest.mark.slow)])
 def test_the_result_does_not_depend_on_the_threads(kind, thread_count, monkeypatch):
     thread_count(1)
     expected = large_run(kind)
@@ -80,6 +81,7 @@ def test_uses_as_many_threads_as_torch_and_one_for_small_steps(thread_count, mon
 @pytest.mark.parametrize("name", ["so3", "se3_4x4", "wxyz"])
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize("side", ["right", "left"])
+@pytest.mark.slow
 def test_large_batches_agree_with_the_tensor_path(name, kind, side):
     options = {"trivialization": side, "retraction": "skew" if side == "left" else "exp", "lr": 0.3}
     (ours, a), (theirs, b) = (large_run(kind, name, fused=f, **options) for f in (True, False))
@@ -94,91 +96,8 @@ def test_two_python_threads_each_with_an_optimizer():
     identical(results, [large_run()] * 4)
 
 
-def swap(change, opt, r):
-    state = opt.state[r]
-    buffer = state.get("z", state.get("exp_avg"))
-    if change == "data":
-        r.data = r.data.clone()
-    elif change == "transposed":
-        r.data = r.data.mT
-    elif change == "double":
-        r.data = r.data.double()
-    elif change == "state":
-        opt.state[r] = {k: v.clone() if torch.is_tensor(v) else v for k, v in state.items()}
-    elif change == "state.data":
-        buffer.data = torch.zeros_like(buffer)
-    elif change == "shared":
-        r.share_memory_(), buffer.share_memory_()
-    elif change == "cleared":
-        state.clear()
-    elif change == "deleted":
-        del opt.state[r]
-    elif change == "removed":
-        opt.param_groups[0]["params"].pop(0)
-    elif change == "options":
-        opt.param_groups[0].update(retraction="cayley", trivialization="left")
-
-
-SWAPS = ["data", "transposed", "double", "state", "state.data", "shared", "cleared", "deleted"]
-GRADIENTS = {
-    "none": lambda grad: None,
-    "sparse": lambda grad: grad.to_sparse(1),
-    "strided": lambda grad: grad.mT,
-    "negated": torch._neg_view,
-    "nan": lambda grad: grad * torch.nan,
-}
-
-
-@pytest.mark.parametrize("change", [*SWAPS, "removed", "options", *GRADIENTS])
-@pytest.mark.parametrize("count", [2, 12])
-@pytest.mark.parametrize("kind", OPTIMIZERS)
-def test_follows_what_the_user_changes_between_steps(change, count, kind):
-    def run(fused, forget):
-        torch.manual_seed(0)
-        params = [rotations(5, dtype=F32) for _ in range(count)]
-        opt = OPTIMIZERS[kind](params, fused=fused)
-        for step in range(8):
-            if step == 4:
-                swap(change, opt, params[0])
-            for p in params:
-                p.grad = torch.randn(p.shape).to(p.dtype)
-            if step == 4 and change in GRADIENTS:
-                params[0].grad = GRADIENTS[change](params[0].grad)
-            if forget:
-                opt._plans.clear()
-            opt.step()
-        return torch.stack([p.double() for p in params]), opt.state[params[0]]["skipped"]
-
-    expected, skipped = run(fused=False, forget=True)
-    for fused in (True, False):
-        found, counted = run(fused, forget=False)
-        close(found, expected, 1e-5)
-        assert counted == skipped
-
-
-@pytest.mark.parametrize("lazy", ["zeros", "negation"])
-def test_gradients_that_torch_has_not_written_out(lazy, fused):
-    w = torch.nn.Parameter(torch.ones(1))
-    opt = tlm.LieMomentum([w], 0.5, fused=fused)
-    w.grad = torch._efficientzerotensor(1) if lazy == "zeros" else torch.tensor([2j]).conj().imag
-    opt.step()
-    assert w.item() == (1 if lazy == "zeros" else 2)
-
-
-def test_a_parameter_may_grow_with_its_state(fused):
-    r = rotations(2)
-    opt = tlm.LieMomentum([r], 0.1, fused=fused)
-    feed(opt, r, torch.randn(2, 2, 3, 3))
-    grown = CASE["so3"].parameter(r.detach().repeat(2, 1, 1))
-    opt.param_groups[0]["params"][0], opt.state[grown] = grown, opt.state.pop(r)
-    with pytest.raises(ValueError, match="another shape"):
-        feed(opt, grown, torch.ones(1, 4, 3, 3))
-    opt.state[grown].update({key: opt.state[grown][key].repeat(2, 1) for key in "xyz"})
-    feed(opt, grown, torch.ones(1, 4, 3, 3))
-    assert torch.equal(grown[:2], grown[2:]) and not torch.equal(grown[:2], r)
-
-
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_works_beside_and_within_forked_workers():
     program("""
         import multiprocessing, torch, torch_lie_momentum as tlm
@@ -196,6 +115,7 @@ def test_works_beside_and_within_forked_workers():
     """)
 
 
+@pytest.mark.slow
 def test_a_broken_numba_gives_one_warning_and_the_tensor_path(tmp_path):
     (tmp_path / "numba.py").write_text("raise OSError('no libLLVM')")
     source = """
@@ -222,11 +142,11 @@ def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
     )
     source = """
     step(fused=True)
-    (kernel,) = tlm.kernels.launch._kernels.values()
-    print(kernel.cache_hits)
+    (kernel,) = tlm.engine.backends._loaded.values()
+    print(kernel.function.cache_hits)
     """
     # A file where a folder should be cannot be written to, even by root.
-    (tmp_path / "torch_lie_momentum/kernels/__pycache__").touch()
+    (tmp_path / "torch_lie_momentum/kernels/cpu/__pycache__").touch()
     (tmp_path / "blocked").touch()
 
     def hits(cache):

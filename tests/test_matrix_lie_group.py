@@ -81,6 +81,7 @@ def test_on_so3_it_is_the_explicit_solver(retraction, side):
 
 
 @pytest.mark.parametrize(("name", "retraction"), FITS)
+@pytest.mark.slow
 def test_a_step_is_right_or_else_shorter_and_counted(name, retraction):
     matrices, counts = basis(name), []
     gradient, _ = scipy_group(matrices.numpy(), retraction)
@@ -103,6 +104,7 @@ def test_a_step_is_right_or_else_shorter_and_counted(name, retraction):
 
 
 @pytest.mark.parametrize("name", ["se3", "sim3", "sl3"])
+@pytest.mark.slow
 def test_drift_is_removed_in_float32(name):
     matrices = basis(name)
     p = geoopt.ManifoldParameter(tlm.MatrixLieGroup(matrices).origin(*matrices.shape[1:]))

@@ -116,6 +116,7 @@ def test_each_trajectory_makes_its_action_stationary(retraction, scheme):
 
 
 @pytest.mark.parametrize("scheme", [pontryagin.forward, pontryagin.backward])
+@pytest.mark.slow
 def test_a_free_body_keeps_its_spatial_angular_momentum(retraction, scheme):
     def free(k, g, xi):
         return (INERTIA * xi**2).sum() / 2

@@ -4,13 +4,25 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from helpers import CASE, CASES, F32, OPTIMIZERS, close, descend, feed, identical, orthogonality
+from helpers import (
+    CASE,
+    CASES,
+    F32,
+    FIXED,
+    OPTIMIZERS,
+    basis,
+    close,
+    descend,
+    feed,
+    identical,
+    orthogonality,
+)
 
 HALVES = [torch.bfloat16, torch.float16]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-@pytest.mark.parametrize("kind", ["nag", "adam"])
+@pytest.mark.parametrize("kind", FIXED)
 @pytest.mark.parametrize("dtype", HALVES)
 def test_half_precision_is_the_float32_run_rounded(case, kind, dtype, fused):
     start, grads = case.points(3, dtype=dtype), torch.randn(6, 3, *case.shape).to(dtype)
@@ -22,6 +34,7 @@ def test_half_precision_is_the_float32_run_rounded(case, kind, dtype, fused):
 
 
 @pytest.mark.parametrize("dtype", HALVES)
+@pytest.mark.slow
 def test_thousands_of_steps_below_the_resolution_add_up(dtype, fused):
     r, w = (
         torch.nn.Parameter(v.to(dtype))
@@ -92,3 +105,48 @@ def test_grad_scaler_and_clipping(case, kind):
     descend(OPTIMIZERS[kind]([twin]), lambda: (twin * weights).sum() * 0.5 / weights.norm(), 3)
     close(p, twin, 1e-5)
     assert scaler.get_scale() == 512 and opt.state[p]["step"] == 3
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+@pytest.mark.parametrize("own", ["none", "tf32"])
+@pytest.mark.parametrize("name", ["so5", "tall", "sphere"])
+def test_a_matmul_setting_is_left_inherited_or_its_own(own, name):
+    backends, p = torch.backends, CASE[name].parameter(CASE[name].points(dtype=F32))
+    leaves = backends.cuda.matmul, backends.mkldnn.matmul
+    try:
+        for leaf in leaves:
+            leaf.fp32_precision = own
+        backends.fp32_precision = "tf32"
+        feed(tlm.LieMomentum([p], 0.1), p, [torch.ones_like(p)])
+        assert [each.fp32_precision for each in (backends, *leaves)] == ["tf32"] * 3
+        backends.fp32_precision = "ieee"
+        assert [leaf.fp32_precision for leaf in leaves] == ["ieee" if own == "none" else own] * 2
+    finally:
+        for each in (backends, *leaves):
+            each.fp32_precision = "none"
+
+
+@pytest.mark.parametrize("dtype", HALVES)
+def test_the_kernel_rounds_as_torch_does(dtype):
+    """Ties, subnormal numbers and overflow among them."""
+    steps = torch.cat([torch.arange(-2048, 2048) / 2**12, torch.logspace(-9, 9, 999)])
+    for start in (0, 1):
+        w = torch.nn.Parameter(torch.full(steps.shape, start, dtype=dtype))
+        opt = tlm.LieMomentum([w], 1, 0, fused=True)
+        feed(opt, w, [torch.zeros_like(w)])
+        opt.state[w]["x"].copy_(steps)
+        opt.param_groups[0]["momentum"] = 1
+        identical(feed(opt, w, [torch.zeros_like(w)]), (start + steps).to(dtype))
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("kind", OPTIMIZERS)
+def test_the_default_device_makes_no_difference(case, kind, fused):
+    start, grads = case.points(3), torch.randn(5, 3, *case.shape)
+    p, twin, se3 = case.parameter(start), case.parameter(start), basis("se3")
+    with torch.device("meta"):
+        if case.name == "matrix_se3":
+            p.manifold = tlm.MatrixLieGroup(se3)
+        feed(OPTIMIZERS[kind]([p], fused=fused and None), p, grads)
+        tlm.project_([p])
+    close(p, feed(OPTIMIZERS[kind]([twin]), twin, grads), 1e-10)

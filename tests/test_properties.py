@@ -43,9 +43,13 @@ def test_a_small_step_lowers_the_loss_as_the_gradient_predicts(case, retraction,
         if side == "left" or case.name != "matrix_se3":
             slopes = case.manifold.egrad2rgrad(start, weights) * weights
             gain = torch.full(case.shape, {"exp": 1, "cayley": 4, "skew": 0.5}[retraction])
-            if case.name.startswith("se3"):
-                gain[:, 3] = 1
-            assert fall == pytest.approx(1e-3 * (gain * slopes).sum().item(), rel=0.05, abs=1e-6)
+            if case.name.startswith(("se", "sim")):
+                gain[:, -1] = 1
+            expected = (gain * slopes).sum()
+            if case.name.startswith("sim"):  # the scale takes one step under every retraction
+                growing = (start * weights)[..., :3, :3].sum((-2, -1)).square().sum() / 3
+                expected += (1 - gain[0, 0]) * growing
+            assert fall == pytest.approx(1e-3 * expected.item(), rel=0.05, abs=1e-6)
 
 
 def test_a_batch_equals_its_elements_stepped_alone(case, retraction, side, dtype):

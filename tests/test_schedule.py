@@ -1,3 +1,4 @@
+import copy
 import io
 import math
 from fractions import Fraction
@@ -93,3 +94,33 @@ def test_bad_input_is_named_and_changes_nothing():
         LagrangianSchedule.polynomial(tlm.LieAdam([rotations()]))
     with pytest.raises(ValueError, match="another scheduler"):
         MAKERS["own"](opt).load_state_dict(torch.optim.lr_scheduler.StepLR(opt, 1).state_dict())
+
+
+def sequence(maker):
+    opt, torchs = tlm.LieMomentum([rotations()], 0.25, 0.6), torch.optim.lr_scheduler
+    parts = [
+        torchs.LinearLR(opt, 0.1, total_iters=3),
+        maker(opt),
+        LagrangianSchedule.exponential(opt, 0.5),
+        torchs.ExponentialLR(opt, 0.9),
+    ]
+    return opt, torchs.SequentialLR(opt, parts, [3, 6, 8])
+
+
+@pytest.mark.parametrize("maker", MAKERS.values(), ids=MAKERS)
+def test_in_a_sequence_it_waits_for_its_turn(maker):
+    alone = optimizer()
+    found = strategy(*sequence(maker), 6)
+    assert found[1:6:2] == [0.6] * 3 and found[6:] == strategy(alone, maker(alone), 3)
+
+
+@pytest.mark.parametrize("maker", MAKERS.values(), ids=MAKERS)
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)], ids=["optimizer first", "schedule first"])
+def test_a_sequence_resumes_at_any_step(maker, order):
+    expected = strategy(*sequence(maker), 12)
+    for stop in range(11):
+        stopped, resumed = sequence(maker), sequence(maker)
+        strategy(*stopped, stop)
+        for i in order:
+            resumed[i].load_state_dict(copy.deepcopy(stopped[i].state_dict()))
+        assert strategy(*resumed, 12 - stop) == expected[2 * stop :]

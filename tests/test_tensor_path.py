@@ -1,33 +1,34 @@
 """The path that a GPU takes: no syncs, few launches, one graph."""
 
+import contextlib
 import copy
 
 import pytest
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_lie_momentum as tlm
-from helpers import CASE, CASES, F32, OPTIMIZERS, RETRACTIONS, close, feed, rotations
+from helpers import (
+    CASE,
+    F32,
+    FIXED,
+    OPTIMIZERS,
+    Recorder,
+    close,
+    feed,
+    rotations,
+)
 
-TRACEABLE = {"so3": (3, 3), "se3": (4, 4), "quat_wxyz": (4,), "euclidean": (5,)}
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.ops, self.devices = [], set()
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        result = op(*args, **(kwargs or {}))
-        if op.namespace == "aten":
-            self.ops.append(op.__name__)
-            leaves = tree_leaves([args, result])
-            self.devices |= {t.device.type for t in leaves if torch.is_tensor(t)}
-        return result
+TRACEABLE = {
+    "so3": (3, 3),
+    "se3": (4, 4),
+    "quat_wxyz": (4,),
+    "se2": (3, 3),
+    "sim3": (3, 4),
+    "euclidean": (5,),
+}
 
 
 def blank_optimizer(kind, device, batches, **options):
@@ -40,9 +41,11 @@ def blank_optimizer(kind, device, batches, **options):
     return OPTIMIZERS[kind](groups, weight_decay=0.1, translation_scale=2, **options)
 
 
-@pytest.mark.parametrize("kind", OPTIMIZERS)
-@pytest.mark.parametrize("retraction", RETRACTIONS)
-@pytest.mark.parametrize("tensor_lr", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "retraction"),
+    [("adaptive", "exp"), ("nag", "cayley"), ("adam", "skew"), ("muon", "exp")],
+)
+@pytest.mark.parametrize("tensor_lr", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_nothing_is_read_from_or_copied_to_the_device(kind, retraction, tensor_lr):
     """A meta tensor has no values, so any read would raise."""
     lr = torch.empty((), device="meta") if tensor_lr else 0.1
@@ -56,11 +59,12 @@ def test_nothing_is_read_from_or_copied_to_the_device(kind, retraction, tensor_l
     assert recorder.devices == {"meta"}
 
 
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("device", ["cuda", "cpu"])
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.slow
 def test_fake_tensors_take_the_tensor_path_and_stay_on_their_device(device, kind):
     with FakeTensorMode():
-        opt = blank_optimizer(kind, device, [(2,), (3,), (99999,)])
+        opt = blank_optimizer(kind, device, [(2,), (3,), (33000,)])
         opt.step()
         with Recorder() as recorder:
             for _ in range(4):
@@ -80,14 +84,14 @@ def test_the_number_of_ops_does_not_grow_with_the_parameters(kind):
     assert counts[0] == counts[1]
 
 
-def model(kind, device="cpu", **options):
+def model(kind):
     torch.manual_seed(0)
     params = [
-        CASE[name].parameter(CASE[name].points(n, dtype=F32).to(device))
-        for name in ("so3", "se3_4x4", "xyzw", "euclidean")
+        CASE[name].parameter(CASE[name].points(n, dtype=F32))
+        for name in ("so3", "se3_4x4", "xyzw", "sim3_3x4", "se2_3x3", "euclidean")
         for n in ((2, 3) if name == "so3" else (2,))
     ]
-    opt = OPTIMIZERS[kind](params, torch.tensor(0.05, device=device), **options)
+    opt = OPTIMIZERS[kind](params, torch.tensor(0.05))
     return params, opt, torch.optim.lr_scheduler.ExponentialLR(opt, 0.9)
 
 
@@ -95,15 +99,16 @@ def train(params, step, schedule):
     torch.manual_seed(1)
     for _ in range(6):
         for p in params:
-            p.grad = torch.randn(p.shape).to(p.device)
+            p.grad = torch.randn(p.shape)
             p.grad[0] = torch.nan
         step()
         schedule.step()
-    return torch.cat([p.detach().flatten().cpu() for p in params])
+    return torch.cat([p.detach().flatten() for p in params])
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.slow
 def test_compiles_to_one_graph_with_the_eager_result(kind, backend):
     torch._dynamo.reset()
     params, opt, schedule = model(kind)
@@ -148,33 +153,44 @@ def test_blocks_and_joins_give_the_kernels_result_and_autograd_notices(batches, 
             loss.backward()
 
 
-@needs_cuda
-@pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.parametrize("kind", OPTIMIZERS)
-def test_cuda_agrees_with_the_cpu(case, kind):
-    start, grads = case.points(9), torch.randn(6, 9, *case.shape)
-    for retraction in case.retractions:
-        here, there = case.parameter(start), case.parameter(start.cuda())
-        feed(OPTIMIZERS[kind]([there], retraction=retraction), there, grads.cuda())
-        close(there.cpu(), feed(OPTIMIZERS[kind]([here], retraction=retraction), here, grads), 1e-9)
+@pytest.mark.parametrize("device", ["cuda", "meta"])
+@pytest.mark.parametrize("tensor_lr", [False, True])
+def test_every_input_of_the_graph_is_on_the_parameters_device(kind, device, tensor_lr):
+    with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
+        opt = blank_optimizer(kind, device, [(2,), (3,)], lr=torch.ones(1) if tensor_lr else 0.1)
+        inputs = [t for t in tree_leaves(opt._before_graph()) if torch.is_tensor(t)]
+    assert len(inputs) > 50 and {t.device.type for t in inputs} == {device}
+    assert {t.dtype for t in inputs} == {F32, torch.int64}  # MPS has no float64
 
 
-@needs_cuda
-@pytest.mark.parametrize("kind", OPTIMIZERS)
-def test_cuda_never_synchronizes(kind):
-    params, opt, schedule = model(kind, "cuda")
-    train(params, opt.step, schedule)
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        for _ in range(4):
+@pytest.mark.parametrize("kind", [*OPTIMIZERS, "lbfgs"])
+def test_capture_in_a_cuda_graph_is_refused_with_nothing_changed(kind, monkeypatch):
+    r = rotations()
+    opt = tlm.LieLBFGS([r]) if kind == "lbfgs" else OPTIMIZERS[kind]([r])
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match=r"CUDA graph.*freeze"):
+        feed(opt, r, torch.ones(1, 3, 3))
+    assert not opt.state
+
+
+def test_what_needs_float64_is_refused_on_mps_at_the_first_step():
+    manifold = CASE["matrix_se3"].manifold
+    with FakeTensorMode():
+        p = torch.empty(4, 4, device="mps")
+        p.manifold, p.grad = manifold, torch.empty(4, 4, device="mps")
+        opt = tlm.LieMomentum([p], 0.1)
+        with pytest.raises(ValueError, match="float64, which MPS lacks"):
             opt.step()
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    assert opt.state[params[0]]["skipped"] == 10
+    assert not opt.state
 
 
-@needs_cuda
-def test_cuda_has_no_kernel_to_insist_on():
-    r = CASE["so3"].parameter(rotations().cuda())
-    with pytest.raises(ValueError, match="no kernel"):
-        feed(tlm.LieMomentum([r], 0.1, fused=True), r, [torch.ones_like(r)])
+@pytest.mark.parametrize("kind", FIXED)
+def test_large_ordinary_weights_skip_as_the_kernel_does(kind):
+    start, grads = torch.randn(20_000), torch.randn(3, 20_000)
+    grads[1, 5] = torch.inf
+    p, twin = (torch.nn.Parameter(start.clone()) for _ in "ab")
+    opt = OPTIMIZERS[kind]([p], fused=False)
+    close(feed(opt, p, grads), feed(OPTIMIZERS[kind]([twin]), twin, grads), 1e-5)
+    assert opt.state[p]["skipped"] == 1

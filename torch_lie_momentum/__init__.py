@@ -13,41 +13,58 @@ with _warnings.catch_warnings():
 _MODULES = {
     "LagrangianSchedule": ".optim.schedule",
     "LieAdam": ".optim.adam",
+    "LieLBFGS": ".optim.lbfgs",
     "LieMomentum": ".optim.momentum",
+    "LieMuon": ".optim.muon",
     "MatrixLieGroup": ".groups.matrix",
+    "SE2": ".groups.se2",
     "SE3": ".groups.se3",
     "SO3": ".groups.so3",
     "SOn": ".groups.son",
+    "Sim3": ".groups.sim3",
     "TensorBoardLogger": ".logger",
     "UnitQuaternion": ".groups.quaternion",
     "pontryagin": ".pontryagin",
+    "project_": ".optim.project",
+    "se3": ".se3",
     "so3": ".so3",
 }
 
 __all__ = [
+    "SE2",
     "SE3",
     "SO3",
     "LagrangianSchedule",
     "LieAdam",
+    "LieLBFGS",
     "LieMomentum",
+    "LieMuon",
     "MatrixLieGroup",
     "SOn",
+    "Sim3",
     "TensorBoardLogger",
     "UnitQuaternion",
     "pontryagin",
+    "project_",
+    "se3",
     "so3",
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import pontryagin, so3
+    from . import pontryagin, se3, so3
     from .groups.matrix import MatrixLieGroup
     from .groups.quaternion import UnitQuaternion
+    from .groups.se2 import SE2
     from .groups.se3 import SE3
+    from .groups.sim3 import Sim3
     from .groups.so3 import SO3
     from .groups.son import SOn
     from .logger import TensorBoardLogger
     from .optim.adam import LieAdam
+    from .optim.lbfgs import LieLBFGS
     from .optim.momentum import LieMomentum
+    from .optim.muon import LieMuon
+    from .optim.project import project_
     from .optim.schedule import LagrangianSchedule
 else:
 

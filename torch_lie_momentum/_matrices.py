@@ -1,16 +1,30 @@
-"""Plain differentiable functions on square matrices of any size."""
+"""Plain differentiable functions on matrices of any size.
+
+A factorization gives the value of a projection or a logarithm, but no usable derivative. So
+iterations follow whose value is zero, each of which makes one more order of derivative right.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._precision import exact, working_dtype
+
+_ORDERS = 3
+
 
 def identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.eye(*matrix.shape[-2:], dtype=matrix.dtype, device=matrix.device)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b``, without the views that it would take of a batch: each costs as much as an op."""
+    return torch.bmm(a, b) if a.dim() == b.dim() == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
 def matrix_exp(matrix: Tensor) -> Tensor:
@@ -20,37 +34,75 @@ def matrix_exp(matrix: Tensor) -> Tensor:
     return torch.linalg.matrix_exp(batch)[: len(flat)].reshape(matrix.shape)
 
 
+def finite(matrix: Tensor) -> Tensor:
+    """Which matrices are finite throughout, shaped to broadcast against them."""
+    return matrix.isfinite().all(-1, True).all(-2, True)
+
+
+def nearest_orthonormal(matrix: Tensor) -> Tensor:
+    """The polar factor of each matrix, of any shape; NaN for one that is not finite."""
+    known = finite(matrix)
+    u, _, vh = torch.linalg.svd(torch.where(known, matrix, 0), full_matrices=False)
+    return torch.where(known, u @ vh, math.nan)
+
+
+@exact
 def nearest_rotation(matrix: Tensor) -> Tensor:
-    """The rotation nearest to each square matrix in the Frobenius norm."""
-    work = matrix.to(torch.promote_types(matrix.dtype, torch.float32))
-    fixed = work.detach()
-    u, singular, vh = torch.linalg.svd(fixed)
-    signs = torch.ones_like(singular)
-    signs[..., -1] = torch.linalg.slogdet(u @ vh).sign  # det() underflows in large matrices
+    """The rotation nearest to each square matrix; NaN for one that is not finite."""
+    known = finite(matrix)
+    work = matrix.to(working_dtype(matrix.dtype))
+    eye = identity_like(work)
+    work = torch.where(known, work, eye)
+    u, singular, vh = torch.linalg.svd(work.detach())
+    sign = torch.linalg.slogdet(u @ vh).sign  # det() underflows in large matrices
+    signs = 1 + (sign[..., None] - 1) * eye[-1]
     u, singular = u * signs[..., None, :], singular * signs
-    # The SVD's own derivative divides by differences of singular values, which vanish at every
-    # rotation. The polar factor's divides by their sums: add it as a term whose value is zero.
-    change = u.mT @ (work - fixed) @ vh.mT
+    # Solve for W, near I, that makes Wᵀ B symmetric. The SVD's own derivative divides by
+    # differences of singular values, which vanish at every rotation; this divides by their sums.
+    target = u.mT @ (work - work.detach()) @ vh.mT + singular[..., None] * eye
     sums = singular[..., :, None] + singular[..., None, :]
-    turn = (change - change.mT) / torch.where(sums > 0, sums, 1)
-    return ((u + u @ turn) @ vh).to(matrix.dtype)
+    sums = torch.where(sums > 0, sums, 1)
+    for _ in range(_ORDERS):
+        turn = (target - target.mT) / sums
+        turn = eye + turn + turn @ turn @ (eye / 2 + turn / 6)
+        u, target = u @ turn, turn.mT @ target
+    return torch.where(known, u @ vh, math.nan).to(matrix.dtype)
 
 
 def log(rotation: Tensor) -> Tensor:
-    """The skew logarithm of each rotation, with angles of at most π."""
+    """The skew logarithm of each rotation, with angles of at most π; NaN where there is none."""
     wide = rotation.double()
-    fixed = wide.detach()
-    flat = fixed.reshape(-1, *fixed.shape[-2:]).cpu().numpy()
-    value = torch.from_numpy(np.array([_log_of_one(each) for each in flat])).to(fixed)
-    value = value.reshape(fixed.shape)
-    # SciPy gives no derivative, so add a term whose value is zero and whose derivative is right.
+    known = finite(wide) & (torch.linalg.slogdet(wide.detach()).sign > 0)[..., None, None]
+    wide = torch.where(known, wide, identity_like(wide))
+    value = _Logarithm.apply(wide.detach())
     # In the eigenvectors of the logarithm, the inverse of dexp scales each entry.
     angles, vectors = torch.linalg.eigh(-1j * value)
     gaps = angles[..., :, None] - angles[..., None, :]
-    change = (wide - fixed) @ fixed.mT
-    change = vectors.mH @ ((change - change.mT) / 2).to(vectors.dtype) @ vectors
-    change = change * torch.exp(-0.5j * gaps) / torch.sinc(gaps / (2 * math.pi))
-    return (value + (vectors @ change @ vectors.mH).real).to(rotation.dtype)
+    scales = torch.exp(-0.5j * gaps) / torch.sinc(gaps / (2 * math.pi))
+    for _ in range(_ORDERS):
+        rest = wide @ matrix_exp(-value)
+        rest = rest - rest.detach()
+        change = vectors.mH @ ((rest - rest.mT) / 2).to(vectors.dtype) @ vectors
+        value = value + (vectors @ (change * scales) @ vectors.mH).real
+    return torch.where(known, value, math.nan).to(rotation.dtype)
+
+
+class _Logarithm(torch.autograd.Function):
+    """SciPy's value, as a Function so that ``torch.func`` hands it plain tensors."""
+
+    @staticmethod
+    def forward(rotation: Tensor) -> Tensor:
+        flat = rotation.reshape(-1, *rotation.shape[-2:]).cpu().numpy()
+        value = torch.from_numpy(np.array([_log_of_one(each) for each in flat]))
+        return value.to(rotation).reshape(rotation.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], rotation: Tensor) -> tuple[Tensor, int]:
+        return _Logarithm.apply(rotation.movedim(in_dims[0], 0)), 0
 
 
 def _log_of_one(rotation: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ class TensorBoardLogger:
     ``log(loss, **extras)`` writes the tag ``loss``, a tag for each extra, and under ``group0/``,
     ``group1/`` and so on (or the param group's ``"name"``):
 
-    - ``lr`` and ``momentum``;
+    - ``lr`` and ``momentum``, where the optimizer has them;
     - ``grad_norm``, of the gradient along the group, over its finite elements;
     - ``step_angle``, the largest turn of the last step, in radians;
     - ``distance``, the largest violation of the group's equations, such as max abs(RRᵀ − I);
@@ -81,7 +81,7 @@ class TensorBoardLogger:
             optimizer = inner
         scalars: dict[str, float] = {}
         for index, options in enumerate(optimizer.param_groups):
-            figures = {"lr": _number("lr", options["lr"])}
+            figures = {"lr": _number("lr", options["lr"])} if "lr" in options else {}
             if isinstance(optimizer, LieOptimizer):
                 figures |= measure(optimizer, options)
             prefix = options.get("name", f"group{index}")

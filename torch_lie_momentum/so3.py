@@ -18,12 +18,13 @@ defined by ``τ(x + δ) ≈ exp(J δ) τ(x)`` for ``trivialization="right"``, an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from . import _matrices
+from ._series import cotangent_rest, even, require, sinc, sine_rest, versine
 
 __all__ = [
     "cay",
@@ -35,11 +36,13 @@ __all__ = [
     "dskew",
     "dunskew",
     "exp",
+    "from_quaternion",
     "hat",
     "log",
     "project",
     "random",
     "skew",
+    "to_quaternion",
     "unskew",
     "vee",
 ]
@@ -47,7 +50,7 @@ __all__ = [
 
 def hat(x: Tensor) -> Tensor:
     """The skew matrix ``(..., 3, 3)`` with ``hat(x) @ y == cross(x, y)``."""
-    _require(x, 3)
+    require(x, 3)
     a, b, c = x.unbind(-1)
     zero = torch.zeros_like(a)
     return torch.stack([zero, -c, b, c, zero, -a, -b, a, zero], -1).unflatten(-1, (3, 3))
@@ -55,20 +58,23 @@ def hat(x: Tensor) -> Tensor:
 
 def vee(matrix: Tensor) -> Tensor:
     """The vector ``(..., 3)`` of a skew matrix: the inverse of `hat`."""
-    _require(matrix, 3, 3)
+    require(matrix, 3, 3)
     return torch.stack([matrix[..., 2, 1], matrix[..., 0, 2], matrix[..., 1, 0]], -1)
 
 
 def exp(x: Tensor) -> Tensor:
     """The rotation by ‖x‖ radians about x."""
     square = _square(x)
-    return _quadratic(x, 1, _sinc(square), _versine(square))
+    return _quadratic(x, 1, sinc(square), versine(square))
 
 
 def log(rotation: Tensor) -> Tensor:
-    """The rotation vector, of length at most π. At π either of the two answers may come."""
+    """The rotation vector, of length at most π. At π either of the two answers may come.
+
+    A reflection has none, and gives NaN.
+    """
     vector, scalar = _quaternion(rotation)
-    factor = _even(
+    factor = even(
         vector.square().sum(-1, keepdim=True),
         lambda sine: 2 * torch.atan2(sine, scalar) / sine,
         (2, 1 / 3, 3 / 20, 5 / 56),
@@ -95,25 +101,19 @@ def unskew(x: Tensor) -> Tensor:
 
 def skew(matrix: Tensor) -> Tensor:
     """The vector of the skew part ``(A − Aᵀ)/2``: the inverse of `unskew`."""
-    _require(matrix, 3, 3)
+    require(matrix, 3, 3)
     return vee(matrix - matrix.mT) / 2
 
 
 def dexp(x: Tensor, trivialization: str = "right") -> Tensor:
     """The trivialized tangent of `exp` at x."""
     square = _square(x)
-    second = _even(square, lambda t: (t - t.sin()) / t**3, (1 / 6, -1 / 120, 1 / 5040, -1 / 362880))
-    return _quadratic(x, 1, _sign(trivialization) * _versine(square), second)
+    return _quadratic(x, 1, _sign(trivialization) * versine(square), sine_rest(square))
 
 
 def dlog(x: Tensor, trivialization: str = "right") -> Tensor:
     """The inverse of `dexp` at x, for ‖x‖ < 2π."""
-    second = _even(
-        _square(x),
-        lambda t: (1 - t / 2 / (t / 2).tan()) / t**2,
-        (1 / 12, 1 / 720, 1 / 30240, 1 / 1209600),
-    )
-    return _quadratic(x, 1, -_sign(trivialization) / 2, second)
+    return _quadratic(x, 1, -_sign(trivialization) / 2, cotangent_rest(_square(x)))
 
 
 def dcay(x: Tensor, trivialization: str = "right") -> Tensor:
@@ -149,22 +149,32 @@ def random(
     """Uniformly distributed rotations ``(*batch, 3, 3)``. The sizes may also come as one tuple."""
     sizes = [n for part in batch for n in (part if isinstance(part, Sequence) else [part])]
     normal = torch.randn(*sizes, 4, generator=generator, dtype=dtype, device=device)
-    factor = 2 / normal.square().sum(-1)[..., None, None]
-    return _quadratic(normal[..., :3], 1, factor * normal[..., 3, None, None], factor)
+    return from_quaternion(normal, "xyzw")
+
+
+def from_quaternion(q: Tensor, order: str) -> Tensor:
+    """The rotation of Hamilton's quaternion ``(..., 4)``, whose length does not matter.
+
+    `order` is "xyzw" (SciPy, ROS, g2o) or "wxyz" (PyTorch3D, COLMAP). Zero gives NaN.
+    """
+    require(q, 4)
+    q = q.roll(-_offset(order), -1)
+    factor = 2 / q.square().sum(-1)[..., None, None]
+    return _quadratic(q[..., :3], 1, factor * q[..., 3, None, None], factor)
+
+
+def to_quaternion(rotation: Tensor, order: str) -> Tensor:
+    """The unit quaternion ``(..., 4)`` with w ≥ 0, in the `order` "xyzw" or "wxyz"."""
+    return torch.cat(_quaternion(rotation), -1).roll(_offset(order), -1)
 
 
 def project(matrix: Tensor) -> Tensor:
-    """The rotation nearest to each matrix ``(..., 3, 3)`` in the Frobenius norm."""
-    _require(matrix, 3, 3)
+    """The rotation nearest to each matrix ``(..., 3, 3)`` in the Frobenius norm.
+
+    A matrix that is not finite gives NaN.
+    """
+    require(matrix, 3, 3)
     return _matrices.nearest_rotation(matrix)
-
-
-def _require(tensor: Tensor, *shape: int) -> None:
-    if tensor.shape[-len(shape) :] != shape:
-        wanted = ", ".join(map(str, shape))
-        raise ValueError(f"expected shape (..., {wanted}), got {tuple(tensor.shape)}")
-    if not tensor.is_floating_point():
-        raise TypeError(f"expected a real floating-point tensor, got {tensor.dtype}")
 
 
 def _sign(trivialization: str) -> int:
@@ -173,8 +183,15 @@ def _sign(trivialization: str) -> int:
     return 1 if trivialization == "right" else -1
 
 
+def _offset(order: str) -> int:
+    """Where a quaternion's vector part starts."""
+    if order not in ("xyzw", "wxyz"):
+        raise ValueError(f"order must be 'xyzw' or 'wxyz', got {order!r}")
+    return order.index("x")
+
+
 def _square(x: Tensor) -> Tensor:
-    _require(x, 3)
+    require(x, 3)
     return x.square().sum(-1)[..., None, None]
 
 
@@ -189,36 +206,20 @@ def _quadratic(x: Tensor, a: Tensor | float, b: Tensor | float, c: Tensor | floa
     return a * eye + b * cross + c * (x[..., :, None] * x[..., None, :] - _square(x) * eye)
 
 
-def _even(square: Tensor, exact: Callable[[Tensor], Tensor], series: Sequence[float]) -> Tensor:
-    """An even function of t, from t². Its series in t² takes over where `exact` is 0/0."""
-    small = square < torch.finfo(square.dtype).eps ** (1 / len(series))
-    # Each branch gets a harmless value where it is unused, or its NaN would reach the gradient.
-    near, far = torch.where(small, square, 0), torch.where(small, 1, square)
-    total = torch.full_like(square, series[-1])
-    for coefficient in reversed(series[:-1]):
-        total = total * near + coefficient
-    return torch.where(small, total, exact(far.sqrt()))
-
-
-def _sinc(square: Tensor) -> Tensor:
-    return _even(square, lambda t: t.sin() / t, (1, -1 / 6, 1 / 120, -1 / 5040))
-
-
-def _versine(square: Tensor) -> Tensor:
-    """(1 − cos t)/t², in the half-angle form that does not cancel."""
-    return _sinc(square / 4).square() / 2
-
-
 def _quaternion(rotation: Tensor) -> tuple[Tensor, Tensor]:
     """The vector part and the scalar part, which is not negative, of the unit quaternion q."""
-    axial = 2 * skew(rotation)
-    trace = rotation.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    block = rotation + rotation.mT + (1 - trace[..., None]) * _matrices.identity_like(rotation)
-    last_row = torch.cat([axial, 1 + trace], -1)
-    # This is 4 q qᵀ. Every row is a multiple of q; that of the largest diagonal entry is accurate.
-    outer = torch.cat([torch.cat([block, axial[..., None]], -1), last_row[..., None, :]], -2)
-    best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
-    row = outer.take_along_dim(best[..., None, None], -2).squeeze(-2)
-    unit = row / torch.linalg.vector_norm(row, dim=-1, keepdim=True)
-    unit = torch.where(unit[..., 3:] < 0, -unit, unit)
-    return unit[..., :3], unit[..., 3:]
+    require(rotation, 3, 3)
+    # Entry by entry: on a CPU, ops along a dimension of three or four are several times slower.
+    a, b, c, d, e, f, g, h, i = rotation.flatten(-2).movedim(-1, 0).contiguous()
+    xy, xz, yz, xw, yw, zw = b + d, c + g, f + h, h - f, c - g, d - b
+    plus, minus, both, either = 1 + a, 1 - a, e + i, e - i
+    xx, yy, zz, ww = plus - both, minus + either, minus - either, plus + both
+    # This is 4 q qᵀ. Each row is a multiple of q; that of the largest diagonal entry is accurate.
+    first = torch.where(xx > yy, torch.stack([xx, xy, xz, xw]), torch.stack([xy, yy, yz, yw]))
+    second = torch.where(zz > ww, torch.stack([xz, yz, zz, zw]), torch.stack([xw, yw, zw, ww]))
+    row = torch.where(torch.maximum(xx, yy) > torch.maximum(zz, ww), first, second)
+    length = row.square().sum(0).sqrt()
+    length = torch.where(row[3] < 0, -length, length)
+    reflected = a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) < 0
+    unit = (row / length.masked_fill(reflected, torch.nan)).movedim(0, -1)
+    return unit[..., :3].contiguous(), unit[..., 3:]

@@ -1,1 +1,1 @@
-"""The groups. `base` states the contract, and `declared` finds the group of a parameter."""
+"""The groups. `base` states the contract, and `lookup` finds the group of a parameter."""

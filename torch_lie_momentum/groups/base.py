@@ -12,11 +12,21 @@ from torch import Tensor
 
 # Rounding a rotation to bfloat16 leaves it up to 8e-3 from the group.
 TOLERANCE = 1e-2
+PROJECT = "Start from finite values, and put them on it with torch_lie_momentum.project_"
 
 
 class Motion(NamedTuple):
     retraction: str
     left: bool
+    #: Multiply by exp(Δx) itself. Only on a general matrix group is the paper's "exp" another step.
+    explicit: bool = False
+
+
+class Outcome(NamedTuple):
+    """Which elements were skipped, and which were cut short. None means none."""
+
+    skipped: Tensor | None = None
+    saturated: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -31,14 +41,20 @@ class Group(ABC):
 
     shape: tuple[int, ...]
 
-    #: Whether its step may read values back to the host, and so spare itself the masking.
-    reads_back: ClassVar[bool] = False
     #: Whether it uses matmuls, which must be shielded from autocast and TF32, so are not traced.
+    #: Only such a group may read back from a GPU, once for a batch, to spare itself the masking.
     multiplies: ClassVar[bool] = False
     #: Whether its elements are alike, so that a batch may be cut up or joined to others.
     uniform: ClassVar[bool] = True
-    #: Whether it is a vector space, on which weight decay acts and nothing drifts.
+    #: Whether it is a vector space, on which weight decay acts. All others are `Constrained`.
     flat: ClassVar[bool] = False
+    #: Whether rounding errors add up over its steps.
+    drifts: ClassVar[bool] = False
+    needs_float64: ClassVar[bool] = False
+    #: Whether its manifold may keep tensors from a step, which autograd must then be able to use.
+    caches: ClassVar[bool] = False
+    #: Names that checkpoints of earlier releases may hold for it.
+    former_names: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abstractmethod
@@ -46,12 +62,12 @@ class Group(ABC):
         """Names the meaning of the optimizer's state. Checkpoints hold it: never change it."""
 
     @property
-    @abstractmethod
-    def algebra_shape(self) -> tuple[int, ...]: ...
+    def algebra_shape(self) -> tuple[int, ...]:
+        return self.shape
 
     @property
     def kernel(self) -> str | None:
-        """The name of its layout in the CPU kernel, if it has one."""
+        """The name of its layout in the kernels, if it has one."""
         return None
 
     @property
@@ -59,46 +75,104 @@ class Group(ABC):
         """The Frobenius metric over its own. Only a group with a kernel need say."""
         return 1.0
 
+    @property
+    def reflects(self) -> bool:
+        """Whether its matrices may have determinant −1. Only a group with a kernel need say."""
+        return False
+
+    @property
+    def blocks(self) -> tuple[int, ...] | None:
+        """The sizes of a vector's parts, where they differ in their units."""
+        return None
+
+    @property
+    def has_planes(self) -> bool:
+        """Whether a vector is a matrix whose singular values are the angles of its turns."""
+        return False
+
     @abstractmethod
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         """A new tensor of ``scale`` × ∇φ, not finite wherever `grad` is not."""
 
     @abstractmethod
-    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        """The inner product in which ∇φ is the gradient."""
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        """Reconstruct in place from Δx. An element whose step is not finite is left as it is.
 
-    @abstractmethod
-    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        """Reconstruct in place from a finite Δx, and tell which steps, if any, were cut short.
-
-        An element whose step is zero keeps its value exactly.
+        A manifold that needs both points to carry `vectors` along replaces them in that list.
         """
 
-    @abstractmethod
-    def distance(self, point: Tensor) -> Tensor:
-        """The largest violation of the group's equations in each element, shaped ``batch``."""
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        """The metric applied to `vector`. That is the metric in which ∇φ is the gradient."""
+        return vector
 
-    @abstractmethod
-    def without_drift(self, point: Tensor) -> Tensor:
-        """Points near the group, brought nearer: the distance should be about squared."""
+    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        return self.sum(a * self.covector(point, b))
 
-    def advance(
-        self, point: Tensor, step: Tensor, vectors: Sequence[Tensor], motion: Motion
-    ) -> tuple[Sequence[Tensor], Tensor | None]:
-        """`move`, and carry `vectors` to the new point. In a Lie algebra they need no carrying."""
-        return vectors, self.move(point, step, motion)
+    def carried(self, point: Tensor, vector: Tensor) -> Tensor:
+        """A vector stored by the last step, as one at `point`. In a Lie algebra it is itself."""
+        return vector
+
+    def tangent(self, point: Tensor, values: Tensor) -> Tensor:
+        """The vector at `point` that is nearest to any values of its shape."""
+        return values
 
     def stretch(self, step: Tensor, translation_scale: float) -> Tensor:
         """Multiply the translation in `step`, if it has one, in place."""
         return step
 
-    def angle(self, step: Tensor, retraction: str) -> Tensor:
-        """The largest angle through which Δx turns each element."""
-        return torch.zeros_like(self.sum(step))
-
     def refusal(self, retraction: str) -> str | None:
         """Why this retraction cannot be used, or None."""
         return None
+
+    def sum(self, values: Tensor) -> Tensor:
+        dims = len(self.algebra_shape)
+        return values.sum(last(dims), True) if dims else values
+
+    def moving(self, x: Tensor, z: Tensor) -> Tensor:
+        """Which elements have a vector that is not zero."""
+        dims = last(len(self.algebra_shape))
+        # On large elements truth values are slow, and x does not cancel exactly unless z is zero.
+        if self.multiplies and dims:
+            return torch.linalg.vector_norm(x, 2, dims, True).sign_()
+        return self._any(torch.logical_or(x, z))
+
+    def screened(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        """`step` with zeros for the elements in which it is not finite, and which those are."""
+        # Two ops, where isfinite alone is four. v − v is zero or NaN, and NaN counts as true.
+        skipped = self._any(step - step)
+        return torch.where(skipped, 0, step), skipped
+
+    def _any(self, values: Tensor) -> Tensor:
+        dims = len(self.algebra_shape)
+        return values.any(last(dims), True) if dims else values.bool()
+
+    def on_points(self, each: Tensor) -> Tensor:
+        """One value for each element, reshaped to broadcast against points."""
+        batch = each.shape[: each.dim() - len(self.algebra_shape)]
+        return each.reshape(batch + (1,) * len(self.shape))
+
+
+@dataclass(frozen=True)
+class Constrained(Group):
+    """A group or manifold whose points obey equations."""
+
+    drifts: ClassVar[bool] = True
+
+    @abstractmethod
+    def distance(self, point: Tensor) -> Tensor:
+        """The largest violation of the equations in each element, shaped ``batch``."""
+
+    @abstractmethod
+    def without_drift(self, point: Tensor) -> Tensor:
+        """Points brought nearer, with their distance about squared. NaN for those too far off."""
+
+    @abstractmethod
+    def project(self, point: Tensor) -> Tensor:
+        """The points of the group that are nearest to any values."""
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor:
+        """The largest angle through which Δx turns each element."""
+        return torch.zeros_like(self.sum(step))
 
     def fault(self, point: Tensor) -> str | None:
         """Why these points are not on the group and what to do about it, or None."""
@@ -107,37 +181,16 @@ class Group(ABC):
             return None
         return (
             f"is at distance {distance:.3g} from the group {self.name!r}, and at most {TOLERANCE} "
-            "is accepted. Start from finite values, and project them onto the group with the "
-            "manifold's projx (for rotations, torch_lie_momentum.so3.project)"
+            f"is accepted. {PROJECT}"
         )
 
-    def sum(self, values: Tensor) -> Tensor:
-        dims = len(self.algebra_shape)
-        return values.sum(_last(dims), True) if dims else values
-
-    def moving(self, x: Tensor, z: Tensor) -> Tensor:
-        """Which elements have a vector that is not zero."""
-        return self._any(torch.logical_or(x, z))
-
-    def not_finite(self, vector: Tensor) -> Tensor:
-        # Two ops, where isfinite alone is four. v − v is zero or NaN, and NaN counts as true.
-        return self._any(vector - vector)
-
-    def _any(self, values: Tensor) -> Tensor:
-        dims = len(self.algebra_shape)
-        return values.any(_last(dims), True) if dims else values.bool()
-
-    def spoilt(self, grad: Tensor) -> Tensor:
-        """Which elements' gradients are not finite, shaped to broadcast against points."""
-        return (grad - grad).any(_last(len(self.shape)), True)
-
-    def on_points(self, each: Tensor) -> Tensor:
-        """One value for each element, reshaped to broadcast against points."""
-        extra = len(self.shape) - len(self.algebra_shape)
-        return each.reshape(each.shape + (1,) * extra)
+    def poison(self, values: Tensor) -> Tensor:
+        """NaN for each point or gradient that is not finite, else zero; it broadcasts to them."""
+        total = values.sum(last(len(self.shape)), True) if self.shape else values
+        return total - total
 
 
-def _last(count: int) -> int | tuple[int, ...]:
+def last(count: int) -> int | tuple[int, ...]:
     """The last dimensions. Reductions are quicker to start with a number than with a tuple."""
     return -1 if count == 1 else tuple(range(-count, 0))
 

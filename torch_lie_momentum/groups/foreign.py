@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,19 +10,23 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import TOLERANCE, Group, Motion
+from .base import PROJECT, TOLERANCE, Constrained, Motion, Outcome, last
+from .numerics import polar
 
 # geoopt's retractions overflow or leave the manifold on steps far larger than the point itself.
 _LONGEST_STEP = 100
+# Those whose transport needs only the two points, and which use no factorization.
+_BY_POINTS = (geoopt.Sphere, geoopt.Stereographic, geoopt.PoincareBall, geoopt.Lorentz)
 
 
 @dataclass(frozen=True)
-class Foreign(Group):
+class Foreign(Constrained):
     """With no algebra, state is kept as tangent vectors at the current point."""
 
     manifold: geoopt.Manifold
 
     multiplies = True
+    caches = True
     uniform = False  # its curvature, say, may differ along the batch
 
     @property
@@ -29,49 +34,88 @@ class Foreign(Group):
         return f"geoopt.{type(self.manifold).__name__}"
 
     @property
-    def algebra_shape(self) -> tuple[int, ...]:
-        return self.shape
+    def has_planes(self) -> bool:
+        return isinstance(self.manifold, geoopt.Stiefel)
+
+    @property
+    def drifts(self) -> bool:  # type: ignore[override]
+        """These retract by projecting."""
+        return type(self.manifold) not in (geoopt.Sphere, geoopt.Stereographic, geoopt.PoincareBall)
 
     def _largest(self, values: Tensor) -> Tensor:
-        dims = tuple(range(-len(self.shape), 0))
-        return values.abs().amax(dims, keepdim=True) if dims else values.abs()
+        return values.abs().amax(last(len(self.shape)), True) if self.shape else values.abs()
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         # Some manifolds, Lorentz among them, change the gradient that they are given.
-        return self.manifold.egrad2rgrad(point, grad.clone()) * scale
+        return self.manifold.egrad2rgrad(point, grad * scale)
 
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return self.manifold.inner(point, a, b, keepdim=True)
 
-    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        return self.advance(point, step, [step], motion)[1]
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        with torch.enable_grad():
+            probe = torch.zeros_like(vector, requires_grad=True)
+            product = self.inner(point.detach(), vector, probe).sum()
+            return torch.autograd.grad(product, probe)[0]
 
-    def advance(
-        self, point: Tensor, step: Tensor, vectors: Sequence[Tensor], motion: Motion
-    ) -> tuple[Sequence[Tensor], Tensor | None]:
+    def tangent(self, point: Tensor, values: Tensor) -> Tensor:
+        # The canonical Stiefel manifold's proju is no projection: it doubles a turn.
+        project = polar.tangent if self.has_planes else self.manifold.proju
+        return project(point, values)
+
+    def _follow(self, point: Tensor, step: Tensor, vectors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The new point and the vectors there, with one retraction where that is known to serve."""
+        manifold = self.manifold
+        if type(manifold) is geoopt.CanonicalStiefel:  # it turns any columns by one rotation
+            columns = manifold.transp_follow_retr(point, step, torch.cat([point, *vectors], -1))
+            return columns.split(point.shape[-1], -1)
+        if type(manifold) in _BY_POINTS or not vectors:
+            moved = manifold.retr(point, step)
+            if len(vectors) > 1 and isinstance(manifold, geoopt.Stereographic):
+                # Much of its transport depends on the points alone.
+                return [moved, *manifold.transp(point, moved, torch.stack(list(vectors)))]
+            return [moved, *(manifold.transp(point, moved, vector) for vector in vectors)]
+        others = (manifold.transp_follow_retr(point, step, vector) for vector in vectors[1:])
+        return [*manifold.retr_transp(point, step, vectors[0]), *others]
+
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        # First hope that nothing needs masking. A factorization would raise on NaN.
+        tame = step
+        if type(self.manifold) not in _BY_POINTS:
+            tame = step.clamp(-_LONGEST_STEP, _LONGEST_STEP).nan_to_num_(0)
+        results = self._follow(point, tame, vectors)
+        low, high, *sums = torch.stack([*step.aminmax(), *map(torch.sum, results)]).tolist()
+        if -_LONGEST_STEP <= low <= high <= _LONGEST_STEP and math.isfinite(sum(sums)):
+            point.copy_(results[0])
+            vectors[:] = results[1:]
+            return Outcome()
+
+        step, skipped = self.screened(step)
         excess = self._largest(step) / (_LONGEST_STEP * (1 + self._largest(point)))
-        step = step / excess.clamp(min=1)
-        first, *others = (vector.nan_to_num(0, 0, 0) for vector in vectors)
-        moved, first = self.manifold.retr_transp(point, step, first)
-        carried = [first, *(self.manifold.transp_follow_retr(point, step, v) for v in others)]
-        finite = self._largest(sum(carried, moved)).isfinite()
-        taken = finite & (excess > 0)
-        point.copy_(torch.where(taken, moved, point))
-        carried = [torch.where(taken, new, old) for new, old in zip(carried, vectors, strict=True)]
-        return carried, (excess > 1) | (~finite & (excess > 0))
+        finite_vectors = [vector.nan_to_num(0, 0, 0) for vector in vectors]
+        results = self._follow(point, step / excess.clamp(min=1), finite_vectors)
+        finite = self._largest(sum(results[1:], results[0])).isfinite()
+        pairs = zip(results, [point, *vectors], strict=True)
+        moved, *vectors[:] = (torch.where(finite & ~skipped, new, old) for new, old in pairs)
+        point.copy_(moved)
+        return Outcome(skipped, (excess > 1) | (~finite & ~skipped))
 
-    def distance(self, point: Tensor) -> Tensor:
-        # A projection by SVD raises on NaN; `point` brings the NaN back.
-        gap = self._largest(self.manifold.projx(point.nan_to_num(0, 0, 0)) - point)
-        relative = gap / self._largest(point).clamp(min=1)
-        return relative.reshape(point.shape[: point.dim() - len(self.shape)])
+    def project(self, point: Tensor) -> Tensor:
+        if type(self.manifold) in _BY_POINTS:
+            return self.manifold.projx(point)
+        # A projection by SVD raises on NaN.
+        return self.manifold.projx(point.nan_to_num(0, 0, 0)) + self.poison(point)
 
     def without_drift(self, point: Tensor) -> Tensor:
-        return self.manifold.projx(point)
+        return self.project(point)
+
+    def distance(self, point: Tensor) -> Tensor:
+        relative = self._largest(self.project(point) - point) / self._largest(point).clamp(min=1)
+        return relative.reshape(point.shape[: point.dim() - len(self.shape)])
 
     def fault(self, point: Tensor) -> str | None:
         fault = super().fault(point)
         if fault is None and self._largest(point).min() == 0:  # which a sphere "projects" to itself
             _, reason = self.manifold.check_point_on_manifold(point, explain=True, atol=TOLERANCE)
-            return reason and f"is at a distance from {self.manifold} ({reason}). Use its projx"
+            return reason and f"is at a distance from {self.manifold} ({reason}). {PROJECT}"
         return fault

@@ -11,7 +11,14 @@ import torch
 from geoopt.utils import size2shape
 from torch import Tensor
 
-from .base import Group
+from .._matrices import identity_like
+from .._precision import exact
+from .base import Constrained
+
+
+def _root(square: Tensor) -> Tensor:
+    """The root's slope is infinite at zero, where this has the subgradient zero."""
+    return torch.where(square == 0, 0, torch.where(square == 0, 1, square).sqrt())
 
 
 class LieManifold(geoopt.Manifold):
@@ -20,7 +27,7 @@ class LieManifold(geoopt.Manifold):
     reversible = True
 
     @abstractmethod
-    def _group(self, shape: Sequence[int]) -> Group:
+    def _group(self, shape: Sequence[int]) -> Constrained:
         """The optimizer's view of a tensor of this shape. A ValueError if there is none."""
 
     @abstractmethod
@@ -35,9 +42,9 @@ class LieManifold(geoopt.Manifold):
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         """The vector with exp(vector) x = y."""
 
-    @abstractmethod
     def _identity(self, blank: Tensor) -> Tensor:
         """Identities in the shape, type and place of `blank`."""
+        return blank + identity_like(blank)
 
     def _sample(self, blank: Tensor) -> Tensor:
         return self.projx(torch.randn_like(blank))
@@ -55,38 +62,51 @@ class LieManifold(geoopt.Manifold):
         product = group.on_points(group.inner(x, a, b))
         return product if keepdim else product.reshape(product.shape[: -self.ndim])
 
+    @exact
+    def projx(self, x: Tensor) -> Tensor:
+        return self._group(x.shape).project(x)
+
+    @exact
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return self._tangent(x, self._gradient(x, u))
 
+    @exact
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return self._tangent(x, self._coordinates(x, u))
 
+    @exact
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         a = self._coordinates(x, u)
         return self._inner(x, a, a if v is None else self._coordinates(x, v), keepdim)
 
+    @exact
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         return self._exp(x, self._coordinates(x, u))
 
+    @exact
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self._exp(x, self._coordinates(x, u))
 
+    @exact
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return self._tangent(x, self._log(x, y))
 
+    @exact
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return self._tangent(y, self._coordinates(x, v))
 
+    @exact
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         vector = self._log(x, y)
         return self._inner(x, vector, vector, keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        square = self.dist2(x, y, keepdim=keepdim)
-        # The root's slope is infinite at zero.
-        return torch.where(square == 0, 0, torch.where(square == 0, 1, square).sqrt())
+        return _root(self.dist2(x, y, keepdim=keepdim))
+
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        return _root(self.inner(x, u, keepdim=keepdim))
 
     def random(self, *size: Any, dtype: Any = None, device: Any = None) -> Tensor:
         """Random points, in a tensor of the whole shape `size`."""
@@ -109,6 +129,7 @@ class LieManifold(geoopt.Manifold):
             return False, f"`{name}`: {error}"
         return True, None
 
+    @exact
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:

@@ -10,24 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._matrices import identity_like, matrix_exp
-from . import implicit, laws
-from .algebra import Algebra
-from .base import TOLERANCE, Group, Motion, element_shape
+from .._matrices import finite, identity_like, matrix_exp
+from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
+from .numerics import angles, implicit
+from .numerics.algebra import Algebra
 
 _ATTEMPTS = 12
 
 
 @dataclass(frozen=True)
-class Matrices(Group):
+class Matrices(Constrained):
     """A vector of its algebra is its coordinates in the user's basis."""
 
     algebra: Algebra
     transposed: Algebra
 
-    reads_back = True
     multiplies = True
+    needs_float64 = True
+    caches = True
 
     @property
     def name(self) -> str:
@@ -46,11 +47,16 @@ class Matrices(Group):
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         return self.vee(point.mT @ grad if left else grad @ point.mT) * scale
 
-    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        return (self.hat(a) * self.hat(b)).sum((-2, -1))[..., None]
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        return torch.einsum("...ab,iab->...i", self.hat(vector), self.algebra.basis.to(vector))
 
-    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor:
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        step, skipped = self.screened(step)
         algebra, delta = self.algebra, self.hat(step.double())
+        if motion.explicit:
+            change = (matrix_exp(delta) - identity_like(delta)).to(point.dtype)
+            point.add_(point @ change if motion.left else change @ point)
+            return Outcome(skipped)
         if motion.left:
             algebra, point, delta = self.transposed, point.mT, delta.mT
         g = point.reshape(-1, *self.shape).to(torch.float64, copy=True)
@@ -68,11 +74,11 @@ class Matrices(Group):
             shortened[pending] = True
             eta[pending] *= (4 / eta[pending].abs().amax(-1, keepdim=True)).clamp(max=0.5)
         point.copy_(g.view(point.shape))
-        return shortened.view(*point.shape[:-2], 1)
+        return Outcome(skipped, shortened.view(*point.shape[:-2], 1))
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         turning = torch.linalg.eigvals(self.hat(step).nan_to_num(0)).imag
-        return laws.angle(turning.amax(-1, keepdim=True), retraction)
+        return angles.angle(turning.amax(-1, keepdim=True), retraction)
 
     def distance(self, point: Tensor) -> Tensor:
         return self.algebra.offset(point.double())[0].to(point.dtype)
@@ -80,12 +86,29 @@ class Matrices(Group):
     def without_drift(self, point: Tensor) -> Tensor:
         wide = point.double()
         distance, delta = self.algebra.offset(wide)
-        # Where a point is too ill-conditioned to be measured, a correction would only be noise.
+        # Where a point is far off, or too ill-conditioned to be measured, a correction is noise.
         near = (distance <= 10 * TOLERANCE)[..., None, None]
         better = torch.where(
             self.algebra.varying.to(wide.device), wide - delta @ wide, identity_like(wide)
         )
-        return torch.where(near, better, wide).to(point.dtype)
+        return torch.where(near, better, torch.nan).to(point.dtype)
+
+    def project(self, point: Tensor) -> Tensor:
+        """The points must be fairly near the group already."""
+        known = finite(point)
+        wide = torch.where(known, point, identity_like(point)).double()
+        for _ in range(30):
+            distance, delta = self.algebra.offset(wide)
+            if not (distance > 1e-14).any():
+                break
+            size = torch.linalg.matrix_norm(delta, keepdim=True)
+            wide = wide - delta / (2 * size).clamp(min=1) @ wide
+        if not (distance <= 1e-6).all():
+            raise ValueError(
+                "a matrix is too far from the group to be projected. Start from origin() or "
+                "random()"
+            )
+        return torch.where(known, wide, torch.nan).to(point.dtype)
 
     def refusal(self, retraction: str) -> str | None:
         accepted = ("exp", "cayley") if self.algebra.fits_cayley else ("exp",)
@@ -116,7 +139,7 @@ def _attempt(
     long = good & (torch.linalg.vector_norm(xi, dim=-1) > 1)
     if long.any():
         allowed = (2 * algebra.offset(g[long])[0]).clamp(
-            min=max(1e-12, 32 * torch.finfo(dtype).eps)
+            min=max(1e-12, 32 * torch.finfo(dtype).eps), max=10 * TOLERANCE
         )
         good[long] = algebra.offset(moved[long])[0] <= allowed
     return moved, good
@@ -146,6 +169,10 @@ class MatrixLieGroup(LieManifold):
             raise TypeError(f"basis must be real, not {basis.dtype}")
         if basis.dim() != 3 or basis.shape[1] != basis.shape[2] or basis.numel() == 0:
             raise ValueError(f"basis must have the shape (d, n, n), not {tuple(basis.shape)}")
+        if basis.is_meta:
+            raise ValueError(
+                'basis is on the meta device, where it has no values. Make it with device="cpu"'
+            )
         if not basis.isfinite().all():
             raise ValueError("basis must be finite, but holds NaN or inf")
         # No buffer, or model.half() would round it.
@@ -176,28 +203,10 @@ class MatrixLieGroup(LieManifold):
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError("a general matrix Lie group has no logmap or dist")
 
-    def _identity(self, blank: Tensor) -> Tensor:
-        return blank + identity_like(blank)
-
     def _sample(self, blank: Tensor) -> Tensor:
         algebra = self._matrices.algebra
         normal = torch.randn(*blank.shape[:-2], len(algebra.basis), device=blank.device)
         return matrix_exp(algebra.matrix(normal.double() / 2)).to(blank.dtype)
-
-    def projx(self, x: Tensor) -> Tensor:
-        """A point of the group near x, which must itself be fairly near the group."""
-        wide = x.double()
-        for _ in range(30):
-            distance, delta = self._matrices.algebra.offset(wide)
-            if not (distance > 1e-14).any():
-                break
-            size = torch.linalg.matrix_norm(delta, keepdim=True)
-            wide = wide - delta / (2 * size).clamp(min=1) @ wide
-        if not (distance <= 1e-6).all():
-            raise ValueError(
-                "x is too far from the group to be projected. Start from origin() or random()"
-            )
-        return wide.to(x.dtype)
 
     def extra_repr(self) -> str:
         return f"basis of shape {tuple(self.basis.shape)}"

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .. import so3
-from . import laws, triples
-from .base import Group, Motion, element_shape
+from .._series import sinc, versine
+from .base import Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
+from .numerics import angles, cross_products
 from .so3 import Rotations
 
 Parts = tuple[Tensor, Tensor]  # the scalar (..., 1) and the vector (..., 3)
@@ -19,7 +20,7 @@ Parts = tuple[Tensor, Tensor]  # the scalar (..., 1) and the vector (..., 3)
 
 def _product(a: Parts, b: Parts) -> Parts:
     (s, u), (t, v) = a, b
-    cross = triples.cross(*torch.broadcast_tensors(u, v))
+    cross = cross_products.cross(*torch.broadcast_tensors(u, v))
     return s * t - (u * v).sum(-1, keepdim=True), cross.addcmul(s, v).addcmul(t, u)
 
 
@@ -28,7 +29,7 @@ def _conjugate(q: Parts) -> Parts:
 
 
 @dataclass(frozen=True)
-class Quaternions(Group):
+class Quaternions(Constrained):
     """It has the algebra and the metric of the matrices, so that it follows the same rotations."""
 
     order: str
@@ -52,21 +53,22 @@ class Quaternions(Group):
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         (w, v), (grad_w, grad_v) = self.split(point), self.split(grad)
-        cross = triples.cross(grad_v, v) if left else triples.cross(v, grad_v)
+        cross = cross_products.cross(grad_v, v) if left else cross_products.cross(v, grad_v)
         return cross.addcmul(w, grad_v).addcmul(grad_w, v, value=-1).mul_(scale * 0.25)
 
-    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        return Rotations().inner(point, a, b)
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        return Rotations().covector(point, vector)
 
-    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        axis, angle, saturated = laws.axis_angle(step, motion.retraction, -1)
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        step, skipped = self.screened(step)
+        axis, angle, saturated = angles.axis_angle(step, motion.retraction, -1)
         half = angle / 2
         cosine, sine = half.cos(), half.sin()
         # Of the two quaternions for a turn, take the one that keeps the point's sign.
         turn, q = (cosine.abs(), axis * torch.where(cosine < 0, -sine, sine)), self.split(point)
         moved = _product(q, turn) if motion.left else _product(turn, q)
         torch._foreach_copy_(q, moved)
-        return saturated
+        return Outcome(skipped, saturated)
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         return Rotations().angle(step, retraction)
@@ -75,7 +77,16 @@ class Quaternions(Group):
         return (point.square().sum(-1) - 1).abs()
 
     def without_drift(self, point: Tensor) -> Tensor:
-        return point.addcmul(point, point.square().sum(-1, keepdim=True) - 1, value=-0.5)
+        scaled = point / point.abs().amax(-1, keepdim=True)  # or its square could overflow
+        return scaled / cross_products.norm(scaled, -1)
+
+    def project(self, point: Tensor) -> Tensor:
+        zero = (point == 0).all(-1, keepdim=True)
+        return self.without_drift(torch.where(zero, self.identity(point), point))
+
+    def identity(self, like: Tensor) -> Tensor:
+        zeros = torch.zeros_like(like)
+        return self.join((zeros[..., :1] + 1, zeros[..., 1:]))
 
 
 class UnitQuaternion(LieManifold):
@@ -111,23 +122,16 @@ class UnitQuaternion(LieManifold):
         return self._times(torch.zeros_like(vector[..., :1]), vector / 2, x)
 
     def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
-        half = torch.linalg.vector_norm(vector, dim=-1, keepdim=True) / 2
-        return self._times(half.cos(), vector * torch.sinc(half / torch.pi) / 2, x)
+        square = vector.square().sum(-1, keepdim=True) / 4
+        return self._times(1 - square * versine(square), vector * sinc(square) / 2, x)
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         group = self._group(x.shape)
         scalar, vector = _product(group.split(y), _conjugate(group.split(x)))
-        cross = so3.hat(vector)
-        eye = torch.eye(3, dtype=x.dtype, device=x.device)
-        return so3.log(eye + 2 * (scalar[..., None] * cross + cross @ cross))
+        return so3.log(so3.from_quaternion(torch.cat([vector, scalar], -1), "xyzw"))
 
     def _identity(self, blank: Tensor) -> Tensor:
-        return self._group(blank.shape).join((blank[..., :1] + 1, blank[..., 1:]))
-
-    def projx(self, x: Tensor) -> Tensor:
-        norm = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-        unit = x / torch.where(norm == 0, 1, norm)
-        return torch.where(norm == 0, self._identity(torch.zeros_like(x)), unit)
+        return self._group(blank.shape).identity(blank)
 
     def extra_repr(self) -> str:
         return repr(self.order)

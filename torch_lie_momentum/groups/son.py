@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._matrices import identity_like, log, matrix_exp, nearest_rotation
-from . import laws, turns
-from .base import Group, Motion
+from .._matrices import log, matrix_exp, product
+from .base import Constrained, Motion, Outcome
 from .manifold import LieManifold
+from .numerics import angles, reconstruction
 from .orthogonal import Orthogonal
+from .so2 import PlaneRotations
 from .so3 import Rotations
 
 
@@ -21,50 +22,35 @@ class SquareRotations(Orthogonal):
     """A vector of its algebra is a skew matrix."""
 
     name = "so"
-    reads_back = True
     multiplies = True
-
-    @property
-    def algebra_shape(self) -> tuple[int, ...]:
-        return self.shape
+    has_planes = True
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
-        product = point.mT @ grad if left else grad @ point.mT
-        return (product - product.mT).mul_(scale * (0.5 * self.gain))
+        torque = product(point.mT, grad) if left else product(grad, point.mT)
+        return (torque - torque.mT).mul_(scale * (0.5 * self.gain))
 
-    def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
-        return self.sum(a * b) / self.gain
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        return vector / self.gain if self.canonical else vector
 
-    def moving(self, x: Tensor, z: Tensor) -> Tensor:
-        glance = x[..., :1, 1:2] != 0
-        return glance if glance.all() else super().moving(x, z)
+    def tangent(self, point: Tensor, values: Tensor) -> Tensor:
+        return (values - values.mT).mul_(0.5)
 
-    def not_finite(self, vector: Tensor) -> Tensor:
-        return super().not_finite(self.sum(vector))
-
-    def spoilt(self, grad: Tensor) -> Tensor:
-        return self.not_finite(grad)
-
-    def move(self, point: Tensor, step: Tensor, motion: Motion) -> Tensor | None:
-        change, saturated = turns.change(step.reshape(-1, *self.shape), motion.retraction)
-        change = change.view(point.shape)
-        point.add_(point @ change if motion.left else change @ point)
-        return None if saturated is None else saturated.view(*point.shape[:-2], 1, 1)
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        batched = step.dim() == 3
+        steps = step if batched else step.reshape(-1, *self.shape)
+        change, *masks = reconstruction.change(steps, motion.retraction)
+        change = change if batched else change.view(point.shape)
+        point.add_(product(point, change) if motion.left else product(change, point))
+        return Outcome(*(mask.view(*point.shape[:-2], 1, 1) for mask in masks))
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:
-        return laws.angle(torch.linalg.matrix_norm(step, 2, keepdim=True), retraction)
-
-    def fault(self, point: Tensor) -> str | None:
-        # In a large matrix, small entries can add up to an error that drift removal cannot undo.
-        fault = super().fault(point)
-        if fault is None and (total := torch.linalg.matrix_norm(self._excess(point)).max()) > 0.5:
-            return f"is at distance {total:.3g} from the group in all. Project it with SOn().projx"
-        return fault
+        return angles.angle(torch.linalg.matrix_norm(step, 2, keepdim=True), retraction)
 
 
-def rotations(n: int, reflections: bool = False, canonical: bool = False) -> Group:
+def rotations(n: int, reflections: bool = False, canonical: bool = False) -> Orthogonal:
     """The fastest form of SO(n)."""
-    return (Rotations if n == 3 else SquareRotations)((n, n), reflections, canonical)
+    form = {2: PlaneRotations, 3: Rotations}.get(n, SquareRotations)
+    return form((n, n), reflections, canonical)
 
 
 class SOn(LieManifold):
@@ -73,7 +59,7 @@ class SOn(LieManifold):
     name = "SOn"
     ndim = 2
 
-    def _group(self, shape: Sequence[int]) -> Group:
+    def _group(self, shape: Sequence[int]) -> Constrained:
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] < 2:
             raise ValueError(f"SOn needs the shape (..., n, n) with n >= 2, not {tuple(shape)}")
         return rotations(shape[-1])
@@ -92,9 +78,3 @@ class SOn(LieManifold):
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         return log(y @ x.mT)
-
-    def _identity(self, blank: Tensor) -> Tensor:
-        return blank + identity_like(blank)
-
-    def projx(self, x: Tensor) -> Tensor:
-        return nearest_rotation(x)

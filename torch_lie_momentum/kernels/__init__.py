@@ -1,7 +1,6 @@
-"""The compiled CPU step.
+"""The step in one pass over memory.
 
-`launch` is the way in: it writes a `job`, which `threads` runs. The rest loads with the first
-kernel, so that the package does not import Numba sooner. `lanes` is arithmetic on SIMD vectors;
-`turns`, `layouts` and `rules` write the step in it; `loop` walks the job; `compiler` has Numba
-compile and cache it all.
+`step` states it for one element, from `rules`, `layouts` and `solvers`, in the arithmetic of
+`lanes`. Running that code prints a kernel: `cpu` has lanes that emit LLVM, and `gpu` lanes that
+emit Triton. Each loads its compiler with its first kernel.
 """

@@ -5,130 +5,250 @@ A point is the list of its numbers in memory order.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
-from .lanes import Lanes, cross, dot
-from .turns import turn
+from .._limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
+from .lanes import Lanes, Vector, cross, dot, size
+from .solvers import expm1, turn
+
+#: The new point, and where the step was cut short.
+Moved = tuple[Vector, Lanes | None]
 
 
 @dataclass
 class Layout(ABC):
     retraction: str
     left: bool
-    width: int  # numbers in a point
 
-    dimension = 3  # numbers in a vector of the algebra
-    decays = False
+    #: The weight of each number of a vector of the algebra.
+    metric: ClassVar[tuple[int, ...]]
+    decays: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The numbers in a point."""
 
     @abstractmethod
-    def gradient(self, point: list[Lanes], grad: list[Lanes]) -> list[Lanes]: ...
+    def gradient(self, point: Vector, grad: Vector) -> Vector: ...
 
     @abstractmethod
-    def move(self, point: list[Lanes], step: list[Lanes]) -> tuple[list[Lanes], Lanes | None]: ...
+    def move(self, point: Vector, step: Vector) -> Moved: ...
 
-    def remove_drift(self, point: list[Lanes]) -> list[Lanes]:
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        """NaN for a point that is too far off, which makes the step skip it."""
         return point
 
-    def inner(self, a: list[Lanes], b: list[Lanes]) -> Lanes:
-        return dot(a, b) * 2
+    def inner(self, a: Vector, b: Vector) -> Lanes:
+        return dot(a, [v if w == 1 else v * w for v, w in zip(b, self.metric, strict=True)])
 
-    def stretch(self, step: list[Lanes], translation_scale: Lanes) -> list[Lanes]:
+    def stretch(self, step: Vector, translation_scale: Lanes) -> Vector:
         return step
 
 
 class Number(Layout):
-    dimension = 1
-    decays = True
+    width, metric, decays = 1, (1,), True
 
-    def gradient(self, point: list[Lanes], grad: list[Lanes]) -> list[Lanes]:
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
         return grad
 
-    def move(self, point: list[Lanes], step: list[Lanes]) -> tuple[list[Lanes], Lanes | None]:
+    def move(self, point: Vector, step: Vector) -> Moved:
         return [point[0] + step[0]], None
 
-    def inner(self, a: list[Lanes], b: list[Lanes]) -> Lanes:
-        return dot(a, b)
 
-
-class Matrix(Layout):
+class Rotation(Layout):
     """T R turns the columns of R by T, and R T turns its rows by the inverse of T."""
 
+    n: ClassVar[int]
+
+    @property
+    def width(self) -> int:
+        return self.n**2
+
+    @abstractmethod
+    def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
+        """Half of T − I for a quaternion. Adding a change to R rounds less than multiplying it."""
+
+    @abstractmethod
+    def _torque(self, line: Vector, grad: Vector) -> Vector: ...
+
+    @abstractmethod
+    def _cofactors(self, point: Vector) -> Vector: ...
+
     def _lines(self) -> list[slice]:
-        return [slice(3 * i, 3 * i + 3) if self.left else slice(i, 9, 3) for i in range(3)]
+        n = self.n
+        return [slice(n * i, n * i + n) if self.left else slice(i, None, n) for i in range(n)]
 
-    def gradient(self, point: list[Lanes], grad: list[Lanes]) -> list[Lanes]:
-        torques = [cross(point[line], grad[line]) for line in self._lines()]
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        torques = [self._torque(point[line], grad[line]) for line in self._lines()]
         half = -0.5 if self.left else 0.5
-        return [(a + b + c) * half for a, b, c in zip(*torques, strict=True)]
+        return [sum(rest, first) * half for first, *rest in zip(*torques, strict=True)]
 
-    def move(self, point: list[Lanes], step: list[Lanes]) -> tuple[list[Lanes], Lanes | None]:
-        scalar, (x, y, z), saturated = turn(step, self.retraction)
-        w = -scalar if self.left else scalar
-        # Half of T − I. Adding a small change to R rounds less than multiplying it by T.
-        change = [
-            [-(y * y + z * z), x * y - w * z, x * z + w * y],
-            [x * y + w * z, -(x * x + z * z), y * z - w * x],
-            [x * z - w * y, y * z + w * x, -(x * x + y * y)],
-        ]
-        moved = list(point)
+    def move(self, point: Vector, step: Vector) -> Moved:
+        scalar, vector, saturated = turn(step, self.retraction)
+        change, moved = self._half_change(-scalar if self.left else scalar, vector), list(point)
         for line in self._lines():
             old = point[line]
             moved[line] = [dot(row, old) * 2 + r for row, r in zip(change, old, strict=True)]
         return moved, saturated
 
-    def remove_drift(self, point: list[Lanes]) -> list[Lanes]:
-        rows = [point[3 * i : 3 * i + 3] for i in range(3)]
-        error = [[dot(a, b) - 1 if a is b else dot(a, b) for b in rows] for a in rows]
-        return [rows[i][j] - dot(error[i], point[j::3]) * 0.5 for i in range(3) for j in range(3)]
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        n, cofactors = self.n, self._cofactors(point)
+        volume = dot(point[:n], cofactors[:n])
+        shrink = 1 / (dot(point, point) * (1 / n)).sqrt()
+        roundness = math.prod([shrink] * n, start=volume)
+        near = (reflections > 0).choose(abs(roundness), roundness) > ROUND_ENOUGH
+        own = near.choose(shrink * 0.5, math.nan)
+        other = 0.5 / (volume * shrink)
+        return [r * own + c * other for r, c in zip(point, cofactors, strict=True)]
 
 
-class Pose(Matrix):
-    dimension = 6
+class Rotation3(Rotation):
+    n, metric = 3, (2, 2, 2)
 
-    @staticmethod
-    def _rotation(point: list[Lanes]) -> list[Lanes]:
-        return point[0:3] + point[4:7] + point[8:11]
+    def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
+        x, y, z = vector
+        return [
+            [-(y * y + z * z), x * y - w * z, x * z + w * y],
+            [x * y + w * z, -(x * x + z * z), y * z - w * x],
+            [x * z - w * y, y * z + w * x, -(x * x + y * y)],
+        ]
 
-    @staticmethod
-    def _join(rotation: list[Lanes], translation: list[Lanes]) -> list[Lanes]:
-        return [item for i in range(3) for item in (*rotation[3 * i : 3 * i + 3], translation[i])]
+    def _torque(self, line: Vector, grad: Vector) -> Vector:
+        return cross(line, grad)
 
-    def gradient(self, point: list[Lanes], grad: list[Lanes]) -> list[Lanes]:
-        return super().gradient(self._rotation(point), self._rotation(grad)) + grad[3:12:4]
+    def _cofactors(self, point: Vector) -> Vector:
+        a, b, c = point[:3], point[3:6], point[6:]
+        return cross(b, c) + cross(c, a) + cross(a, b)
 
-    def move(self, point: list[Lanes], step: list[Lanes]) -> tuple[list[Lanes], Lanes | None]:
-        rotation, saturated = super().move(self._rotation(point), step[:3])
-        translation = [t + s for t, s in zip(point[3:12:4], step[3:], strict=True)]
-        return self._join(rotation, translation) + point[12:], saturated
 
-    def remove_drift(self, point: list[Lanes]) -> list[Lanes]:
-        top = self._join(super().remove_drift(self._rotation(point)), point[3:12:4])
-        return (top + [point[0].like(entry) for entry in (0, 0, 0, 1)])[: self.width]
+class Rotation2(Rotation):
+    n, metric = 2, (2,)
 
-    def inner(self, a: list[Lanes], b: list[Lanes]) -> Lanes:
-        return super().inner(a[:3], b[:3]) + dot(a[3:], b[3:])
+    def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
+        (z,) = vector
+        return [[-(z * z), -(w * z)], [w * z, -(z * z)]]
 
-    def stretch(self, step: list[Lanes], translation_scale: Lanes) -> list[Lanes]:
-        return step[:3] + [component * translation_scale for component in step[3:]]
+    def _torque(self, line: Vector, grad: Vector) -> Vector:
+        return [line[0] * grad[1] - line[1] * grad[0]]
+
+    def _cofactors(self, point: Vector) -> Vector:
+        a, b, c, d = point
+        return [d, -c, -b, a]
+
+
+class SkewRotation2(Rotation2):
+    """SO(2) on its own keeps a vector as a skew matrix."""
+
+    metric = (1, 1, 1, 1)  # type: ignore[assignment]
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        (angle,) = super().gradient(point, grad)
+        return [angle.like(0), -angle, angle, angle.like(0)]
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        return super().move(point, step[2:3])
+
+
+@dataclass
+class Pose(Layout):
+    rotation: Rotation
+    rows: int
+
+    @property
+    def width(self) -> int:
+        return self.rows * (self.rotation.n + 1)
+
+    @property
+    def metric(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.rotation.metric + (1,) * self.rotation.n
+
+    @property
+    def _shift(self) -> slice:
+        """Where a vector holds the translation."""
+        return slice(len(self.rotation.metric), len(self.rotation.metric) + self.rotation.n)
+
+    def _split(self, point: Vector) -> tuple[Vector, Vector]:
+        n = self.rotation.n
+        rows = [point[i * (n + 1) : (i + 1) * (n + 1)] for i in range(n)]
+        return [item for row in rows for item in row[:n]], [row[n] for row in rows]
+
+    def _join(self, matrix: Vector, translation: Vector, bottom: Vector) -> Vector:
+        n = self.rotation.n
+        top = [item for i in range(n) for item in (*matrix[n * i : n * i + n], translation[i])]
+        return (top + bottom[-n - 1 :])[: self.width]
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        (matrix, _), (by_matrix, by_translation) = self._split(point), self._split(grad)
+        return self.rotation.gradient(matrix, by_matrix) + by_translation
+
+    def _move_matrix(self, matrix: Vector, step: Vector) -> Moved:
+        return self.rotation.move(matrix, step[: self._shift.start])
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        matrix, translation = self._split(point)
+        matrix, saturated = self._move_matrix(matrix, step)
+        translation = [t + s for t, s in zip(translation, step[self._shift], strict=True)]
+        return self._join(matrix, translation, point), saturated
+
+    def _mend_matrix(self, matrix: Vector, reflections: Lanes) -> Vector:
+        return self.rotation.remove_drift(matrix, reflections)
+
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        matrix, translation = self._split(point)
+        first, *others = self._mend_matrix(matrix, reflections)
+        bottom = [first.like(entry) for entry in (0, 0, 0, 1)]
+        # A translation that is not finite spoils the whole pose.
+        return self._join([first + size(translation) * 0, *others], translation, bottom)
+
+    def stretch(self, step: Vector, translation_scale: Lanes) -> Vector:
+        stretched = list(step)
+        stretched[self._shift] = [item * translation_scale for item in step[self._shift]]
+        return stretched
+
+
+class Similarity(Pose):
+    metric = (2, 2, 2, 1, 1, 1, 3)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        growing = dot(self._split(point)[0], self._split(grad)[0]) * (1 / 3)
+        return [*super().gradient(point, grad), growing]
+
+    def _move_matrix(self, matrix: Vector, step: Vector) -> Moved:
+        wanted, square = step[6], dot(matrix, matrix) * (1 / 3)
+        inward = (wanted > 0).choose(square < SCALE_RANGE**2, square > SCALE_RANGE**-2)
+        growth = inward.choose(wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH), 0)
+        change, short = expm1(growth), abs(growth - wanted) > 0
+        turned, cut = super()._move_matrix(matrix, step)
+        return [item * change + item for item in turned], short if cut is None else cut | short
+
+    def _mend_matrix(self, matrix: Vector, reflections: Lanes) -> Vector:
+        scale = (dot(matrix, matrix) * (1 / 3)).sqrt()
+        return [item * scale for item in super()._mend_matrix(matrix, reflections)]
 
 
 @dataclass
 class Quaternion(Layout):
     scalar_at: int
 
-    def _split(self, point: list[Lanes]) -> tuple[Lanes, list[Lanes]]:
+    width = 4
+    metric = (2, 2, 2)
+
+    def _split(self, point: Vector) -> tuple[Lanes, Vector]:
         return point[self.scalar_at], point[: self.scalar_at] + point[self.scalar_at + 1 :]
 
-    def _cross(self, a: list[Lanes], b: list[Lanes]) -> list[Lanes]:
+    def _cross(self, a: Vector, b: Vector) -> Vector:
         return cross(b, a) if self.left else cross(a, b)
 
-    def gradient(self, point: list[Lanes], grad: list[Lanes]) -> list[Lanes]:
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
         (w, v), (grad_w, grad_v) = self._split(point), self._split(grad)
         parts = zip(grad_v, v, self._cross(v, grad_v), strict=True)
         return [(w * g - grad_w * q + c) * 0.25 for g, q, c in parts]
 
-    def move(self, point: list[Lanes], step: list[Lanes]) -> tuple[list[Lanes], Lanes | None]:
+    def move(self, point: Vector, step: Vector) -> Moved:
         scalar, vector, saturated = turn(step, self.retraction)
         w, v = self._split(point)
         parts = zip(v, vector, self._cross(vector, v), strict=True)
@@ -136,17 +256,23 @@ class Quaternion(Layout):
         moved.insert(self.scalar_at, scalar * w - dot(vector, v))
         return moved, saturated
 
-    def remove_drift(self, point: list[Lanes]) -> list[Lanes]:
-        error = (dot(point, point) - 1) * 0.5
-        return [component - error * component for component in point]
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        rough = 1 / size(point)  # or the square could overflow
+        scaled = [component * rough for component in point]
+        shrink = 1 / dot(scaled, scaled).sqrt()
+        return [component * shrink for component in scaled]
 
 
-def layout(name: str, retraction: str, left: bool) -> Layout:
+def layouts(retraction: str, left: bool) -> dict[str, Layout]:
+    """By the names that the groups give as their `kernel`."""
+    plane, space = Rotation2(retraction, left), Rotation3(retraction, left)
     return {
-        "number": Number(retraction, left, 1),
-        "matrix": Matrix(retraction, left, 9),
-        "pose3": Pose(retraction, left, 12),
-        "pose4": Pose(retraction, left, 16),
-        "quat_xyzw": Quaternion(retraction, left, 4, scalar_at=3),
-        "quat_wxyz": Quaternion(retraction, left, 4, scalar_at=0),
-    }[name]
+        "number": Number(retraction, left),
+        "rotation2": SkewRotation2(retraction, left),
+        "rotation3": space,
+        **{f"se2_{rows}": Pose(retraction, left, plane, rows) for rows in (2, 3)},
+        **{f"se3_{rows}": Pose(retraction, left, space, rows) for rows in (3, 4)},
+        **{f"sim3_{rows}": Similarity(retraction, left, space, rows) for rows in (3, 4)},
+        "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
+        "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
+    }

@@ -1,15 +1,13 @@
-"""The optimizers' update rules for one block of elements, in lanes."""
+"""The optimizers' update rules for one element, in lanes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .job import Scalars
-from .lanes import Lanes, size
+from .._scalars import Scalars
+from .lanes import Lanes, Vector, size
 from .layouts import Layout
-
-Vector = list[Lanes]
 
 
 class Update(NamedTuple):
@@ -20,7 +18,12 @@ class Update(NamedTuple):
 
 def gradient(layout: Layout, point: Vector, grad: Vector, s: Scalars) -> Vector:
     pull = [component * s.gain for component in layout.gradient(point, grad)]
-    return [pull[0] + point[0] * s.weight_decay] if layout.decays else pull
+    return [pull[0] + _times(point[0], s.weight_decay)] if layout.decays else pull
+
+
+def _times(weight: Lanes, decay: Lanes) -> Lanes:
+    """Without decay an infinite weight, as in a mask, is no fault."""
+    return (decay > 0).choose(weight * decay, 0)
 
 
 def _descent(layout: Layout, pull: Vector, rate: Lanes, s: Scalars) -> Vector:
@@ -33,20 +36,20 @@ def _in_range(value: Lanes) -> Lanes:
 
 def momentum(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
     x, _, z = old
-    mu = (size(x + z) > 0).choose(s.momentum, 0)
     new_y = _descent(layout, pull, s.lr, s)
     new_z = [component * s.nesterov for component in new_y]
+    mu = (size(x + z) > 0).choose(s.momentum, 0)
     new_x = [new_y[i] + mu * (x[i] - z[i] + new_z[i]) for i in range(len(x))]
     return Update(new_x, [new_x, new_y, new_z], _in_range(size(new_x)))
 
 
 def adam(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
     first, (second,) = old
-    first = [m * s.momentum + g * s.fresh_first for m, g in zip(first, pull, strict=True)]
+    first = [m + (g - m) * s.fresh_first for m, g in zip(first, pull, strict=True)]
     second = second + (layout.inner(pull, pull) * (1 / abs(s.gain)) - second) * s.fresh_second
-    step = _descent(layout, first, s.lr / (second.sqrt() * s.unbias + s.eps), s)
+    step = _descent(layout, first, s.lr * s.unbias / (second.sqrt() + s.eps), s)
     if layout.decays:
-        step = [step[0] - point[0] * (s.lr * s.decoupled_decay)]
+        step = [step[0] - _times(point[0], s.decoupled_decay) * s.lr]
     return Update(step, [first, [second]], _in_range(size([*step, second])))
 
 
@@ -63,4 +66,5 @@ UPDATES: dict[str, Callable[[Layout, Vector, Vector, list[Vector], Scalars], Upd
 
 
 def buffer_widths(rule: str, layout: Layout) -> list[int]:
-    return [layout.dimension, 1] if rule == "adam" else [layout.dimension] * 3
+    dimension = len(layout.metric)
+    return [dimension, 1] if rule == "adam" else [dimension] * 3

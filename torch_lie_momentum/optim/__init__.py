@@ -1,1 +1,1 @@
-"""The optimizers. `base` runs a step; `momentum` and `adam` hold the maths."""
+"""What a user calls: one algorithm to a file, with the options and the checkpoint format."""

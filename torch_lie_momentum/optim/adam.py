@@ -3,65 +3,69 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..groups.base import Group, Motion
-from ..kernels.job import Scalars
-from .base import LieOptimizer, common_scalars
-from .batch import Batch
-from .options import COMMON, FLAG, NOT_NEGATIVE, number
-from .placement import local
-from .rule import Elements, Guard, Outcome, Rule, add_scaled, gradient
+from .._scalars import Scalars
+from ..engine.batch import Batch
+from ..engine.placement import has_values, local
+from ..engine.rule import Rule
+from ..engine.state import State
+from ..groups.base import Group, Motion, Outcome
+from .first_order import FirstOrder, common_scalars, gradient, write
+from .options import COMMON, FLAG, NOT_NEGATIVE, number, single
 
-_BETA = number("two numbers in [0, 1)", lambda beta: 0 <= beta < 1)
+_BETA = number("two numbers in [0, 1)", lambda beta: 0 <= beta < 1, tensors=True)
 
 
-def update(group: Group, elements: Elements, s: Scalars, motion: Motion) -> Outcome:
-    first, second = elements.buffers[0], _per_element(group, elements.buffers[1])
-    pull = gradient(group, elements, s, motion.left, 1.0)
-    new_second = add_scaled(
-        second, group.inner(elements.point, pull, pull) - second, s.fresh_second
-    )
-    new_first = add_scaled(pull.mul_(s.fresh_first), first, s.momentum)
+def update(
+    group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
+) -> Outcome:
+    first, second = buffers[0], _per_element(group, buffers[1])
+    pull = gradient(group, point, grad, s, motion.left)
+    new_second = second.lerp(group.inner(point, pull, pull), s.fresh_second)
+    new_first = group.carried(point, first).lerp(pull, s.fresh_first)
     step = _step(group, new_first, new_second, s)
     if group.flat and s.decoupled_decay:
-        step -= elements.point * s.decoupled_decay * s.lr
+        step -= point * (s.decoupled_decay * s.lr)
 
-    # A second moment that has overflowed gives a step of zero, so it is tested too.
-    guard = Guard(group, group.not_finite(step + (new_second - new_second)))
-    (new_first,), cut = group.advance(elements.point, guard.step(step), (new_first,), motion)
-    guard.write((first, second), (new_first, new_second))
-    return Outcome(guard.skipped, cut)
+    new = [new_first]
+    outcome = group.move(point, step, motion, new)
+    write(outcome.skipped, (first, second), (*new, new_second))
+    return outcome
 
 
 def _per_element(group: Group, second: Tensor) -> Tensor:
-    return second.view(second.shape + (1,) * len(group.algebra_shape))
+    dims = len(group.algebra_shape)
+    return second.view(second.shape + (1,) * dims) if dims else second
 
 
 def _step(group: Group, first: Tensor, second: Tensor, s: Scalars) -> Tensor:
-    denominator = torch.sqrt(second).mul_(s.unbias).add_(s.eps)
-    return group.stretch((first / denominator).mul_(-s.lr), s.translation_scale)
+    # A second moment that has overflowed must skip its element, not give it a step of zero.
+    denominator = torch.sqrt(second).nan_to_num_(math.nan, math.nan).add_(s.eps)
+    # On ordinary weights the denominator is as large as the step, and can make room for it.
+    reuse = group.flat and not torch.compiler.is_compiling()
+    step = torch.div(first, denominator, out=denominator) if reuse else first / denominator
+    return group.stretch(step.mul_(-s.lr * s.unbias), s.translation_scale)
 
 
-def _adam_scalars(options: dict[str, Any], group: Group, step: int) -> Scalars:
-    lr, gain, decay, translation_scale = common_scalars(options, group)
-    (beta1, beta2), decoupled = options["betas"], options["decoupled_weight_decay"]
-    correction = 1 - beta1**step
-    return Scalars(
-        lr,
-        gain,
-        0.0 if decoupled else decay,
-        translation_scale,
-        momentum=beta1,
-        fresh_first=1 - beta1,
-        fresh_second=1 - beta2,
-        unbias=correction / math.sqrt(1 - beta2**step),
-        eps=options["eps"] * correction,
-        decoupled_decay=decay if decoupled else 0.0,
+ADAM = Rule("adam", ("exp_avg",), ("exp_avg_sq",), update, averages=True)
+
+
+def _rule(group: Group) -> Rule:
+    return ADAM
+
+
+def _beta(value: float | Tensor) -> Any:
+    """A float where that costs no wait, as 1 − βᵗ loses digits in float32."""
+    return (
+        value.item()
+        if isinstance(value, Tensor) and value.is_cpu and has_values(value)
+        else single(value)
     )
 
 
@@ -72,7 +76,7 @@ def _check_betas(name: str, value: Any) -> None:
         _BETA(name, beta)
 
 
-class LieAdam(LieOptimizer):
+class LieAdam(FirstOrder):
     """Adam, on Lie groups and on ordinary weights.
 
     With ∇φ the gradient in the Lie algebra, at step t::
@@ -86,7 +90,7 @@ class LieAdam(LieOptimizer):
     element, and this is ``torch.optim.Adam``.
 
     Args:
-        betas: β₁ and β₂.
+        betas: β₁ and β₂, as floats or tensors of one.
         eps: added to the denominator.
         weight_decay: on Euclidean parameters only.
         decoupled_weight_decay: decay as ``torch.optim.AdamW`` does.
@@ -107,14 +111,13 @@ class LieAdam(LieOptimizer):
     """
 
     _algorithm = "LieAdam"
-    _rule = Rule("adam", ("exp_avg",), ("exp_avg_sq",), update, averages=True)
     _checks = COMMON | {"betas": _check_betas, "eps": NOT_NEGATIVE, "decoupled_weight_decay": FLAG}
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor = 1e-3,
-        betas: tuple[float, float] = (0.9, 0.999),
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0,
         *,
@@ -125,20 +128,40 @@ class LieAdam(LieOptimizer):
         maximize: bool = False,
         translation_scale: float = 1,
         stabilize: int | None = 4,
-        fused: bool | None = None,
+        fused: bool | str | None = None,
     ) -> None:
         given = locals()
         super().__init__(params, {name: given[name] for name in self._checks})
 
+    def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
+        return _rule
+
+    def _numbers(self, options: dict[str, Any], group: Group, step: int) -> Scalars:
+        lr, gain, decay, *others = common_scalars(options, group)
+        (beta1, beta2), decoupled = map(_beta, options["betas"]), options["decoupled_weight_decay"]
+        correction = (1 - beta2**step) ** 0.5
+        return Scalars(  # type: ignore[misc]
+            lr,
+            gain,
+            0.0 if decoupled else decay,
+            *others,
+            fresh_first=1 - beta1,
+            fresh_second=1 - beta2,
+            unbias=correction / (1 - beta1**step),
+            eps=float(options["eps"]) * correction,
+            decoupled_decay=decay if decoupled else 0.0,
+        )
+
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
-        slots = (batch.slots[0] for batch in batches)
-        return [_adam_scalars(options, slot.group, slot.state["step"] + 1) for slot in slots]
+        return [self._numbers(options, b.slot.group, b.states[0]["step"] + 1) for b in batches]
 
-    def _momentum(self, options: dict[str, Any]) -> float:
-        return options["betas"][0]
+    def _figures(self, options: dict[str, Any]) -> dict[str, float]:
+        return {"momentum": float(options["betas"][0])}
 
-    def _last_step(self, options: dict[str, Any], group: Group, state: dict[str, Any]) -> Tensor:
+    def _last_step(
+        self, options: dict[str, Any], group: Group, point: Tensor, state: State
+    ) -> Tensor:
         first, second = local(state["exp_avg"]), _per_element(group, local(state["exp_avg_sq"]))
         return _step(
-            group, first, second, _adam_scalars(options, group, state["step"])
+            group, first, second, self._numbers(options, group, state["step"])
         ).nan_to_num()

@@ -6,21 +6,34 @@ is what every kind of checkpoint keeps, for every rank.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..kernels.job import Scalars
-from . import placement
-from .batch import Batch
+from .._scalars import Scalars
+from ..engine import run
+from ..engine.batch import Batch
+from ..engine.state import Rowless, State
+from ..groups.base import Group, Motion
+from .first_order import gradient
 
-States = Mapping[Tensor, dict[str, Any]]
+States = Mapping[Tensor, State]
 
 
-def _states(options: dict[str, Any], states: States) -> list[dict[str, Any]]:
-    return [states[param] for param in options["params"] if states.get(param)]
+def alignment(
+    group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
+) -> Tensor:
+    """⟨y', x⟩ for each element, or zero where that is not finite."""
+    descent = group.stretch(
+        gradient(group, point, grad, s, motion.left, -s.lr), s.translation_scale
+    )
+    return group.inner(point, descent, buffers[0]).nan_to_num_(0, 0, 0)
+
+
+def _states(options: dict[str, Any], states: States) -> list[State]:
+    return [states[param] for param in options["params"] if "x" in states.get(param, ())]
 
 
 def share_counter(options: dict[str, Any], states: States) -> None:
@@ -28,41 +41,30 @@ def share_counter(options: dict[str, Any], states: States) -> None:
     k = next((state["k"] for state in found if "k" in state), None)
     if k is None:
         k = torch.zeros((), dtype=torch.int64, device=found[0]["x"].device)
+    k = torch.as_tensor(k, dtype=torch.int64, device=found[0]["x"].device)
     for state in found:
-        state["k"] = k
+        state[Rowless("k")] = k
 
 
 def advance(
     options: dict[str, Any], states: States, batches: list[Batch], common: list[tuple[Any, ...]]
 ) -> float | Tensor:
     """This step's μ. It stays on the device, unless the kernel has summed on the host."""
-    state = batches[0].slots[0].state
-    if "k" not in state:
+    first, last = batches[0].states[0], batches[-1].states[-1]
+    if not isinstance(first.get("k"), Tensor) or first["k"] is not last.get("k"):
         share_counter(options, states)
-    k = state["k"]
-
-    sums: dict[Any, float | Tensor] = {}
-    for batch, fields in zip(batches, common, strict=True):
-        key = batch.slots[0].kind.sharding
-        sums[key] = _add(sums.get(key, 0.0), batch.alignment(Scalars(*fields)), k)
-    alignment: float | Tensor = 0.0
-    for key, part in sums.items():
-        alignment = _add(alignment, placement.sum_over_ranks(part, key), k)
-
-    if isinstance(alignment, float) and k.is_cpu:
+    k = first["k"]
+    total = run.total(zip(batches, [Scalars(*each) for each in common], strict=True), k.device)
+    if isinstance(total, float) and k.is_cpu:
         view = k.numpy()
-        count = int(view) if alignment > 0 else 0
+        count = int(view) if total > 0 else 0
         view[()] = count + 1
         return count / (count + 3)
-    k.mul_(alignment > 0)
-    wide = any(batch.slots[0].kind.working_dtype == torch.float64 for batch in batches)
+    k.mul_(total > 0)
+    wide = any(batch.slot.dtype == torch.float64 for batch in batches) and k.device.type != "mps"
     steps = k.to(torch.float64 if wide else torch.float32)
     k.add_(1)
     return steps / (steps + 3)
-
-
-def _add(total: float | Tensor, part: float | Tensor, k: Tensor) -> float | Tensor:
-    return total + (part.to(k.device) if isinstance(part, Tensor) else part)
 
 
 def last_momentum(options: dict[str, Any], states: States) -> float:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
-from . import checks
+from ..engine import checks
+from ..engine.state import Tails, fitted
+from ..groups.base import Group
 from .options import Check, validate
-from .rule import Rule
-from .slot import check_state, fitted_state
 
 FORMAT_VERSION = 1
 
@@ -40,10 +41,10 @@ def read(
     state_dict: Mapping[str, Any],
     param_groups: list[dict[str, Any]],
     algorithm: str,
-    rule: Rule,
+    tails: Callable[[dict[str, Any], Group], Tails],
     option_checks: Mapping[str, Check],
-) -> tuple[list[dict[str, Any]], dict[Tensor, dict[str, Any]]]:
-    """The saved options, and a copy of each parameter's state. Nothing is changed."""
+) -> tuple[list[dict[str, Any]], dict[Any, Any]]:
+    """The saved options, and a copy of all the state. Nothing is changed."""
     if not (isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)):
         raise ValueError("this is no optimizer's state dict: it lacks 'state' or 'param_groups'")
     saved_groups = state_dict["param_groups"]
@@ -53,21 +54,27 @@ def read(
     if found != wanted:
         raise ValueError(f"the state has param groups of the sizes {found}, not {wanted}")
 
-    options, states = [], {}
+    # As in torch, an entry that belongs to no parameter keeps its key.
+    owned = {key for saved in saved_groups for key in saved["params"]}
+    states = {k: copy.deepcopy(v) for k, v in state_dict["state"].items() if k not in owned}
+    options = []
     for index, (saved, current) in enumerate(zip(saved_groups, param_groups, strict=True)):
-        with checks.naming(f"saved param group {index}"):
+        with checks.naming(saved, index):
             if missing := sorted(set(option_checks) - set(saved)):
-                raise ValueError(f"it lacks the options {missing}")
+                raise ValueError(f"its saved options lack {missing}")
             validate(saved, option_checks, read_tensors=True)
         # The declaration belongs to the model at hand; the state is checked against it.
         options.append({**saved, "manifold": current["manifold"]})
         for i, (key, param) in enumerate(zip(saved["params"], current["params"], strict=True)):
-            with checks.naming(checks.describe(current, index, i)):
+            with checks.naming(current, index, i):
                 group = checks.checked_group(param, options[-1])
                 if state := state_dict["state"].get(key):
-                    check_state(state, param, group, rule)
-                    states[param] = {
-                        name: value.detach().clone() if isinstance(value, Tensor) else value
-                        for name, value in fitted_state(state, param, group, rule).items()
-                    }
+                    state = fitted(state, param, group, tails(options[-1], group))
+                    states[param] = {k: _copy(value, param) for k, value in state.items()}
     return options, states
+
+
+def _copy(value: Any, param: Tensor) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().to(param.device, copy=True)
+    return copy.deepcopy(value)

@@ -2,39 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..groups.base import Group, Motion
-from ..kernels.job import Scalars
+from .._scalars import Scalars
+from ..engine.batch import Batch
+from ..engine.placement import local
+from ..engine.plan import New
+from ..engine.rule import Rule
+from ..engine.state import State
+from ..groups.base import Group, Motion, Outcome
 from . import adaptive
-from .base import LieOptimizer, common_scalars
-from .batch import Batch
-from .options import COMMON, FLAG, number
-from .placement import local
-from .plan import Plan
-from .rule import Elements, Guard, Outcome, Rule, add_scaled, gradient
+from .first_order import FirstOrder, common_scalars, gradient, write
+from .options import COMMON, FLAG, number, single
 
-_MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1)
+_MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1, tensors=True)
 
 
-def update(group: Group, elements: Elements, s: Scalars, motion: Motion) -> Outcome:
+def update(
+    group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
+) -> Outcome:
     """One step, with x, y and z relative to the last x, where float32 can tell them apart."""
-    x, y, z = elements.buffers
-    new_y = group.stretch(gradient(group, elements, s, motion.left, -s.lr), s.translation_scale)
-    inertia = x - z
+    x, y, z = buffers
+    new_y = group.stretch(gradient(group, point, grad, s, motion.left, -s.lr), s.translation_scale)
+    inertia = group.carried(point, x - z)
     if s.nesterov:
         # An element at rest is on its first step, which is a plain gradient step.
         inertia.addcmul_(new_y, group.moving(x, z))
-    new_x = add_scaled(new_y, inertia, s.momentum)
+    new_x = _add_scaled(new_y, inertia, s.momentum)
 
-    guard = Guard(group, group.not_finite(new_x))
-    (new_x, new_y), cut = group.advance(elements.point, guard.step(new_x), (new_x, new_y), motion)
-    guard.write((x, y, z), (new_x, new_y, new_y if s.nesterov else torch.zeros_like(new_y)))
-    return Outcome(guard.skipped, cut)
+    new = [new_x, new_y]
+    outcome = group.move(point, new_x, motion, new)
+    new_z = new[1] if s.nesterov else torch.zeros_like(new_y)
+    write(outcome.skipped, (x, y, z), (*new, new_z))
+    return outcome
+
+
+def _add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
+    """a + factor × b, in one op that reads no tensor factor back. It may overwrite b."""
+    return (
+        a.addcmul(b, factor) if isinstance(factor, Tensor) else torch.add(a, b, alpha=factor, out=b)
+    )
+
+
+_FIXED = Rule("momentum", ("x", "y", "z"), (), update)
+_ADAPTIVE = _FIXED._replace(total=("alignment", adaptive.alignment))
+_RULES = {False: lambda group: _FIXED, True: lambda group: _ADAPTIVE}
+
+
+def _is_adaptive(options: dict[str, Any]) -> bool:
+    return isinstance(options["momentum"], str)
 
 
 def _check_momentum(name: str, value: Any) -> None:
@@ -44,7 +65,7 @@ def _check_momentum(name: str, value: Any) -> None:
         raise ValueError(f'{name} must be a number in [0, 1], or "adaptive", not {value!r}')
 
 
-class LieMomentum(LieOptimizer):
+class LieMomentum(FirstOrder):
     """Gradient descent with momentum, on Lie groups and on ordinary weights.
 
     With ∇φ the gradient in the Lie algebra, η = `lr`, μ = `momentum` and ε = `nesterov`::
@@ -63,19 +84,20 @@ class LieMomentum(LieOptimizer):
     Args:
         params: parameters, named parameters or param groups. A parameter is in the group of its
             ``geoopt.ManifoldParameter``, else in the one that `manifold` names, else Euclidean.
-        lr: η, a float or a 0-d tensor. To first order it means what it does in ``torch.optim.SGD``.
+        lr: η, a float or a tensor of one. To first order it is that of ``torch.optim.SGD``.
         momentum: μ in [0, 1], where 0 is gradient descent; or "adaptive", which raises μ towards 1
             and restarts it when the motion turns uphill. That is meant for full-batch losses.
         nesterov: Nesterov's method if true, Polyak's heavy ball if false.
         retraction: "exp", "cayley" or "skew".
         trivialization: "right" keeps the momentum in the world frame, "left" in the body frame.
-        manifold: the group of plain Parameters: "so3", "so", "se3", "quat_xyzw", "quat_wxyz" or
-            "euclidean".
+        manifold: the group of plain Parameters: "so3", "so", "stiefel", "stiefel_conv", "se2",
+            "se3", "sim3", "quat_xyzw", "quat_wxyz" or "euclidean".
         weight_decay: an L2 penalty, on Euclidean parameters only.
         maximize: ascend instead.
-        translation_scale: multiplies `lr` for the translation of an ``SE3`` pose.
+        translation_scale: multiplies `lr` for the translation of a pose.
         stabilize: the number of steps between removals of rounding drift; None for never.
-        fused: None takes the fastest path, False tensor ops, True the CPU kernel or an error.
+        fused: None takes the fastest path, and False tensor ops. True is the kernel of the
+            parameter's device, and "triton" the Triton kernel, or an error.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -91,14 +113,13 @@ class LieMomentum(LieOptimizer):
     """
 
     _algorithm = "LieMomentum"
-    _rule = Rule("momentum", ("x", "y", "z"), (), update)
     _checks = COMMON | {"momentum": _check_momentum, "nesterov": FLAG}
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor,
-        momentum: float | str = 0.9,
+        momentum: float | Tensor | str = 0.9,
         *,
         nesterov: bool = True,
         retraction: str = "exp",
@@ -108,26 +129,35 @@ class LieMomentum(LieOptimizer):
         maximize: bool = False,
         translation_scale: float = 1,
         stabilize: int | None = 4,
-        fused: bool | None = None,
+        fused: bool | str | None = None,
     ) -> None:
         given = locals()
         super().__init__(params, {name: given[name] for name in self._checks})
 
+    def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
+        return _RULES[_is_adaptive(options)]
+
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
         momentum, epsilon = options["momentum"], float(options["nesterov"])
-        common = [common_scalars(options, batch.slots[0].group) for batch in batches]
-        if isinstance(momentum, str):
+        common = [common_scalars(options, batch.slot.group) for batch in batches]
+        if _is_adaptive(options):
             momentum = adaptive.advance(options, self.state, batches, common)
+        else:
+            momentum = single(momentum)
         return [Scalars(*fields, momentum, epsilon) for fields in common]  # type: ignore[call-arg]
 
-    def _adopt(self, options: dict[str, Any], plan: Plan) -> None:
-        super()._adopt(options, plan)
-        if options["momentum"] == "adaptive":
+    def _take_over(self, options: dict[str, Any], batches: list[Batch], new: New) -> list[Batch]:
+        batches = super()._take_over(options, batches, new)
+        if _is_adaptive(options):
             adaptive.share_counter(options, self.state)
+        return batches
 
-    def _momentum(self, options: dict[str, Any]) -> float:
-        momentum = options["momentum"]
-        return adaptive.last_momentum(options, self.state) if momentum == "adaptive" else momentum
+    def _figures(self, options: dict[str, Any]) -> dict[str, float]:
+        if _is_adaptive(options):
+            return {"momentum": adaptive.last_momentum(options, self.state)}
+        return {"momentum": float(options["momentum"])}
 
-    def _last_step(self, options: dict[str, Any], group: Group, state: dict[str, Any]) -> Tensor:
+    def _last_step(
+        self, options: dict[str, Any], group: Group, point: Tensor, state: State
+    ) -> Tensor:
         return local(state["x"])

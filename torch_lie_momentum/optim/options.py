@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..groups.declared import NAMED
-from ..groups.laws import RETRACTIONS
-from .placement import has_values
+from ..engine.placement import has_values
+from ..groups.lookup import NAMED
+from ..groups.numerics.angles import RETRACTIONS
 
 Check = Callable[[str, Any], None]
 
@@ -28,7 +28,7 @@ def one_of(accepted: Collection[Any]) -> Check:
 
 def number(accepted: str, holds: Callable[[Any], bool], tensors: bool = False) -> Check:
     def check(name: str, value: Any) -> None:
-        if tensors and isinstance(value, Tensor) and value.dim() == 0 and not value.is_complex():
+        if tensors and isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
             return
         if not isinstance(value, Real) or isinstance(value, bool):
             raise TypeError(f"{name} must be {accepted}, not {value!r}")
@@ -46,16 +46,19 @@ def _stabilize(name: str, value: Any) -> None:
 
 FLAG = one_of((True, False))
 NOT_NEGATIVE = number("a finite number >= 0", lambda x: 0 <= x < math.inf)
+MANIFOLD, SIDE = one_of((None, *NAMED)), one_of(("right", "left"))
 COMMON: dict[str, Check] = {
-    "lr": number("a finite number >= 0, or a 0-d tensor", lambda x: 0 <= x < math.inf, True),
+    "lr": number(
+        "a finite number >= 0, or a 0-d or 1-element tensor", lambda x: 0 <= x < math.inf, True
+    ),
     "retraction": one_of(RETRACTIONS),
-    "trivialization": one_of(("right", "left")),
-    "manifold": one_of((None, *NAMED)),
+    "trivialization": SIDE,
+    "manifold": MANIFOLD,
     "weight_decay": NOT_NEGATIVE,
     "maximize": FLAG,
     "translation_scale": NOT_NEGATIVE,
     "stabilize": _stabilize,
-    "fused": one_of((None, True, False)),
+    "fused": one_of((None, True, False, "triton")),
 }
 
 
@@ -64,8 +67,19 @@ def validate(options: Mapping[str, Any], checks: Mapping[str, Check], read_tenso
     for name, check in checks.items():
         value = options[name]
         check(name, value)
-        if read_tensors and isinstance(value, Tensor) and has_values(value):
-            check(name, value.item())
+        if read_tensors:
+            check(name, _read(value))
+
+
+def _read(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [*map(_read, value)]
+    return value.item() if isinstance(value, Tensor) and has_values(value) else value
+
+
+def single(value: Any) -> Any:
+    """A float, or for a 0-d or 1-element tensor number a 0-d one."""
+    return value.detach().reshape(()) if isinstance(value, Tensor) else float(value)
 
 
 def plain(value: Any) -> Any:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..groups.base import Group
-from ..groups.declared import group_of
-from . import checks
+from .._precision import exact_matmuls, working_dtype
+from ..engine import checks
+from ..engine.placement import local
+from ..engine.staging import dense_rows, plain
+from ..engine.state import COUNTERS
+from ..groups.base import Constrained, Group
+from ..groups.lookup import group_of
 from .base import LieOptimizer
-from .placement import local
-from .precision import exact_matmuls, working_dtype
-from .slot import COUNTERS
-from .staging import dense_rows
 
 
 @torch.no_grad()
@@ -25,21 +25,22 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
     norms: list[float] = []
     angles, distances = [0.0], [0.0]
     for param in options["params"]:
-        group, state = group_of(param, options["manifold"]), optimizer.state.get(param)
+        group, state = group_of(param, options["manifold"]), optimizer.state.get(param, {})
         with exact_matmuls(param.device):
             if param.grad is not None:
                 norms.append(_gradient_norm(param, group, options["trivialization"] == "left"))
-            if not group.flat:
+            if isinstance(group, Constrained) and (point := local(param)).numel():
                 distances += (group.distance(p).max().item() for p in checks.parts(param, group))
-            if state and state["step"] and not group.flat and local(param).numel():
-                step = optimizer._last_step(options, group, state)
-                angles.append(group.angle(step, options["retraction"]).max().item())
-        for name in COUNTERS if state else ():
-            counts[name] += optimizer.state[param][name].item()
+                if state.get("step"):
+                    point = point.to(working_dtype(point.dtype))
+                    step = optimizer._last_step(options, group, point, state)
+                    angles.append(group.angle(step, options.get("retraction", "exp")).max().item())
+        for name in COUNTERS:
+            counts[name] += int(state.get(name, 0))
     figures = {"step_angle": _largest(angles), "distance": _largest(distances), **counts}
     if norms:
         figures["grad_norm"] = math.hypot(*norms)
-    return {"momentum": optimizer._momentum(options), **figures}
+    return optimizer._figures(options) | figures
 
 
 def _largest(values: list[float]) -> float:
@@ -55,6 +56,7 @@ def _gradient_norm(param: Tensor, group: Group, left: bool) -> float:
     if grad.shape != point.shape or grad.numel() == 0:
         return 0.0
     rows, grad = dense_rows(grad, len(group.shape), working_dtype(grad.dtype))
+    grad = plain(grad, working_dtype(grad.dtype))
     point = local(point if rows is None else point[rows])
     pull = group.gradient(point.to(working_dtype(point.dtype)), local(grad), left, 1.0)
     squares = group.inner(point.to(pull.dtype), pull, pull)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,9 @@ from . import checkpoint
 from .options import NOT_NEGATIVE
 
 Coefficients = Callable[[int], float] | Sequence[float]
+
+# Each optimizer's momenta from before any schedule was built on it, until one takes a step.
+_unscheduled: weakref.WeakKeyDictionary[Optimizer, list[Any]] = weakref.WeakKeyDictionary()
 
 
 class LagrangianSchedule(LRScheduler):
@@ -30,6 +34,9 @@ class LagrangianSchedule(LRScheduler):
             too large for a float may be ``int`` or ``Fraction``: only their ratios are rounded.
         last_epoch: as in torch.
     """
+
+    # The param group as it last wrote to it. Loading an optimizer replaces its param groups.
+    _written: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -78,7 +85,17 @@ class LagrangianSchedule(LRScheduler):
             raise TypeError(f"{type(optimizer).__name__} has no momentum to set. Use LieMomentum")
         self._preset, self._sequences = preset, sequences
         self._strategy(last_epoch + 2)  # raises before the optimizer is touched
+        momenta = [group["momentum"] for group in optimizer.param_groups]
+        _unscheduled.setdefault(optimizer, momenta)
         super().__init__(optimizer, last_epoch)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # This is how SequentialLR takes back the step of each constructor. It restores lr alone.
+        if name == "last_epoch" and value == -1 and self.__dict__.get(name) == 0:
+            momenta = _unscheduled.pop(self.optimizer, [])
+            for group, momentum in zip(self.optimizer.param_groups, momenta, strict=False):
+                group["momentum"] = momentum
+        super().__setattr__(name, value)
 
     def _strategy(self, k: int) -> tuple[float, float]:
         """η, or for a preset its factor, and μ. The presets use ratios, which cannot overflow."""
@@ -112,9 +129,16 @@ class LagrangianSchedule(LRScheduler):
 
     def get_lr(self) -> list[float | Tensor]:
         """Like torch's cyclic schedulers, this also sets the momentum."""
-        lr, momentum = self._strategy(self.last_epoch + 1)
+        lrs, momentum = self._lrs(), self._strategy(self.last_epoch + 1)[1]
         for group in self.optimizer.param_groups:
             group["momentum"] = momentum
+        self._written = self.optimizer.param_groups[0]
+        if self.last_epoch > 0:
+            _unscheduled.pop(self.optimizer, None)
+        return lrs
+
+    def _lrs(self) -> list[float | Tensor]:
+        lr, _ = self._strategy(max(self.last_epoch, 0) + 1)
         return [lr if self._preset is None else base * lr for base in self.base_lrs]
 
     def state_dict(self) -> dict[str, Any]:
@@ -125,7 +149,10 @@ class LagrangianSchedule(LRScheduler):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume, and set the optimizer's `lr` and `momentum` to those of the saved step."""
+        """Resume, and set the optimizer's `lr` and `momentum` to those of the saved step.
+
+        An optimizer that has just been loaded has its own, which another schedule may have set.
+        """
         checkpoint.check_format(state_dict, "LagrangianSchedule")
         preset, base_lrs = state_dict["preset"], list(state_dict["base_lrs"])
         if preset is None and not self._sequences:
@@ -134,9 +161,16 @@ class LagrangianSchedule(LRScheduler):
             raise ValueError(
                 f"the state is for {len(base_lrs)} param groups, not {len(self.base_lrs)}"
             )
+        epoch = state_dict["last_epoch"]  # −1 before its turn in a SequentialLR
         if preset is None:
-            self._from_sequences(state_dict["last_epoch"] + 1)
+            self._from_sequences(max(epoch, 0) + 1)
         self._preset, self.base_lrs = preset and tuple(preset), base_lrs
-        self.last_epoch, self._step_count = state_dict["last_epoch"] - 1, 0
-        self.step()
-        self._step_count = self.last_epoch + 1
+        loaded = self._written is not None and self._written is not self.optimizer.param_groups[0]
+        if epoch < 0 or loaded:
+            vars(self)["last_epoch"] = epoch
+            self._last_lr = self._lrs()
+            self._written = self.optimizer.param_groups[0]
+        else:
+            vars(self).update(last_epoch=epoch - 1, _step_count=0)
+            self.step()
+        self._step_count = epoch + 1

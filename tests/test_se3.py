@@ -1,0 +1,100 @@
+"""The module se3, and the conversions of quaternions."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
+
+from helpers import F32, F64, close, identical
+from torch_lie_momentum import se3, so3
+
+ANGLES = [0, 1e-9, 1e-4, 0.01, 0.1, 0.2, 1, 3, math.pi - 1e-7]
+ORDERS = ["xyzw", "wxyz"]
+
+
+def twists(angles=ANGLES):
+    axes = torch.nn.functional.normalize(torch.randn(len(angles), 3, dtype=F64), dim=-1)
+    turns = axes * torch.tensor(angles, dtype=F64)[:, None]
+    return torch.cat([turns, torch.randn_like(turns)], -1)
+
+
+def test_hat_puts_the_rotation_first_and_vee_undoes_it():
+    twist = torch.arange(1.0, 7)
+    assert se3.hat(twist).tolist() == [[0, -3, 2, 4], [3, 0, -1, 5], [-2, 1, 0, 6], [0, 0, 0, 0]]
+    identical(se3.vee(se3.hat(twist)), twist)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 3e-6), (F64, 1e-13)])
+def test_exp_is_scipys_and_log_undoes_it(dtype, tolerance):
+    twist = twists([*ANGLES[:-1], math.pi - 1e-3])
+    poses = torch.from_numpy(expm(se3.hat(twist).numpy()))
+    close(se3.exp(twist.to(dtype)), poses, tolerance)
+    close(se3.log(poses.to(dtype)), twist, tolerance)
+    close(se3.log(poses[:, :3].to(dtype)), twist, tolerance)
+
+
+def test_log_is_right_at_a_half_turn():
+    exact = se3.from_parts(torch.diag(torch.tensor([1.0, -1, -1])).double(), torch.ones(3).double())
+    poses = torch.cat([se3.exp(twists([math.pi] * 9)), exact[None]])
+    close(expm(se3.hat(se3.log(poses)).numpy()), poses, 1e-13)
+    close(se3.log(poses)[:, :3].norm(dim=-1), torch.full([10], math.pi, dtype=F64))
+
+
+@pytest.mark.parametrize("angle", [0, 1e-3, 1, 3.1])
+def test_all_is_differentiable_twice(angle):
+    twist = twists([angle])[0].requires_grad_()
+    pose = se3.exp(twist).detach().requires_grad_()
+    q = so3.to_quaternion(pose[:3, :3], "xyzw").detach().requires_grad_()
+    for function, value in [
+        (se3.exp, twist),
+        (se3.log, pose),
+        (se3.inverse, pose),
+        (lambda pose: se3.apply(pose, pose[0, :3]), pose),
+        (lambda pose: so3.to_quaternion(pose[:3, :3], "wxyz"), pose),
+        (lambda q: so3.from_quaternion(q, "xyzw"), q),
+    ]:
+        assert torch.autograd.gradcheck(function, value, fast_mode=True)
+        assert torch.autograd.gradgradcheck(function, value, fast_mode=True)
+
+
+def test_inverse_from_parts_and_apply_broadcast():
+    rotations, shift, points = (
+        so3.random(4, dtype=F64),
+        torch.randn(3).double(),
+        torch.randn(5, 3).double(),
+    )
+    poses = se3.from_parts(rotations, shift)
+    close(se3.inverse(poses), np.linalg.inv(poses.numpy()))
+    identical(se3.inverse(poses[:, :3]), se3.inverse(poses)[:, :3])
+    expected = [
+        Rotation.from_matrix(r).apply(points.numpy()) + shift.numpy() for r in rotations.numpy()
+    ]
+    close(se3.apply(poses[:, None], points), np.array(expected))
+    close(se3.apply(poses[0], points), expected[0])
+    assert se3.log(se3.exp(torch.zeros(2, 0, 6))).shape == (2, 0, 6)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_quaternions_are_scipys(order):
+    turns = Rotation.from_rotvec(twists()[:, :3].numpy())
+    q = torch.from_numpy(turns.as_quat(canonical=True)).roll(int(order == "wxyz"), -1)
+    close(so3.to_quaternion(torch.from_numpy(turns.as_matrix()), order), q)
+    close(so3.from_quaternion(-3 * q, order), turns.as_matrix())
+    half_turns = so3.exp(twists([math.pi] * 9)[:, :3])
+    close(so3.from_quaternion(so3.to_quaternion(half_turns, order), order), half_turns)
+
+
+def test_bad_input_is_named():
+    for call, message in [
+        (lambda: se3.exp(torch.zeros(3)), r"\(\.\.\., 6\)"),
+        (lambda: se3.log(torch.eye(3)), "got \\(3, 3\\)"),
+        (lambda: se3.apply(torch.eye(4), torch.zeros(3, 5)), r"\(\.\.\., 3\)"),
+        (lambda: so3.from_quaternion(torch.ones(4), "wzyx"), "'xyzw' or 'wxyz'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    with pytest.raises(TypeError, match="order"):
+        so3.to_quaternion(torch.eye(3))

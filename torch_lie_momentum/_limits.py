@@ -1,0 +1,12 @@
+"""Limits that the tensor path and the kernels must agree on."""
+
+import math
+
+#: The longest step for which the paper's skew solver has a root.
+SKEW_LIMIT = 3 * math.sqrt(3) / 4
+#: The least determinant, once its common scale is undone, of a small matrix that is brought back.
+ROUND_ENOUGH = 0.95
+#: A step changes the logarithm of a similarity's scale by at most this much.
+LONGEST_GROWTH = 4.0
+#: Past this scale or its inverse, a similarity only comes back: its determinant must fit float32.
+SCALE_RANGE = 1e9

@@ -1,0 +1,24 @@
+"""Parameters that take one step together, on either path."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ..groups.base import Motion
+from ..kernels.table import Table
+from .slot import Slot
+from .state import State
+
+
+class Batch(NamedTuple):
+    """It lives for one step."""
+
+    slot: Slot  # of the first parameter. The others have the same group, rule, dtype and device
+    motion: Motion
+    #: The kernels of the rule's update, and of its total if it has one. Empty on the tensor path.
+    kernels: tuple[Any, ...]
+    #: The addresses, if the gate has passed every tensor as it lies. Otherwise they are staged.
+    table: Table | None
+    params: list[Any]  # tensors with a gradient
+    states: list[State]
+    drift_passes: int

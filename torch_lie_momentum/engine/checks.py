@@ -1,0 +1,159 @@
+"""Checks of a parameter: of its declaration when it is added, of its values at its first step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._precision import exact_matmuls, working_dtype
+from ..groups import lookup
+from ..groups.base import Constrained, Group
+from . import gate, placement
+
+_NUMBERS_AT_ONCE = 1 << 18
+_FLATTENED = (
+    "FSDP1 flattens parameters, which hides their groups. Use FSDP2 (fully_shard), or keep them "
+    'out of FSDP1 with ignored_states; declare ordinary weights with manifold="euclidean"'
+)
+
+
+def describe(param_group: dict[str, Any], group_index: int, index: int) -> str:
+    names = param_group.get("param_names")
+    name = f" {names[index]!r}" if names else ""
+    shape = tuple(param_group["params"][index].shape)
+    return f"parameter {index}{name} of param group {group_index}, with shape {shape}"
+
+
+class naming:
+    """Puts a param group, or one of its parameters, in the message of a ValueError or TypeError."""
+
+    def __init__(
+        self, param_group: dict[str, Any], group_index: int, index: int | None = None
+    ) -> None:
+        self._place = param_group, group_index, index
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, ValueError | TypeError):
+            options, group, index = self._place
+            subject = f"param group {group}" if index is None else describe(options, group, index)
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{subject}: {error}").with_traceback(traceback) from None
+
+
+def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
+    if any(kind.__name__ == "LieTensor" for kind in type(param).__mro__):
+        raise TypeError(
+            "it is a pypose LieTensor, whose .grad is not the gradient of its numbers. Optimize "
+            'torch.nn.Parameter(x.matrix().detach()) with manifold="so3" or "se3" instead'
+        )
+    manifold = lookup.declaration(param, options["manifold"])
+    # A flat parameter may hide anything; a flattened view still has its declaration, if any.
+    hidden = getattr(param, "_is_flat_param", False)
+    flattened = manifold is not None and getattr(param, "_fsdp_flattened", False)
+    if (hidden or flattened) and manifold != "euclidean":
+        raise ValueError(_FLATTENED)
+    group = lookup.group_of(param, options["manifold"])
+    if placement.splits_elements(param, len(group.shape)):
+        batched = "Give it a leading batch dimension to shard along, such as param[None], or pass"
+        raise ValueError(
+            f"each of its {group.shape} elements is split across ranks. "
+            f"{'Pass' if group.name == 'stiefel_conv' else batched} it to fully_shard's "
+            "ignored_params"
+        )
+    if refusal := group.refusal(options.get("retraction", "exp")):
+        raise ValueError(refusal)
+    return group
+
+
+def check_storage(param: Tensor) -> None:
+    if param.layout is not torch.strided:
+        raise TypeError(f"it is {param.layout}. A parameter must be dense; its gradient need not")
+    if not (param.is_floating_point() or param.is_complex()) or param.itemsize < 2:
+        raise TypeError(f"it is {param.dtype}, which cannot be stepped")
+    if gate.overruns(param):
+        raise ValueError("it has lost its storage. Bring it back before the step")
+    reach = 0
+    for stride, n in sorted(zip(param.stride(), param.shape, strict=True)):
+        if n > 1 and stride <= reach and param.numel():
+            raise ValueError(
+                "its elements share memory, as after expand(). Use repeat() or clone()"
+            )
+        reach += (n - 1) * stride
+
+
+def check_device(param: Tensor, group: Group) -> None:
+    if group.needs_float64 and param.device.type == "mps":
+        raise ValueError(
+            f"the group {group.name!r} computes in float64, which MPS lacks. Keep the parameter on "
+            "the CPU, or use a named group"
+        )
+
+
+def check_gradient(param: Any) -> None:
+    grad = param.grad
+    alike = grad.shape == param.shape and grad.device == param.device
+    if not alike or grad.is_complex() != param.is_complex():
+        raise ValueError(
+            f"its gradient has the shape {tuple(grad.shape)}, is {grad.dtype} and is on "
+            f"{grad.device}. Call zero_grad() and backward()"
+        )
+    if grad.layout is torch.strided and gate.overruns(grad):
+        raise ValueError("its gradient has lost its storage. Call zero_grad() and backward()")
+
+
+def check_no_capture() -> None:
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "this step cannot be captured in a CUDA graph: a replay would freeze what the host "
+            "works out at each step, such as Adam's bias correction and when to remove drift. "
+            "Capture the forward and backward passes, and call step() after the replay"
+        )
+
+
+def check_values(param: Tensor, group: Group) -> None:
+    if not isinstance(group, Constrained) or not placement.has_values(param):
+        return
+    with exact_matmuls(param.device):
+        for part in parts(param, group):
+            if fault := group.fault(part):
+                raise ValueError(f"it {fault}")
+
+
+def resemblance(param: Tensor) -> str | None:
+    """The group that an undeclared parameter appears to be in."""
+    if not (param.is_floating_point() and param.dim() >= 1 and placement.has_values(param)):
+        return None
+    sharded, values = placement.is_distributed(param), param.detach()
+    # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
+    values = (
+        cast(Any, values).full_tensor()
+        if sharded and param.numel() <= 16
+        else placement.local(values)
+    )
+    if values.numel() == 0:
+        return None
+    while values.dim() > 3:
+        values = values[0]
+    sample = values[:256].to(working_dtype(values.dtype))
+    with exact_matmuls(param.device):
+        return lookup.resemblance(sample, param.shape, sharded)
+
+
+def parts(param: Tensor, group: Group) -> Iterator[Tensor]:
+    """This rank's points in working precision, few enough at a time to need little memory."""
+    values = placement.local(param.detach())
+    if values.numel() == 0:
+        return
+    pieces = [values]
+    if group.uniform and values.dim() > len(group.shape):
+        count = max(1, _NUMBERS_AT_ONCE // math.prod(group.shape))
+        pieces = list(values.reshape(-1, *group.shape).split(count))
+    for piece in pieces:
+        yield piece.to(working_dtype(piece.dtype))

@@ -1,0 +1,83 @@
+"""Holds a Triton kernel to the tensor path on the user's own device, before it is trusted.
+
+It works on tensors of its own, drawn from a generator of its own.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._scalars import Scalars
+from ..groups.base import Constrained, Motion
+from ..kernels.gpu.source import block_size
+from ..kernels.table import Variant
+from . import gate, kernel_path, tensor_path
+from .batch import Batch
+from .slot import Slot
+from .state import State, fitted
+
+
+@torch.no_grad()
+def compare(kernel: Any, variant: Variant, like: Slot, motion: Motion) -> None:
+    """Raises if the two differ on drift, momentum, a long step, a NaN or an overwrite."""
+    lr = torch.full((), 0.1, dtype=like.dtype, device=like.device)
+    gain, reflections = like.group.gain, float(like.group.reflects)
+    scalars = Scalars(lr, gain, 0.1, 2.0, reflections, 0.9, 1.0, 0.1, 0.05, 0.8, 1e-3, 0.02)
+    ours, theirs = (_batch(variant, like, motion, kernels) for kernels in ((kernel, kernel), ()))
+    if variant.sums:
+        found, expected = kernel_path.total(ours, scalars), tensor_path.total(theirs, scalars)
+    else:
+        kernel_path.step(ours, scalars)
+        tensor_path.step(theirs, scalars)
+        found, expected = _results(ours), _results(theirs)
+    for a, b in zip(found, expected, strict=True):
+        assert isinstance(a, Tensor) and isinstance(b, Tensor)
+        tolerance = {2: 1e-2, 4: 1e-4, 8: 1e-10}[b.itemsize]
+        if not torch.allclose(a.double(), b.double(), rtol=tolerance, atol=tolerance):
+            raise ArithmeticError(f"{variant} differs from the tensor path on {like.device}")
+
+
+def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...]) -> Batch:
+    """Two parameters, one of which ends within its second block."""
+    generator, counts = np.random.default_rng(0), (block_size(variant) + 3, 3)
+    pairs = [_parameter(count, variant, like, generator) for count in counts]
+    params, states = (list(column) for column in zip(*pairs, strict=True))
+    slots = [Slot(param, state, like.group, like.rule) for param, state in pairs]
+    forms = [(param.numel(), param.dtype) for param in params]
+    grads = gate.row([param.grad for param in params], forms, like.device)
+    rows = [slot.row for slot in slots if slot.row]
+    assert grads and len(rows) == 2
+    table = gate.table(rows, grads, counts, like.group.shape)
+    return Batch(slots[0], motion, kernels, table, params, states, int(like.group.drifts))
+
+
+def _parameter(
+    count: int, variant: Variant, like: Slot, generator: np.random.Generator
+) -> tuple[Tensor, State]:
+    group, dtype = like.group, getattr(torch, variant.dtype)
+
+    def draw(shape: tuple[int, ...]) -> Tensor:
+        return torch.from_numpy(generator.standard_normal((count, *shape)))
+
+    points, grad = draw(group.shape), draw(group.shape)
+    if isinstance(group, Constrained):
+        points = group.project(points) + 1e-3 * draw(group.shape)
+    grad[0], grad[1] = torch.nan, 30 * grad[1]
+    param = points.to(like.device, dtype).contiguous()
+    param.grad = grad.to(like.device, dtype)
+    state = fitted(None, param, group, like.rule.tails(group))
+    for key in like.rule.vectors:
+        state[key].copy_(group.gradient(points, draw(group.shape), False, 0.1))
+    for key in like.rule.numbers:
+        state[key].copy_(draw(()).square())
+    if variant.half:
+        state["master"].copy_(points)[2].zero_()
+    return param, state
+
+
+def _results(batch: Batch) -> list[Any]:
+    return [*batch.params, *(tensor for state in batch.states for tensor in batch.slot.read(state))]

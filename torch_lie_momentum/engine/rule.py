@@ -1,0 +1,30 @@
+"""What an optimizer gives the engine: the shape of its state, and its update in tensor ops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._scalars import Scalars
+from ..groups.base import Group, Motion, Outcome
+
+#: Takes the group, the points, their gradient and the buffers, all plain and in working precision.
+Update = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Outcome]
+Term = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Tensor]
+
+
+class Rule(NamedTuple):
+    kernel: str | None  # the name of its twin in kernels/rules.py
+    vectors: tuple[str, ...]  # state with a vector of the algebra for each element
+    numbers: tuple[str, ...]  # state with one number for each element
+    update: Update
+    #: Whether it averages gradients, whatever `lr` is, and may correct for the number of steps.
+    averages: bool = False
+    #: If it needs a sum over the elements before a step: the name of that twin, and the terms.
+    total: tuple[str, Term] | None = None
+
+    def tails(self, group: Group) -> dict[str, tuple[int, ...]]:
+        """The shape of each buffer, after the batch's."""
+        return dict.fromkeys(self.vectors, group.algebra_shape) | dict.fromkeys(self.numbers, ())

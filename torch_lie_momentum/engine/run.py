@@ -1,0 +1,84 @@
+"""Sends batches down their paths, at once or through a graph of torch.compile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._scalars import Scalars
+from . import gate, kernel_path, placement, tensor_path
+from .batch import Batch
+from .state import extents
+
+# What a schedule or the number of steps may change. A graph would compile a float in.
+_VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
+
+
+def step(batch: Batch, scalars: Scalars) -> None:
+    (kernel_path if batch.kernels else tensor_path).step(batch, scalars)
+    _count(batch)
+
+
+def total(batches: Iterable[tuple[Batch, Scalars]], device: torch.device) -> float | Tensor:
+    """The rule's sum over all elements on all ranks. It stays on the device if it starts there."""
+    sums: dict[Any, list[float | Tensor]] = {}
+    for batch, scalars in batches:
+        path = kernel_path if batch.kernels else tensor_path
+        sums.setdefault(batch.slot.sharding, []).extend(path.total(batch, scalars))
+
+    def add(parts: Iterable[float | Tensor]) -> float | Tensor:
+        first, *rest = [p.to(device) if isinstance(p, Tensor) else p for p in parts] or [0.0]
+        return sum(rest, first)
+
+    return add(placement.sum_over_ranks(add(parts), key) for key, parts in sums.items())
+
+
+def prepare_graph(
+    work: Iterable[tuple[Batch, Scalars]], params: list[Tensor]
+) -> tuple[list[Any], list[Callable[[], None]]]:
+    """Do all that is not traced. Returns the updates for `graph`, and what must follow them."""
+    shared = {id(params[i]) for i in gate.overlapping([extents([param]) for param in params])}
+    updates, write_backs = [], []
+    for batch, scalars in work:
+        slot, param = batch.slot, batch.params[0]
+        # A sparse gradient's shape changes at every step.
+        odd = param.is_complex() or param.grad.layout is not torch.strided
+        if batch.kernels or slot.group.multiplies or odd or shared & {*map(id, batch.params)}:
+            step(batch, scalars)
+            continue
+        with tensor_path.mode(slot, traced=True):
+            members, undo = tensor_path.members_of(batch)
+            if members and batch.drift_passes:
+                members = tensor_path.remove_drift(slot.group, members, batch.drift_passes)
+        if members:
+            plain = [[tensor.detach() for tensor in member] for member in members]
+            inputs = {name: _input(getattr(scalars, name), members[0][0]) for name in _VARYING}
+            updates.append(
+                (slot.rule.update, slot.group, plain, scalars._replace(**inputs), batch.motion)
+            )
+        write_backs += undo
+        torch.autograd.graph.increment_version(batch.params)
+        _count(batch)
+    return updates, write_backs
+
+
+def graph(updates: list[Any]) -> None:
+    for rule, group, members, scalars, motion in updates:
+        fields = [value.squeeze(0) if isinstance(value, Tensor) else value for value in scalars]
+        tensor_path.update(rule, group, members, Scalars(*fields), motion)
+
+
+def _input(value: float | Tensor, like: Tensor) -> Tensor:
+    """With one dimension, or the compiler takes a float64 tensor for a float and starts over."""
+    blank = torch.empty(1, dtype=like.dtype, device=like.device)
+    if isinstance(value, Tensor) and not value.is_cpu:
+        value = value.to(like.device)
+    return blank.fill_(value)
+
+
+def _count(batch: Batch) -> None:
+    for state in batch.states:
+        state["step"] += 1

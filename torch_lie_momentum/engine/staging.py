@@ -1,0 +1,87 @@
+"""Presents any parameter as plain dense tensors in working precision, and writes them back.
+
+This is the one place that knows about shards, subclasses, complex numbers, sparse rows and strides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..groups.base import Group, last
+from . import gate, placement
+from .slot import Slot
+from .state import State
+
+Rows = tuple[Tensor, ...]
+
+
+def dense_rows(grad: Tensor, element_dims: int, dtype: torch.dtype) -> tuple[Rows | None, Tensor]:
+    """The elements that a gradient touches (None for all), and its dense values there."""
+    if grad.layout == torch.strided:
+        return None, grad
+    batch_dims = grad.dim() - element_dims
+    sparse = grad.to_sparse().to(dtype).coalesce()
+    if batch_dims == 0:
+        return None, sparse.to_dense()
+    indices, values = sparse.indices(), sparse.values()
+    if len(indices) <= batch_dims:
+        return tuple(indices), values
+    # The entries are listed one by one, as by torch.gather(sparse_grad=True), and sorted.
+    starts = torch.ones_like(indices[0], dtype=torch.bool)
+    starts[1:] = indices[:batch_dims].diff().ne(0).any(0)
+    rows = indices[:batch_dims, starts]
+    dense = values.new_zeros(rows.shape[1], *grad.shape[batch_dims:])
+    dense[(starts.cumsum(0) - 1, *indices[batch_dims:])] = values
+    return tuple(rows), dense
+
+
+def plain(tensor: Tensor, dtype: torch.dtype, contiguous: bool = False) -> Tensor:
+    """`tensor` if the gate passes it, or else a copy that torch's own ops have written out."""
+    if tensor.dtype is dtype and gate.passes(tensor, contiguous):
+        return tensor
+    if not placement.has_values(tensor):
+        return tensor if tensor.dtype is dtype else tensor.to(dtype)
+    copy = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
+    copy.copy_(tensor)  # of a subclass, this returns another subclass
+    return copy
+
+
+def stage(
+    slot: Slot, param: Any, state: State, contiguous: bool
+) -> tuple[list[Tensor], Callable[[], None]]:
+    """The points, their gradient, the buffers and the counters; and what writes them back."""
+    *arrays, skipped, saturated = slot.read(state)
+    dtype = arrays[0].dtype
+    rows, grad = dense_rows(param.grad, len(slot.group.shape), dtype)
+    grad = plain(placement.shard(grad, like=param), dtype, contiguous)
+    visible = placement.shard(param)
+    homes = [*[visible] * (not slot.has_master), *map(placement.shard, arrays)]
+    copies = [plain(home if rows is None else home[rows], dtype, contiguous) for home in homes]
+    point, *buffers = map(placement.real, copies)
+    if slot.has_master:
+        shown = plain(visible if rows is None else visible[rows], visible.dtype)
+        _accept_overwrites(slot.group, point, placement.real(shown))
+        homes.append(visible)
+        copies.append(copies[0])
+
+    def write_back() -> None:
+        for home, values in zip(homes, copies, strict=True):
+            if rows is not None:
+                home.index_put_(rows, values.to(home.dtype))
+            elif values is not home:
+                home.copy_(values)
+        torch.autograd.graph.increment_version(param)
+
+    return [point, placement.real(grad), *buffers, skipped, saturated], write_back
+
+
+def _accept_overwrites(group: Group, master: Tensor, visible: Tensor) -> None:
+    """An element that is no longer its master, rounded, was written by the user."""
+    changed = master.to(visible.dtype) != visible
+    if group.shape:
+        changed = changed.any(last(len(group.shape)), keepdim=True)
+    torch.where(changed, visible, master, out=master)

@@ -1,0 +1,139 @@
+"""A parameter's state: made, checked, and fitted to the parameter as it now is."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._precision import working_dtype
+from ..groups.base import Group
+from ..groups.lookup import NAMED
+from . import gate, placement
+
+State = dict[str, Any]
+#: The shape of each buffer, after the batch's.
+Tails = Mapping[str, tuple[int, ...]]
+
+COUNTERS = ("skipped", "saturated")
+
+
+class Rowless(str):
+    """The key of an entry that, like "step", has no row for each element.
+
+    Code that adds and removes rows, such as gsplat's, indexes every entry whose ``key != "step"``.
+    This key fails that test and is in all else the plain string. Leaving it out of ``keys()`` would
+    serve gsplat too, but torch's distributed checkpoints and users' offloading would then drop it.
+    """
+
+    __slots__ = ()
+
+    def __ne__(self, other: object) -> bool:
+        return other != "step" and str(self) != other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+
+def keyed(state: State) -> State:
+    """`state`, with `Rowless` keys for its single numbers."""
+
+    def is_rowless(key: Any, value: Any) -> bool:
+        single = isinstance(value, Real) or (isinstance(value, Tensor) and value.dim() == 0)
+        return single and isinstance(key, str) and key != "step"
+
+    return {Rowless(k) if is_rowless(k, value) else k: value for k, value in state.items()}
+
+
+def unkeyed(state: State) -> State:
+    return {str(key) if isinstance(key, Rowless) else key: value for key, value in state.items()}
+
+
+def _code(name: str) -> int:
+    """State holds a group's name as a number, as torch's checkpoints mangle or refuse strings."""
+    return zlib.crc32(name.encode())
+
+
+def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> State:
+    """A new dict of state that is plain, on the parameter's device and in its working precision.
+
+    It holds the same tensors where they fit, and zeros if there were none.
+    """
+    state = dict(state or {})
+    if any(key in state for key in ("step", "group", *tails)):
+        _check(state, param, group, tails)
+    else:
+        state = _fresh(param, group, tails) | state
+    dtype, state["step"] = working_dtype(param.dtype), int(state["step"])
+    if dtype == param.dtype:
+        state.pop("master", None)
+    elif "master" not in state:
+        state["master"] = param.detach().to(dtype)
+    dtypes = dict.fromkeys([*tails, "master"], dtype) | dict.fromkeys(COUNTERS, torch.int64)
+    keys = [key for key in dtypes if key in state]
+    for key in keys:
+        value = torch.as_tensor(state[key], device=param.device) if key in COUNTERS else state[key]
+        value = value.detach() if value.requires_grad else value
+        state[key] = value.to(param.device, dtypes[key]).resolve_conj().resolve_neg().contiguous()
+    if gate.overlapping([extents([param, *map(state.__getitem__, keys)])]):
+        state |= {key: state[key].clone() for key in keys}
+    return keyed(state)
+
+
+def extents(tensors: list[Tensor]) -> list[tuple[int, int]]:
+    return [span for tensor in tensors if (span := gate.extent(placement.shard(tensor)))]
+
+
+def _fresh(param: Tensor, group: Group, tails: Tails) -> State:
+    state: State = {"step": 0, "group": _code(group.name)}
+    for key, tail in tails.items():
+        state[key] = placement.zeros(param, len(group.shape), tail, working_dtype(param.dtype))
+    for key in COUNTERS:
+        state[key] = torch.zeros((), dtype=torch.int64, device=param.device)
+    return state
+
+
+def _check(state: State, param: Tensor, group: Group, tails: Tails) -> None:
+    if "group" in state and state["group"] not in map(_code, (group.name, *group.former_names)):
+        names = (repr(name) for name in NAMED if _code(name) == state["group"])
+        raise ValueError(
+            f"its state is for the group {next(names, 'of another manifold')}, but it is declared "
+            f"as {group.name!r}. Declare it as before, or start with a new optimizer"
+        )
+    if missing := [key for key in ("step", "group", *tails, *COUNTERS) if key not in state]:
+        raise ValueError(f"its state lacks {missing}, so it comes from another optimizer")
+    if not (isinstance(state["step"], Real | Tensor) and float(state["step"]) >= 0):
+        raise ValueError(f"its state 'step' must be a number >= 0, not {state['step']!r}")
+    batch = tuple(param.shape[: param.dim() - len(group.shape)])
+    shapes = {key: batch + tail for key, tail in tails.items()}
+    shapes |= {key: () for key in COUNTERS if not isinstance(state[key], int)}
+    if "master" in state:
+        shapes["master"] = tuple(param.shape)
+    for key, shape in shapes.items():
+        if fault := _fault(state[key], shape, None if key in COUNTERS else param):
+            raise ValueError(f"its state {key!r} {fault}")
+
+
+def _fault(value: Any, shape: tuple[int, ...], param: Tensor | None) -> str | None:
+    found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+    if found != shape:
+        return (
+            f"has the shape {found}, not {shape}: it was made for a parameter of another shape. "
+            "Resize the state too, or start with a new optimizer"
+        )
+    if value.layout is not torch.strided:
+        return f"is {value.layout}. It must be dense"
+    if gate.overruns(value):
+        return "has lost its storage. Bring it back before the step"
+    if param is not None and value.is_complex() != param.is_complex():
+        return f"is {value.dtype}, which does not fit {param.dtype}"
+    if param is not None and placement.sharding(value) != placement.sharding(param):
+        return (
+            "is not sharded as it is. Load it with "
+            "torch.distributed.checkpoint.state_dict.set_state_dict"
+        )
+    return None

@@ -1,0 +1,91 @@
+"""Finds the group that a parameter was declared to be in. It is never guessed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import geoopt
+from torch import Tensor
+
+from . import stiefel
+from .base import TOLERANCE, Constrained, Group
+from .euclidean import Numbers
+from .foreign import Foreign
+from .manifold import LieManifold
+from .quaternion import UnitQuaternion
+from .se2 import SE2
+from .se3 import SE3
+from .sim3 import Sim3
+from .so3 import SO3
+from .son import SOn, rotations
+
+#: Each takes a parameter's shape, and raises a ValueError if it does not fit.
+NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
+    "euclidean": lambda shape: Numbers(),
+    "so3": SO3()._group,
+    "so": SOn()._group,
+    "stiefel": stiefel.frames,
+    "stiefel_conv": stiefel.filters,
+    "se2": SE2()._group,
+    "se3": SE3()._group,
+    "sim3": Sim3()._group,
+    "quat_xyzw": UnitQuaternion("xyzw")._group,
+    "quat_wxyz": UnitQuaternion("wxyz")._group,
+}
+_STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact)
+
+
+def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
+    """The parameter's own manifold, or else the name that its param group gives."""
+    own = getattr(param, "manifold", None)
+    if not (own is None or isinstance(own, geoopt.Manifold)):
+        raise TypeError(
+            f"its attribute manifold is {own!r}, not a geoopt manifold. A name belongs in its "
+            "param group"
+        )
+    if type(own) is geoopt.Euclidean:
+        return "euclidean"
+    return name if own is None else own
+
+
+def group_of(param: Tensor, name: str | None) -> Group:
+    manifold, shape = declaration(param, name), param.shape
+    if manifold in (None, "euclidean"):
+        return Numbers()
+    if not param.is_floating_point():
+        raise TypeError(f"{manifold} needs a real floating-point dtype, not {param.dtype}")
+    if isinstance(manifold, str):
+        return NAMED[manifold](shape)
+    if isinstance(manifold, LieManifold):
+        return manifold._group(shape)
+    assert manifold is not None
+    manifold.assert_check_point(param)
+    if type(manifold) is geoopt.EuclideanStiefel:
+        return stiefel.frames(shape)
+    if type(manifold) in _STIEFEL and shape[-1] == shape[-2] >= 2:
+        canonical = isinstance(manifold, geoopt.CanonicalStiefel)
+        return rotations(shape[-1], reflections=True, canonical=canonical)
+    return Foreign(tuple(shape[len(shape) - manifold.ndim :]), manifold)
+
+
+def resemblance(sample: Tensor, shape: Sequence[int], sharded: bool) -> str | None:
+    """The group that an undeclared parameter appears to be in, from its first rows.
+
+    Most groups hold matrices that are common as the start of ordinary weights, so they count only
+    when sharded, where FSDP may have dropped the user's manifold.
+    """
+    for name in ("so3", "se3", "se2", "sim3") if sharded else ("so3", "se3"):
+        try:
+            group = NAMED[name](shape)
+        except ValueError:
+            continue
+        assert isinstance(group, Constrained)
+        if sample.shape[-2:] == group.shape and group.fault(sample) is None:
+            return name
+    if sharded and len(shape) >= 2 and shape[-1] == shape[-2] >= 2:
+        rows = stiefel.Frames(tuple(sample.shape[-2:]))
+        if rows.distance(sample).max() <= TOLERANCE:
+            return "so"
+    if sharded and shape[-1] == 4 and (sample.square().sum(-1) - 1).abs().max() <= TOLERANCE:
+        return 'quat_xyzw" or "quat_wxyz'
+    return None

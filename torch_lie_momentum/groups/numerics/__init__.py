@@ -1,0 +1,1 @@
+"""Numerical routines that the groups share. They know nothing of the group contract."""

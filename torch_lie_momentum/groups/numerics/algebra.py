@@ -1,0 +1,128 @@
+"""A matrix Lie algebra given by a basis, and the equations that its group obeys. All in float64."""
+
+from __future__ import annotations
+
+import functools
+import zlib
+
+import torch
+from torch import Tensor
+
+from ..._matrices import identity_like
+
+
+class Algebra:
+    """The span of a basis, checked to be a Lie algebra.
+
+    basis: the user's basis ``(d, n, n)``, in which the optimizer's state is kept.
+    frame: a basis that is orthonormal in the Frobenius metric.
+    dual: the basis whose inner products with a matrix are the coordinates of its projection.
+    varying: which entries are not the identity's in every element of the group.
+    structure: ``structure[i]`` is the matrix of ad(frame[i]) in the frame.
+    fits_cayley: whether the Cayley transform maps the algebra into its group.
+    """
+
+    def __init__(self, basis: Tensor, eps: float) -> None:
+        """`eps` is the relative rounding that `basis` may have."""
+        self.basis = basis
+        norms = torch.linalg.matrix_norm(basis)[:, None]
+        u, singular, vh = torch.linalg.svd(basis.flatten(1) / norms.clamp(min=1e-300), False)
+        if len(singular) < len(basis) or singular[-1] <= 100 * eps * singular[0]:
+            rank = int((singular > 100 * eps * singular[0]).sum())
+            raise ValueError(
+                f"the basis is linearly dependent: its {len(basis)} matrices span {rank} "
+                "dimensions. Remove the redundant ones"
+            )
+        # Entries that are zero throughout the algebra stay exact, as a pose's bottom row must.
+        used = basis.ne(0).any(0)
+        self.frame = frame = (u @ vh).view_as(basis) * used
+        self.dual = ((u / singular) @ vh / norms).view_as(basis) * used
+        self.varying = used
+        for _ in range(len(used).bit_length()):
+            self.varying = self.varying | (self.varying.double() @ self.varying.double()).bool()
+        self._tolerance = min(1e-3, max(1e-9, 100 * eps * float(singular[0] / singular[-1])))
+
+        brackets = frame[:, None] @ frame - frame @ frame[:, None]
+        if (gap := self.outside(brackets).abs().max()) > self._tolerance:
+            raise ValueError(
+                f"the basis is not closed under the bracket: some AB - BA lies {gap:.3g} outside "
+                "its span. Add the missing matrices"
+            )
+        self.structure = self.coordinates(brackets).mT
+        # The transform is a series of odd powers; a cubic that vanishes at random points is zero.
+        generator = torch.Generator("cpu").manual_seed(0)
+        samples = self.matrix(basis.new_empty(8, len(basis)).normal_(generator=generator))
+        samples = samples / torch.linalg.matrix_norm(samples, keepdim=True)
+        self.fits_cayley = bool(
+            self.outside(samples.matrix_power(3)).abs().max() <= self._tolerance
+        )
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        digits = (self.basis / self.basis.abs().max() * 9973).round().long().flatten().tolist()
+        return f"{zlib.crc32(f'{digits} {self.basis.abs().max():.3g}'.encode()):08x}"
+
+    def matrix(self, coordinates: Tensor) -> Tensor:
+        return torch.einsum("...i,iab->...ab", coordinates, self.frame.to(coordinates.device))
+
+    def coordinates(self, matrix: Tensor) -> Tensor:
+        return torch.einsum("...ab,iab->...i", matrix, self.frame.to(matrix.device))
+
+    def outside(self, matrix: Tensor) -> Tensor:
+        return matrix - self.matrix(self.coordinates(matrix))
+
+    def offset(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """For g = (I + δ) h with h in the group: the largest violation of an equation, and δ."""
+        residual = self._residual(point)
+        delta = residual @ self._correction.to(point.device).mT
+        return residual.abs().amax(-1), delta.unflatten(-1, point.shape[-2:])
+
+    def _residual(self, g: Tensor) -> Tensor:
+        """Zero on the group. To first order it depends on δ alone, whatever h is.
+
+        The group maps the algebra to itself, and keeps whatever the algebra keeps: vectors,
+        covectors, bilinear forms, volume, and the matrices that commute with all of it.
+        """
+        vectors, covectors, forms, coforms, commuting = (t.to(g.device) for t in self._invariants)
+        g = g[..., None, :, :]
+        inverse = torch.linalg.inv_ex(g).inverse
+        pulled = inverse @ self.frame.to(g.device) @ g
+        parts = [
+            self.outside(g @ (pulled - self.outside(pulled)) @ inverse),
+            g @ vectors - vectors,
+            covectors @ inverse - covectors,
+            inverse.mT @ forms @ inverse - forms,
+            g @ coforms @ g.mT - coforms,
+            g @ commuting @ inverse - commuting,
+        ]
+        if self.frame.diagonal(dim1=1, dim2=2).sum(1).abs().max() <= self._tolerance:
+            parts.append(torch.linalg.det(g)[..., None, None] - 1)
+        return torch.cat([part.flatten(-3) for part in parts], -1)
+
+    @functools.cached_property
+    def _invariants(self) -> list[Tensor]:
+        a, n = self.frame[:, None], self.frame.shape[-1]
+        columns = torch.eye(n, dtype=a.dtype, device=a.device)[:, :, None]
+        squares = torch.eye(n * n, dtype=a.dtype, device=a.device).view(-1, n, n)
+        actions = [
+            (columns, a @ columns),
+            (columns.mT, columns.mT @ a),
+            (squares, a.mT @ squares + squares @ a),
+            (squares, a @ squares + squares @ a.mT),
+            (squares, a @ squares - squares @ a),
+        ]
+        found = []
+        for candidates, images in actions:
+            operator = images.transpose(0, 1).flatten(1)
+            u, singular, _ = torch.linalg.svd(operator, full_matrices=False)
+            found.append(torch.tensordot(u.mT[singular <= self._tolerance], candidates, 1))
+        return found
+
+    @functools.cached_property
+    def _correction(self) -> Tensor:
+        """The pseudo-inverse of the residual's Jacobian in δ."""
+        n, h = self.frame.shape[-1], 1e-5
+        eye = identity_like(self.frame)
+        nudges = h * torch.eye(n * n, dtype=eye.dtype, device=eye.device).view(-1, n, n)
+        jacobian = (self._residual(eye + nudges) - self._residual(eye - nudges)).mT / (2 * h)
+        return torch.linalg.pinv(jacobian, atol=max(1e-6, 10 * self._tolerance))

@@ -1,0 +1,147 @@
+"""What poses of every kind share. They are matrices [R | t], with or without a bottom row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
+from .manifold import LieManifold
+from .numerics import angles
+from .orthogonal import SmallRotations
+
+_TRANSPOSED = (
+    "transposed, with the translation in the bottom row as in PyTorch3D. Pass pose.mT, "
+    "which has it in the last column"
+)
+
+
+# These use narrow, as CPU builds of torch cannot index the fake CUDA tensors that we test on.
+def linear(pose: Tensor) -> Tensor:
+    n = pose.shape[-1] - 1
+    return pose.narrow(-2, 0, n).narrow(-1, 0, n)
+
+
+def translation(pose: Tensor) -> Tensor:
+    n = pose.shape[-1] - 1
+    return pose.narrow(-2, 0, n).select(-1, n)
+
+
+def join(matrix: Tensor, shift: Tensor, rows: int, corner: float = 1) -> Tensor:
+    n = shift.shape[-1]
+    columns = torch.broadcast_tensors(*matrix.unbind(-1), shift)
+    pose = torch.nn.functional.pad(torch.stack(columns, -1), (0, 0, 0, rows - n))
+    pose.narrow(-2, n, rows - n).select(-1, n).fill_(corner)
+    return pose
+
+
+@dataclass(frozen=True)
+class Poses(Constrained):
+    """SO(n) × ℝⁿ, so that a pose far from the origin steps like one near it.
+
+    A vector of its algebra is the rotation's coordinates, then the translation's.
+    """
+
+    rotations: ClassVar[SmallRotations]
+    blocks: ClassVar[tuple[int, ...]]
+
+    @property
+    def algebra_shape(self) -> tuple[int, ...]:
+        return (sum(self.blocks),)
+
+    @property
+    def kernel(self) -> str:
+        return f"{self.name}_{self.shape[0]}"
+
+    def parts(self, vector: Tensor) -> Sequence[Tensor]:
+        return vector.split_with_sizes(self.blocks, -1)
+
+    def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
+        turning = self.rotations.torque(linear(point), linear(grad), left).mul_(scale * 0.5)
+        return torch.cat([turning, translation(grad) * scale], -1)
+
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        turn, *others = self.parts(vector)
+        return torch.cat([2 * turn, *others], -1)
+
+    def stretch(self, step: Tensor, translation_scale: float) -> Tensor:
+        if translation_scale != 1:
+            self.parts(step)[1].mul_(translation_scale)
+        return step
+
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        step, skipped = self.screened(step)
+        return Outcome(skipped, self._move(point, self.parts(step), motion))
+
+    def _move(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor | None:
+        translation(point).add_(parts[1])
+        return self.rotations.turn(linear(point), parts[0], motion)
+
+    def poison(self, values: Tensor) -> Tensor:
+        return super().poison(values.narrow(-2, 0, self.shape[1] - 1))
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor:
+        return angles.axis_angle(self.parts(step)[0], retraction, -1)[1]
+
+    def rotation(self, point: Tensor) -> Tensor:
+        return linear(point)
+
+    def _with(self, point: Tensor, matrix: Tensor) -> Tensor:
+        return join(matrix, translation(point), self.shape[0])
+
+    def distance(self, point: Tensor) -> Tensor:
+        rest = (point - self._with(point, linear(point))).abs().amax((-2, -1))
+        return torch.maximum(self.rotations.distance(self.rotation(point)), rest)
+
+    def without_drift(self, point: Tensor) -> Tensor:
+        return self._with(point, self.rotations.without_drift(linear(point)))
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._with(point, self.rotations.project(linear(point)))
+
+    def fault(self, point: Tensor) -> str | None:
+        if self.shape[0] == self.shape[1]:
+            off = self.distance(point) > TOLERANCE
+            if (off & (self.distance(point.mT) <= TOLERANCE)).any():
+                return f"holds a pose that is {_TRANSPOSED}"
+        fault = super().fault(point)
+        if fault is None and self.rotations.fault(self.rotation(point)):
+            return (
+                "holds a pose whose rotation has determinant -1: a reflection, as between a left- "
+                "and a right-handed frame. Negate one column of its rotation, as by "
+                "pose[..., :, 0] *= -1"
+            )
+        return fault
+
+
+class PoseManifold(LieManifold):
+    ndim = 2
+
+    _poses: ClassVar[type[Poses]]
+    #: The maps between the coordinates of a turn and its matrices.
+    _hat: ClassVar[Callable[[Tensor], Tensor]]
+    _turn: ClassVar[Callable[[Tensor], Tensor]]
+    _coordinates_of_turn: ClassVar[Callable[[Tensor], Tensor]]
+
+    def _group(self, shape: Sequence[int]) -> Poses:
+        n = self._poses.rotations.shape[0]
+        if tuple(shape[-2:]) == (n + 1, n):
+            raise ValueError(f"a pose of the shape {tuple(shape)} is {_TRANSPOSED}")
+        return self._poses(element_shape(shape, self.name, (n + 1, n + 1), (n, n + 1)))
+
+    def _tangent(self, x: Tensor, vector: Tensor) -> Tensor:
+        turn, shift, *_ = self._group(x.shape).parts(vector)
+        return join(type(self)._hat(turn) @ linear(x), shift, x.shape[-2], 0)
+
+    def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
+        turn, shift, *_ = self._group(x.shape).parts(vector)
+        return join(type(self)._turn(turn) @ linear(x), translation(x) + shift, x.shape[-2])
+
+    def _log(self, x: Tensor, y: Tensor) -> Tensor:
+        group = self._group(x.shape)
+        turn = type(self)._coordinates_of_turn(group.rotation(y) @ group.rotation(x).mT)
+        return torch.cat([turn, translation(y) - translation(x)], -1)

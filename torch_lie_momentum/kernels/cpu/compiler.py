@@ -1,0 +1,53 @@
+"""Has Numba compile one variant of the kernel into a C function, and cache it on disk."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+from ..table import Variant
+from .loop import Worker
+
+
+@intrinsic(prefer_literal=True)
+def _work(typing_context: Any, job: Any, name: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rule, layout, dtype, retraction, left = name.literal_value.split("-")
+        variant = Variant(rule, layout, dtype, retraction, left == "True")
+        if dtype == "float16" and "-f16c" in context.codegen().magic_tuple()[2].split(","):
+            raise NotImplementedError("this CPU has no instructions to convert float16")
+        Worker(builder, arguments[0], variant).emit()
+        return context.get_dummy_value()
+
+    return numba.void(job, name), emit
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Numba drops its cache only when this one file changes, but the code comes from them all."""
+    kernels = Path(__file__).parents[1]
+    sources = sorted([*kernels.rglob("*.py"), *kernels.parent.glob("_*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def compile_kernel(variant: Variant, cache: bool = True) -> Any:
+    name = "-".join(map(str, variant))
+
+    def kernel(job: Any) -> None:
+        _work(job, name)
+
+    # One name, and so one cache index, for each variant. Processes that add to a shared index at
+    # the same time can leave it pointing at each other's code.
+    kernel.__name__ = kernel.__qualname__ = f"{name.replace('-', '_')}_{_source_digest()}"
+    try:
+        return numba.cfunc(numba.void(numba.types.voidptr), cache=cache)(kernel)
+    except Exception:
+        if not cache:
+            raise
+        # There is no folder to write to, or the cache is damaged: either may raise anything.
+        return compile_kernel(variant, cache=False)

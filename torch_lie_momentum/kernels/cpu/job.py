@@ -1,0 +1,22 @@
+"""What Python hands to the kernel: one array of 8-byte words.
+
+It holds the `Header`, the `Scalars` as doubles, and the `Table`'s rows and gradients. Then comes a
+word for each share of the work, which the thread that takes it sets.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+VECTOR_BYTES = 64
+# Shares are made of pieces of this many blocks, so that no sum depends on the number of threads.
+PIECE_BLOCKS = 256
+
+
+class Header(NamedTuple):
+    rows: int
+    elements: int  # in all rows
+    shares: int
+    thread_number: int  # the address of a function that tells a thread its own share, or zero
+    drift_passes: int
+    sums: int  # the address of one vector for each piece, or zero

@@ -1,0 +1,1 @@
+"""The Triton kernel. `source` prints it, and `launch` compiles and runs it."""

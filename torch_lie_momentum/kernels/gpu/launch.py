@@ -1,0 +1,100 @@
+"""Compiles the Triton kernel, and runs it on a table."""
+
+from __future__ import annotations
+
+import functools
+import linecache
+import struct
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._scalars import Scalars
+from ..table import Table, Variant
+from .source import INTEGERS, block_size, source
+
+_DOUBLES, _WORDS = (struct.Struct(f"{len(Scalars._fields)}{code}") for code in "dq")
+
+
+def triton_function(variant: Variant) -> Any:
+    import triton
+
+    text, name = source(variant), f"<torch_lie_momentum {'-'.join(map(str, variant))}>"
+    # Triton reads a function's source. An entry with no time is never checked against the disk.
+    linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
+    namespace = {"__name__": __name__, "tl": triton.language}
+    exec(compile(text, name, "exec", dont_inherit=True), namespace)
+    return triton.jit(namespace["step"], do_not_specialize=INTEGERS)
+
+
+def options(amd: bool) -> dict[str, Any]:
+    """128 threads. With more, several would load and store each element."""
+    common = {"num_stages": 1, "enable_fp_fusion": True}
+    # Left to itself, ptxas spills a few registers to get down to a round number of them.
+    return common | ({"num_warps": 2} if amd else {"num_warps": 4, "maxnreg": 255})
+
+
+class TritonKernel:
+    def __init__(self, variant: Variant, device: torch.device) -> None:
+        from triton.runtime import JITFunction
+
+        self.function, self._device = triton_function(variant), device
+        if isinstance(self.function, JITFunction) == (device.type == "cpu"):
+            raise RuntimeError(
+                "it runs on CPU tensors under TRITON_INTERPRET=1, and on a GPU without that"
+            )
+        self._size = block_size(variant)
+        self._dtype = torch.float32 if variant.itemsize == 4 else torch.float64
+
+    def step(self, table: Table, scalars: Scalars, drift_passes: int) -> None:
+        self._launch(table, scalars, drift_passes, sums=False)
+
+    def total(self, table: Table, scalars: Scalars) -> Tensor:
+        """Each block writes a sum of its own, so the order of the additions is fixed."""
+        return self._launch(table, scalars, 0, sums=True).sum()
+
+    def _launch(self, table: Table, scalars: Scalars, passes: int, sums: bool) -> Tensor:
+        device, cpu = self._device, self._device.type == "cpu"
+        # These stay alive until the launch is queued, and the stream keeps them valid after that.
+        held = {
+            i: value.to(device, self._dtype)
+            for i, value in enumerate(scalars)
+            if isinstance(value, Tensor) and (cpu or not value.is_cpu)
+        }
+        floats = (0.0 if i in held else value for i, value in enumerate(scalars))
+        words = list(_WORDS.unpack(_DOUBLES.pack(*floats)))
+        for i, value in held.items():
+            words[i] = value.data_ptr()
+        # The interpreter computes with NumPy, in the unused lanes too.
+        with np.errstate(all="ignore") if cpu else torch.cuda.device(device):
+            stream = None if cpu else torch.cuda.current_stream()
+            addresses, blocks = _upload(table, self._size, device, stream)
+            partial = torch.empty(blocks if sums else 1, dtype=self._dtype, device=device)
+            rows, mask = len(table.grads) // 8, sum(1 << i for i in held)
+            self.function[(blocks,)](
+                addresses,
+                partial,
+                rows,
+                passes,
+                mask,
+                *words,
+                **options(amd=torch.version.hip is not None),
+            )
+        return partial
+
+
+@functools.lru_cache(maxsize=256)
+def _upload(table: Table, size: int, device: torch.device, stream: Any) -> tuple[Tensor, int]:
+    """The table on the device, and its number of blocks. It is valid only on that stream.
+
+    The allocator tends to give gradients the same addresses again, and then nothing is copied.
+    """
+    grads = np.frombuffer(table.grads, np.int64)
+    rows = np.frombuffer(table.rows, np.int64).reshape(len(grads), -1)
+    blocks = -(-rows[:, -1] // size)
+    words = torch.from_numpy(np.concatenate([blocks.cumsum() - blocks, rows.ravel(), grads]))
+    if device.type != "cpu":
+        words = words.pin_memory().to(device, non_blocking=True)
+    return words, int(blocks.sum())

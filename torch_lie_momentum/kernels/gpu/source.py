@@ -1,0 +1,210 @@
+"""Prints the Triton kernel of a variant, by running the step on lanes that are lines of source.
+
+A program finds its row of the table by bisection, and steps one block of its elements. The device's
+table starts with each row's first block, and ends with the gradients' addresses.
+
+Every scalar arrives as 64 bits: those of a double, or, where its bit of `on_device` is set, the
+address of its value. So no number is compiled in, and none is rounded to float32 on the way.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..._scalars import Scalars
+from .. import step
+from ..lanes import Lanes, Vector
+from ..table import Variant
+
+INTEGERS = ("rows", "passes", "on_device", *Scalars._fields)
+_OPERATIONS = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "less": "{} < {}",
+    "and": "{} & {}",
+    "not": "{} == 0",
+    "neg": "-{}",
+    "abs": "tl.abs({})",
+    "sqrt": "tl.sqrt({})",
+    "round": "tl.floor({} + 0.5)",
+    "select": "tl.where({}, {}, {})",
+}
+# In float32 the plain forms are approximate on a GPU.
+_CORRECTLY_ROUNDED = {"div": "tl.div_rn({}, {})", "sqrt": "tl.sqrt_rn({})"}
+_FIND_THE_BLOCK = """
+block = tl.program_id(0).to(tl.int64)
+count = rows.to(tl.int64)
+low = count * 0
+high = count
+while high - low > 1:
+    middle = (low + high) // 2
+    before = tl.load(table + middle) <= block
+    low = tl.where(before, middle, low)
+    high = tl.where(before, high, middle)
+row = table + count + low * {words}
+first = (block - tl.load(table + low)) * {size}
+lane = tl.arange(0, {size})
+live = lane < tl.load(row + {words} - 1) - first
+"""
+
+
+def block_size(variant: Variant) -> int:
+    """Elements for a program of 128 threads: one each, or several single numbers."""
+    return 512 if variant.layout == "number" else 128
+
+
+class Line(Lanes):
+    """A variable of the kernel. Each operation prints a line that defines another."""
+
+    def __init__(self, kernel: _Kernel, name: str) -> None:
+        self.kernel, self.name, self.finfo = kernel, name, kernel.finfo
+
+    def __str__(self) -> str:
+        return self.name
+
+    def constant(self, value: float) -> Line:
+        literal = 'float("nan")' if np.isnan(value) else repr(value)
+        return self.kernel.define(f"tl.full([], {literal}, {self.kernel.real})")
+
+    def operate(self, name: str, *others: Any) -> Line:
+        forms = _OPERATIONS | _CORRECTLY_ROUNDED if self.finfo.bits == 32 else _OPERATIONS
+        return self.kernel.define(forms[name].format(self, *others))
+
+    def scaled_bits(self, factor: float, offset: float) -> Line:
+        real, integer = self.kernel.real, f"tl.int{self.finfo.bits}"
+        bits = self.kernel.define(f"{self}.to({integer}, bitcast=True).to({real})")
+        return self.kernel.define(
+            f"{bits * factor + offset}.to({integer}).to({real}, bitcast=True)"
+        )
+
+    def rounded(self, dtype: str) -> Line:
+        return self.kernel.widened(self.kernel.narrowed(self))
+
+
+class _Kernel:
+    def __init__(self, variant: Variant) -> None:
+        self.variant, self.widths = variant, step.widths(variant)
+        self.finfo = np.finfo(np.float32 if variant.itemsize == 4 else np.float64)
+        self.real = f"tl.float{self.finfo.bits}"
+        # bfloat16 is converted by hand, so that every target and the interpreter round it alike.
+        self.stored = "tl.int16" if variant.dtype == "bfloat16" else f"tl.{variant.dtype}"
+        self.lines: list[str] = []
+        self.indent = "    "
+
+    def print(self, text: str) -> None:
+        self.lines += (self.indent + line for line in text.strip().splitlines())
+
+    def define(self, expression: str) -> Line:
+        name = f"v{len(self.lines)}"
+        self.print(f"{name} = {expression}")
+        return Line(self, name)
+
+    def widened(self, half: Any) -> Line:
+        if self.variant.dtype == "float16":
+            return self.define(f"{half}.to(tl.float32)")
+        return self.define(f"({half}.to(tl.int32) << 16).to(tl.float32, bitcast=True)")
+
+    def narrowed(self, value: Lanes) -> Line:
+        if self.variant.dtype == "float16":
+            return self.define(f"{value}.to(tl.float16)")
+        bits = self.define(f"{value}.to(tl.int32, bitcast=True)")
+        nearest = f"({bits} + 0x7FFF + (({bits} >> 16) & 1)) >> 16"
+        return self.define(f"tl.where({value} == {value}, {nearest}, 0x7FC0).to(tl.int16)")
+
+    def scalar(self, index: int, name: str) -> Line:
+        word = self.define(f"{name}.to(tl.int64)")
+        held = self.define(f"((on_device.to(tl.int64) >> {index}) & 1) != 0")
+        there = f"tl.load({word}.to(tl.pointer_type({self.real})), mask={held}, other=0)"
+        here = f"{word}.to(tl.float64, bitcast=True).to({self.real})"
+        return self.define(f"tl.where({held}, {there}, {here})")
+
+    def array(self, word: str, kind: str, width: int) -> list[Line]:
+        """Pointers to each component of the block's elements."""
+        start = f"tl.load({word}).to(tl.pointer_type({kind})) + first * {width}"
+        records = self.define(f"{start} + lane * {width}")
+        return [self.define(f"{records} + {i}") for i in range(width)]
+
+    def load(self, pointers: list[Line], half: bool = False) -> Vector:
+        values = [self.define(f"tl.load({pointer}, mask=live, other=0)") for pointer in pointers]
+        return [self.widened(value) if half else value for value in values]
+
+    def store(self, pointers: list[Line], values: Any, mask: Any) -> None:
+        for pointer, value in zip(pointers, values, strict=True):
+            self.print(f"tl.store({pointer}, {value}, mask={mask})")
+
+    @contextmanager
+    def block(self, header: str) -> Iterator[None]:
+        self.print(header)
+        self.indent += "    "
+        yield
+        self.indent = self.indent[4:]
+
+    def count(self, word: str, mask: Lanes) -> None:
+        found = self.define(f"tl.sum(({mask} & live).to(tl.int32), 0).to(tl.int64)")
+        counter = f"tl.load({word}).to(tl.pointer_type(tl.int64))"
+        self.print(f'tl.atomic_add({counter}, {found}, mask={found} > 0, sem="relaxed")')
+
+    @contextmanager
+    def drift_loop(self, point: Vector) -> Iterator[None]:
+        cells: Vector = [self.define(str(item)) for item in point]
+        point[:] = cells
+        with self.block("remaining = passes.to(tl.int64)\nwhile remaining > 0:"):
+            yield
+            for cell, item in zip(cells, point, strict=True):
+                # A constant must take the shape of the variable that it replaces.
+                self.print(f"{cell} = tl.where(live, {item}, {cell})")
+            self.print("remaining -= 1")
+        point[:] = cells
+
+    def body(self) -> None:
+        variant, half, widths = self.variant, self.variant.half, self.widths
+        counters = half + len(widths)
+        self.print(_FIND_THE_BLOCK.format(words=counters + 3, size=block_size(variant)))
+        s = Scalars(*(self.scalar(*field) for field in enumerate(Scalars._fields)))
+        own = [self.array(f"row + {half + i}", self.real, w) for i, w in enumerate(widths)]
+        grads = self.array(f"table + count * {counters + 4} + low", self.stored, widths[0])
+        visible = self.array("row", self.stored, widths[0]) if half else []
+        # This runs once, and LLVM removes it. For each pointer that is no variable of a loop,
+        # Triton's coalescing walks the whole kernel many times, for seconds in all.
+        with self.block("done = 0\nwhile done < 1:"):
+            self.work(own, grads, visible, s)
+            for pointer in itertools.chain(grads, visible, *own):
+                self.print(f"{pointer} += 1")
+            self.print("done += 1")
+
+    def work(
+        self, own: list[list[Line]], grads: list[Line], visible: list[Line], s: Scalars
+    ) -> None:
+        variant, half = self.variant, self.variant.half
+        old, grad = [self.load(pointers) for pointers in own], self.load(grads, half)
+        if half:
+            old[0] = step.with_overwrites(old[0], self.load(visible, half), variant.dtype)
+        if variant.sums:
+            term = step.term(variant, old, grad, s)
+            self.print(f"tl.store(sums + block, tl.sum(tl.where(live, {term}, 0), 0))")
+            return
+
+        (point, *buffers), sound, saturated = step.update(variant, old, grad, s, self.drift_loop)
+        taken = self.define(f"{sound} & live")
+        for pointers, values in zip(own, [point, *buffers], strict=True):
+            self.store(pointers, values, taken)
+        if half:
+            self.store(visible, [self.narrowed(value) for value in point], taken)
+        self.count(f"row + {half + len(own)}", ~sound)
+        if saturated is not None:
+            self.count(f"row + {half + len(own) + 1}", saturated)
+
+
+def source(variant: Variant) -> str:
+    """A function ``step(table, sums, *INTEGERS)`` that needs `tl` among its globals."""
+    kernel = _Kernel(variant)
+    kernel.body()
+    arguments = ", ".join(f"{name}: tl.int64" for name in INTEGERS)
+    return "\n".join([f"def step(table, sums, {arguments}):", *kernel.lines, ""])

@@ -1,0 +1,59 @@
+"""The whole step on one element, which both kernels print."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+from .._scalars import Scalars
+from . import rules
+from .lanes import Lanes, Vector, size
+from .layouts import Layout, layouts
+from .table import Variant
+
+
+class Result(NamedTuple):
+    arrays: list[Vector]  # the new point, then the new buffers
+    sound: Lanes  # where false, the element keeps its old values and counts as skipped
+    saturated: Lanes | None
+
+
+def layout_of(variant: Variant) -> Layout:
+    return layouts(variant.retraction, variant.left)[variant.layout]
+
+
+def widths(variant: Variant) -> list[int]:
+    """The numbers that an element has in its point, and in each buffer."""
+    layout = layout_of(variant)
+    return [layout.width, *rules.buffer_widths(variant.rule, layout)]
+
+
+def with_overwrites(master: Vector, visible: Vector, dtype: str) -> Vector:
+    """An element that is no longer its master, rounded, was written by the user."""
+    gap = size([m.rounded(dtype) - v for m, v in zip(master, visible, strict=True)])
+    same = gap < float(gap.finfo.tiny)
+    return [same.choose(m, v) for m, v in zip(master, visible, strict=True)]
+
+
+def update(
+    variant: Variant,
+    arrays: list[Vector],
+    grad: Vector,
+    s: Scalars,
+    drift_loop: Callable[[Vector], AbstractContextManager[None]],
+) -> Result:
+    """`drift_loop` repeats its body at run time, and the body replaces the items of the list."""
+    layout, point = layout_of(variant), list(arrays[0])
+    with drift_loop(point):
+        point[:] = layout.remove_drift(point, s.reflections)
+    pull = rules.gradient(layout, point, grad, s)
+    step, buffers, sound = rules.UPDATES[variant.rule](layout, point, pull, arrays[1:], s)
+    moved, saturated = layout.move(point, step)
+    return Result([moved, *buffers], sound, None if saturated is None else saturated & sound)
+
+
+def term(variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars) -> Lanes:
+    """What an element adds to the total of a variant that sums."""
+    layout = layout_of(variant)
+    return rules.alignment(layout, rules.gradient(layout, arrays[0], grad, s), arrays[1], s)

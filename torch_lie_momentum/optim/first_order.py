@@ -1,0 +1,170 @@
+"""An optimizer that takes one step for each gradient, by a rule that the engine runs."""
+
+from __future__ import annotations
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from operator import is_
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import (
+    Optimizer,
+    ParamsT,
+    _global_optimizer_post_hooks,
+    _global_optimizer_pre_hooks,
+)
+
+from .._scalars import Scalars
+from ..engine import checks, run
+from ..engine.batch import Batch
+from ..engine.plan import New, Plan
+from ..engine.rule import Rule
+from ..engine.state import Tails
+from ..groups.base import Group
+from .base import LieOptimizer
+from .options import single, validate
+
+
+class FirstOrder(LieOptimizer):
+    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        self._plans: list[Plan] = []
+        self._validated: dict[int, list[Any]] = {}
+        super().__init__(params, defaults)
+
+    @abstractmethod
+    def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
+        """What gives the rule for each group. It stays the same object while the rules do."""
+
+    @abstractmethod
+    def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
+        """The numbers of this step, for each batch of a param group."""
+
+    def _tails(self, options: dict[str, Any], group: Group) -> Tails:
+        return self._rules(options)(group).tails(group)
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of `step` costs as much as a small step. Enter it only if it has work."""
+        wrapped = Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            watched = (
+                torch.compiler.is_compiling()
+                or self._optimizer_step_pre_hooks
+                or self._optimizer_step_post_hooks
+                or _global_optimizer_pre_hooks
+                or _global_optimizer_post_hooks
+                or torch.autograd._profiler_enabled()
+            )
+            return (wrapped if watched else func)(self, *args, **kwargs)
+
+        return step
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. `closure`, if given, recomputes the gradients and returns the loss."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        if torch.compiler.is_compiling():
+            # Checks and bookkeeping stay out of the graph, which is then the same at every step.
+            run.graph(self._before_graph())
+            self._after_graph()
+        else:
+            for batch, scalars in self._work(traced=False):
+                run.step(batch, scalars)
+        return loss
+
+    @torch._disable_dynamo
+    def _before_graph(self) -> list[Any]:
+        params = [param for options in self.param_groups for param in options["params"]]
+        updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
+        return updates
+
+    @torch._disable_dynamo
+    @torch.no_grad()
+    def _after_graph(self) -> None:
+        while self._write_backs:
+            self._write_backs.pop()()
+
+    def _work(self, traced: bool) -> Iterator[tuple[Batch, Scalars]]:
+        """Every param group is checked before the first batch is given out."""
+        checks.check_no_capture()
+        if len(self._plans) != len(self.param_groups):
+            self._plans = [Plan(i) for i in range(len(self.param_groups))]
+        gathered = []
+        for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
+            self._validate(index, options)
+            gathered.append(
+                (options, plan, *plan.gather(options, self._rules(options), self.state, traced))
+            )
+        for _, plan, _, _ in gathered:
+            self._warn_undeclared(plan.suspects)
+        for options, _, batches, new in gathered:
+            if new:
+                batches = self._take_over(options, batches, new)
+            if batches:
+                yield from zip(batches, self._scalars(options, batches), strict=True)
+
+    def _validate(self, index: int, options: dict[str, Any]) -> None:
+        values, known = [*map(options.__getitem__, self._checks)], self._validated.get(index)
+        if not (known and all(map(is_, values, known))):
+            with checks.naming(options, index):
+                validate(options, self._checks, read_tensors=False)
+            self._validated[index] = values
+
+    def _take_over(self, options: dict[str, Any], batches: list[Batch], new: New) -> list[Batch]:
+        """Make the state that the plan has made or fitted this optimizer's own."""
+        for param, state in new:
+            self._adopt(param, state)
+        return [batch._replace(states=[self.state[p] for p in batch.params]) for batch in batches]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._plans, self._validated = [], {}
+
+
+def common_scalars(options: dict[str, Any], group: Group) -> tuple[Any, ...]:
+    """The first fields of `Scalars`."""
+    gain = group.gain
+    return (
+        single(options["lr"]),
+        -gain if options["maximize"] else gain,
+        float(options["weight_decay"]),
+        float(options["translation_scale"]),
+        float(group.reflects),
+    )
+
+
+def gradient(
+    group: Group,
+    point: Tensor,
+    grad: Tensor,
+    s: Scalars,
+    left: bool,
+    scale: float | Tensor | None = None,
+) -> Tensor:
+    """``scale`` × ∇φ, with `maximize` and weight decay. With no scale, it is only for reading."""
+    if group.flat and s.weight_decay:
+        grad = grad.add(point, alpha=s.weight_decay * s.gain)
+    if scale is None and group.flat and s.gain > 0:
+        return grad
+    scale = 1.0 if scale is None else scale
+    return group.gradient(point, grad, left, scale if s.gain > 0 else -scale)
+
+
+def write(skipped: Tensor | None, buffers: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    """Set the state of all elements but the skipped ones."""
+    if skipped is None:
+        torch._foreach_copy_(list(buffers), list(values))
+        return
+    traced = torch.compiler.is_compiling()
+    for buffer, value in zip(buffers, values, strict=True):
+        if traced:  # a graph cannot write `out=` to strided memory
+            buffer.copy_(torch.where(skipped, buffer, value))
+        else:
+            torch.where(skipped, buffer, value, out=buffer)

@@ -1,0 +1,63 @@
+"""A line search for the weak Wolfe conditions, on numbers alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+_DECREASE, _CURVATURE = 1e-4, 0.9
+_MOST_TRIALS = 30
+
+
+class Sample(NamedTuple):
+    """The loss and its slope at a multiple of the direction. Both are NaN where either fails."""
+
+    length: float
+    loss: float
+    slope: float
+
+
+def search(
+    start: Sample, sample: Callable[[float], Sample], accept: Callable[[], None], noise: float
+) -> float:
+    """Calls `accept` after each sample that is the best so far. The first has length one.
+
+    Returns the fall that the slopes promise along the line, or inf if they never flatten. Unlike
+    the fall that was seen, that means something below `noise`, the rounding of the loss.
+    """
+    best, low, high, length, promise = start.loss, start, None, 1.0, math.inf
+    for _ in range(_MOST_TRIALS):
+        found = sample(length)
+        if found.slope > start.slope:
+            promise = start.slope**2 * length / (found.slope - start.slope) / 2
+        steep = found.slope < _CURVATURE * start.slope
+        good = found.loss <= min(best, start.loss + _DECREASE * length * start.slope)
+        if good:
+            accept()
+            best = found.loss
+            if not steep:
+                break
+        # A step too short for the loss to notice may look worse. Its slope tells.
+        if good or (steep and found.loss <= best + noise):
+            low = found
+        else:
+            high = found
+        if high and (high.length - low.length) * -start.slope <= noise:
+            break
+        length = _between(low, high) if high else _beyond(start, low)
+    return promise
+
+
+def _between(low: Sample, high: Sample) -> float:
+    """The least point of a parabola, kept away from both ends."""
+    width = high.length - low.length
+    bend = high.loss - low.loss - low.slope * width
+    share = -low.slope * width / (2 * bend) if bend > 0 else 0.1
+    return low.length + width * min(max(share, 0.1 if low.length else 0.01), 0.5)
+
+
+def _beyond(start: Sample, low: Sample) -> float:
+    """Where the slope would reach zero, within a hundred times the last length."""
+    flattening = 1 - low.slope / start.slope
+    return low.length / max(flattening, 0.01)

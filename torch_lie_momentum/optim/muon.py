@@ -1,0 +1,116 @@
+"""Muon's orthogonalized steps, on orthogonal weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._precision import exact
+from .._scalars import Scalars
+from ..engine.placement import local
+from ..engine.rule import Rule
+from ..engine.state import State
+from ..groups.base import Group, Motion, Outcome
+from ..groups.numerics import polar
+from .adam import ADAM, LieAdam
+from .first_order import FirstOrder, gradient, write
+
+# Muon's quintic, by Jordan and others. Five rounds take singular values to between 0.7 and 1.2.
+_QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5
+
+
+def update(
+    group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
+) -> Outcome:
+    pull = gradient(group, point, grad, s, motion.left)
+    new = [group.carried(point, buffers[0]).lerp(pull, s.fresh_first)]
+    outcome = group.move(point, _step(group, point, new[0], s), motion, new)
+    write(outcome.skipped, buffers, new)
+    return outcome
+
+
+@exact  # SO(2) has no matmul of its own, so the engine does not shield it
+def _step(group: Group, point: Tensor, average: Tensor, s: Scalars) -> Tensor:
+    # Dividing by the largest entry first keeps the norm from overflowing.
+    largest = average.abs().amax((-2, -1), True).clamp_min_(torch.finfo(average.dtype).tiny)
+    x = average / largest
+    x /= torch.maximum(torch.linalg.matrix_norm(x, keepdim=True), s.eps / largest).clamp_min_(1)
+    a, b, c = _QUINTIC
+    for _ in range(_ROUNDS):
+        gram = polar.gram(x, x)
+        x = polar.add_mixed(x, x, polar.add_mixed(gram, gram, gram, b, c), a, 1)
+    return group.tangent(point, x).mul_(-s.lr)
+
+
+MUON = Rule(None, ("exp_avg",), (), update, averages=True)
+
+
+def _rule(group: Group) -> Rule:
+    return MUON if group.has_planes else ADAM
+
+
+class LieMuon(LieAdam):
+    """One optimizer and one `lr` for a network with orthogonal weights.
+
+    On SO(n), n ≠ 3, and on Stiefel manifolds, with ∇φ the gradient along the group::
+
+        m' = β₁ m + (1 − β₁) ∇φ        Δx = −lr · polar(m')
+
+    The polar factor is Muon's five Newton–Schulz iterations, taken back to the tangent space. So
+    every plane turns by about `lr` radians, whatever the size of the matrix. An average whose norm
+    is below `eps` takes a shorter step. Every other parameter takes exactly `LieAdam`'s step, and
+    the arguments are `LieAdam`'s.
+
+    Example:
+        >>> import torch, torch_lie_momentum as tlm
+        >>> layer = torch.nn.Linear(8, 4)
+        >>> _ = torch.nn.init.orthogonal_(layer.weight)
+        >>> groups = [{"params": [layer.weight], "manifold": "stiefel"}, {"params": [layer.bias]}]
+        >>> opt = tlm.LieMuon(groups, lr=0.02)
+        >>> for _ in range(20):
+        ...     opt.zero_grad()
+        ...     layer(torch.randn(16, 8)).relu().sum().backward()
+        ...     opt.step()
+        >>> torch.allclose(layer.weight @ layer.weight.T, torch.eye(4), atol=1e-5)
+        True
+    """
+
+    _algorithm = "LieMuon"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        *,
+        decoupled_weight_decay: bool = False,
+        retraction: str = "exp",
+        trivialization: str = "right",
+        manifold: str | None = None,
+        maximize: bool = False,
+        translation_scale: float = 1,
+        stabilize: int | None = 4,
+        fused: bool | str | None = None,
+    ) -> None:
+        given = locals()
+        FirstOrder.__init__(self, params, {name: given[name] for name in self._checks})
+
+    def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
+        return _rule
+
+    def _numbers(self, options: dict[str, Any], group: Group, step: int) -> Scalars:
+        scalars = super()._numbers(options, group, step)
+        return scalars._replace(eps=options["eps"]) if group.has_planes else scalars
+
+    def _last_step(
+        self, options: dict[str, Any], group: Group, point: Tensor, state: State
+    ) -> Tensor:
+        if not group.has_planes:
+            return super()._last_step(options, group, point, state)
+        return _step(group, point, local(state["exp_avg"]), self._numbers(options, group, 1))

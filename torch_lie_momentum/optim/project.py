@@ -1,0 +1,79 @@
+"""Puts parameters on their groups."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._precision import exact_matmuls, working_dtype
+from ..engine import checks, placement
+from ..groups.base import Constrained
+from .options import MANIFOLD
+
+
+@torch.no_grad()
+def project_(params: ParamsT, manifold: str | None = None) -> None:
+    """Replace each element of each parameter, in place, by the nearest point of its group.
+
+    Use it on an average of weights, such as an EMA or SWA copy, or on a rough start. Ordinary
+    weights are left alone. On an error, nothing has changed.
+
+    Args:
+        params: parameters, named parameters or param groups, as an optimizer takes them.
+        manifold: the group of plain Parameters, where their param group names none.
+
+    Example:
+        >>> import torch, torch_lie_momentum as tlm
+        >>> quats = torch.nn.Parameter(torch.tensor([[2.0, 0, 0, 0]]))
+        >>> tlm.project_([quats], "quat_wxyz")
+        >>> quats.tolist()
+        [[1.0, 0.0, 0.0, 0.0]]
+    """
+    results = []
+    for index, options in enumerate(_param_groups(params, manifold)):
+        for i, param in enumerate(options["params"]):
+            with checks.naming(options, index, i):
+                if (projected := _projected(param, options)) is not None:
+                    results.append((param, projected))
+    for param, projected in results:
+        placement.shard(param).copy_(projected)
+        torch.autograd.graph.increment_version(param)
+
+
+def _projected(param: Tensor, options: dict[str, Any]) -> Tensor | None:
+    group, mine = checks.checked_group(param, options), placement.shard(param)
+    if not (isinstance(group, Constrained) and mine.numel() and placement.has_values(mine)):
+        return None
+    checks.check_storage(param)
+    checks.check_device(param, group)
+    with exact_matmuls(mine.device):
+        projected = group.project(mine.to(working_dtype(mine.dtype)))
+        if not projected.isfinite().all() or group.fault(projected):
+            raise ValueError(
+                f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
+                "inf have none"
+            )
+    return projected
+
+
+def _param_groups(params: Any, manifold: str | None) -> list[dict[str, Any]]:
+    items = _listed(params)
+    groups = []
+    for given in items if items and isinstance(items[0], dict) else [{"params": items}]:
+        entries = _listed(given["params"])
+        options = {"manifold": given.get("manifold", manifold)}
+        MANIFOLD("manifold", options["manifold"])
+        if all(isinstance(entry, tuple) for entry in entries):
+            options["param_names"], entries = [name for name, _ in entries], [p for _, p in entries]
+        for entry in entries:
+            if not isinstance(entry, Tensor):
+                raise TypeError(f"only tensors can be projected, not {type(entry).__name__}")
+        groups.append(options | {"params": entries})
+    return groups
+
+
+def _listed(params: Any) -> list[Any]:
+    return [params] if isinstance(params, Tensor) else list(params)
