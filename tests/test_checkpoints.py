@@ -20,6 +20,7 @@ from helpers import (
     VECTOR,
     basis,
     close,
+    closure_of,
     feed,
     identical,
     rotations,
@@ -239,3 +240,19 @@ def test_entries_of_the_users_own_survive_a_load(kind):
     other.load_state_dict(through_a_file(opt.state_dict()))
     feed(other, r, torch.ones(1, 2, 3, 3))
     assert other.state["epoch"] == {"seen": [3]} and other.state[r]["average"].sum() == 7
+
+
+@pytest.mark.parametrize("kind", ["nag", "adam", "muon", "lbfgs"])
+def test_format_1_of_the_later_optimizers_and_groups_still_opens(kind):
+    """Never regenerate this file either."""
+    saved = torch.load(ROOT / "tests/data/format_1_later.pt", weights_only=False)[kind]
+    model, pickled = saved["pair"]
+    assert [type(model[name].manifold) for name in ("se2", "sim3")] == [tlm.SE2, tlm.Sim3]
+    groups = [{"params": g["params"], "manifold": g["manifold"]} for g in pickled.param_groups]
+    opt = tlm.LieLBFGS(groups) if kind == "lbfgs" else OPTIMIZERS[kind](groups, 9)
+    opt.load_state_dict(saved["optimizer"])
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+    identical(pickled.state_dict()["state"], saved["optimizer"]["state"])
+    opt.step(closure_of(opt, lambda: sum((p - 0.5).pow(4).sum() for p in model.values())))
+    for name, p in model.items():
+        close(p, saved["after"][name], 1e-8)

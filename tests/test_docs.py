@@ -13,20 +13,25 @@ from torch_lie_momentum.optim import adam, lbfgs, momentum, muon, project
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def needs(code):
+    """The packages of the `stack` extra that a block imports."""
+    return re.findall(r"^(?:import|from) (pypose|evo|pycolmap)\b", code, re.M)
+
+
 def blocks():
     for page in PAGES:
         found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
         for number, (language, code) in enumerate(found):
             if (page.name, language) != ("README.md", "sh"):
-                marks = [pytest.mark.slow] * ("import pypose" in code)
+                marks = [pytest.mark.slow] * bool(needs(code))
                 yield pytest.param(language, code, id=f"{page.stem}-{number}", marks=marks)
 
 
 @pytest.mark.parametrize(("language", "code"), list(blocks()))
 def test_each_block_is_a_whole_program(language, code, tmp_path, monkeypatch):
     assert language == "python"
-    if "import pypose" in code:
-        pytest.importorskip("pypose")
+    for package in needs(code):
+        pytest.importorskip(package)
     monkeypatch.chdir(tmp_path)
     exec(compile(code, "block", "exec"), {"__name__": "__main__"})
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..groups.base import Constrained, Group, Motion
 from . import placement
-from .staging import plain
 from .state import State
 
 
@@ -27,8 +26,9 @@ class Factor(NamedTuple):
 
 def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """A contiguous copy, as real numbers."""
-    values = plain(tensor.detach(), dtype)
-    return placement.real(values.clone(memory_format=torch.contiguous_format))
+    values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
+    values.copy_(tensor)  # of a subclass, this returns another subclass
+    return placement.real(values)
 
 
 def assign(param: Tensor, point: Tensor) -> None:
@@ -54,18 +54,27 @@ class Product:
                 blocks[param_group, group.name, part].append((i, part, size))
         self._pieces = [piece for block in blocks.values() for piece in block]
         self.block_sizes = [sum(size for *_, size in block) for block in blocks.values()]
+        self._weights, self._unweighted = None, False
+        if all(factor.group.diagonal for factor in factors):
+            ones = point[0].new_ones(sum(self.block_sizes), dtype=self._dtype)
+            self._weights = self.covector(point, ones)
+            self._unweighted = torch.equal(self._weights, ones)
 
     def flatten(self, vectors: Sequence[Tensor], lead: tuple[int, ...] = ()) -> Tensor:
         """`lead` is the shape of any dimensions that come before a vector's own."""
+        if len(self._pieces) == 1:
+            return vectors[0].reshape(*lead, -1)
         pairs = zip(self.factors, vectors, strict=True)
         parts = [v.split(f.group.blocks, -1) if f.group.blocks else [v] for f, v in pairs]
         device = self._point[0].device
         runs = [parts[i][j].reshape(*lead, n).to(device, self._dtype) for i, j, n in self._pieces]
-        return runs[0] if len(runs) == 1 else torch.cat(runs, -1)
+        return torch.cat(runs, -1)
 
     def unflatten(self, flat: Tensor) -> list[Tensor]:
         lead, parts = flat.shape[:-1], defaultdict(list)
-        runs = [flat] if len(self._pieces) == 1 else flat.split([n for *_, n in self._pieces], -1)
+        if len(self._pieces) == 1:
+            return [flat.reshape(lead + self._shapes[0])]
+        runs = flat.split([n for *_, n in self._pieces], -1)
         for (i, part, _), run in zip(self._pieces, runs, strict=True):
             shape, blocks = self._shapes[i], self.factors[i].group.blocks
             shape = (*shape[:-1], blocks[part]) if blocks else shape
@@ -82,6 +91,8 @@ class Product:
         return self._each(lambda group: group.covector, point, flat)
 
     def covector(self, point: list[Tensor], flat: Tensor) -> Tensor:
+        if self._weights is not None:
+            return flat if self._unweighted else flat * self._weights
         return self.flatten(self.covectors(point, flat))
 
     def tangent(self, point: list[Tensor], flat: Tensor) -> Tensor:

@@ -51,6 +51,10 @@ class Group(ABC):
     #: Whether rounding errors add up over its steps.
     drifts: ClassVar[bool] = False
     needs_float64: ClassVar[bool] = False
+    #: Whether its vectors lie in one algebra, and not each in the tangent space of its point.
+    has_algebra: ClassVar[bool] = True
+    #: Whether its metric is the same weight for each entry of a vector, at every point.
+    diagonal: ClassVar[bool] = True
     #: Whether its manifold may keep tensors from a step, which autograd must then be able to use.
     caches: ClassVar[bool] = False
     #: Names that checkpoints of earlier releases may hold for it.

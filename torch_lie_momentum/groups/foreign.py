@@ -27,6 +27,8 @@ class Foreign(Constrained):
 
     multiplies = True
     caches = True
+    diagonal = False
+    has_algebra = False
     uniform = False  # its curvature, say, may differ along the batch
 
     @property

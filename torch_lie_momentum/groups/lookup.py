@@ -38,14 +38,11 @@ _STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanSt
 def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
     """The parameter's own manifold, or else the name that its param group gives."""
     own = getattr(param, "manifold", None)
-    if not (own is None or isinstance(own, geoopt.Manifold)):
-        raise TypeError(
-            f"its attribute manifold is {own!r}, not a geoopt manifold. A name belongs in its "
-            "param group"
-        )
+    if isinstance(own, str) and own != name:
+        raise TypeError(f"its attribute manifold is {own!r}. A name belongs in its param group")
     if type(own) is geoopt.Euclidean:
         return "euclidean"
-    return name if own is None else own
+    return own if isinstance(own, geoopt.Manifold) else name
 
 
 def group_of(param: Tensor, name: str | None) -> Group:

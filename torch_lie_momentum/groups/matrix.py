@@ -29,6 +29,7 @@ class Matrices(Constrained):
     multiplies = True
     needs_float64 = True
     caches = True
+    diagonal = False
 
     @property
     def name(self) -> str:

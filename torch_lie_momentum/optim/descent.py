@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -17,11 +18,13 @@ from .secants import Secants
 
 Preconditioner = Callable[[list[Tensor]], Sequence[Tensor]]
 
-_DRIFT_PERIOD = 4  # iterations
+_DRIFT_PERIOD = 8  # iterations
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
 # Both the rounding of the loss and a promised fall are rough. One this far above the other is real.
 _MARGIN = 100
+# While the loss falls by this many times its rounding, the last estimate of that will do.
+_FAR_FROM_NOISE = 1e4
 
 
 class Evaluation(NamedTuple):
@@ -32,23 +35,47 @@ class Evaluation(NamedTuple):
 
 
 class Descent:
-    """`best` is always the last accepted point, wherever the parameters are."""
+    """A context to iterate in. `best` is the last accepted point, wherever the parameters are."""
 
     def __init__(
         self,
         space: Product,
         point: list[Tensor],
         loss: float,
+        history: tuple[Tensor, Tensor],
         closure: Callable[[], float],
         eps: float,
         preconditioner: Preconditioner | None,
     ) -> None:
         self.space, self._closure, self._eps = space, closure, eps
         self._preconditioner, self._device = preconditioner, point[0].device
-        self.best = self._evaluation(point, loss)
-        self.secants: Secants
+        # Inference mode makes each op cheaper, but code that is not ours may need autograd.
+        self._quick = not (preconditioner or any(f.group.caches for f in space.factors))
+        # In an algebra, a sum of vectors is a vector.
+        self._projects = preconditioner or not all(f.group.has_algebra for f in space.factors)
+        self._noise, self._fall = math.inf, 0.0
+        self._modes = ExitStack()
+        with self:
+            self.best = self._evaluation(point, loss)
+            self.secants = Secants(*history, self._metric)
 
-    def metric(self, vector: Tensor) -> Tensor:
+    def __enter__(self) -> Descent:
+        """Enter the modes that its own maths runs in. It leaves them to call the closure."""
+        self._modes.enter_context(exact_matmuls(self._device))
+        if self._quick:
+            self._modes.enter_context(torch._C._InferenceMode(True))
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._modes.close()
+
+    def _loss(self) -> float:
+        self.__exit__()
+        loss = self._closure()
+        self.__enter__()
+        return loss
+
+    def _metric(self, vector: Tensor) -> Tensor:
         return self.space.covector(self.best.point, vector)
 
     def _evaluation(self, point: list[Tensor], loss: float) -> Evaluation:
@@ -56,50 +83,57 @@ class Descent:
             torch.zeros_like(values) if param.grad is None else values_of(param.grad, param.dtype)
             for (param, *_), values in zip(self.space.factors, point, strict=True)
         ]
-        with exact_matmuls(self._device):
-            gradient = self.space.flatten(self.space.gradients(point, grads))
+        gradient = self.space.flatten(self.space.gradients(point, grads))
         return Evaluation(point, loss, grads, gradient)
 
     def iterate(self, count: int, tolerance: float) -> str | None:
         """One iteration. Returns "converged" or "stalled" if it gained nothing worth having."""
         start = self.best
-        # Rounding the loss, and rounding the parameters, each change it by about this much.
-        sway = (
-            torch.linalg.vector_norm(g * p) for g, p in zip(start.grads, start.point, strict=True)
-        )
-        noise = self._eps * (abs(start.loss) + math.hypot(*map(float, sway)))
+        estimated = self._fall > _FAR_FROM_NOISE * self._noise
+        if not estimated:
+            # Rounding the loss, and rounding the parameters, each change it by about this much.
+            pairs = zip(start.grads, start.point, strict=True)
+            sway = math.hypot(*(torch.linalg.vector_norm(g * p).item() for g, p in pairs))
+            self._noise = self._eps * (abs(start.loss) + sway)
+        noise = self._noise
         worthwhile, promises = max(noise, tolerance * abs(start.loss)), []
         # The memory may be what misleads, so the plain gradient gets a try before giving up.
-        for remembers in (True, False) if len(self.secants.steps) else (False,):
+        for remembers in (True, False) if self.secants.rows else (False,):
             before = self.best.loss
             promises.append(self._search(remembers, noise, count % _DRIFT_PERIOD == 0))
-            if before - self.best.loss > worthwhile:
+            self._fall = before - self.best.loss
+            if self._fall > worthwhile:
                 return None
+        if estimated and worthwhile == noise:
+            return None  # the next iteration decides, with a fresh estimate
         return "converged" if promises[0] <= _MARGIN * worthwhile else "stalled"
 
     def _search(self, remembers: bool, noise: float, remove_drift: bool) -> float:
         start, space = self.best, self.space
-        with exact_matmuls(self._device):
-            direction = space.tangent(start.point, self._direction(remembers))
-            covector = self.metric(direction)
-            slope = float(covector @ start.gradient)
+        direction = self._direction(remembers)
+        if self._projects:
+            direction = space.tangent(start.point, direction)
+        covector = self._metric(direction)
+        slope = torch.dot(covector, start.gradient).item()
         if not -math.inf < slope < 0:
             if slope > 0 and self._preconditioner and not remembers:
                 raise ValueError("the preconditioner is not positive definite: it leads uphill")
             return 0 if slope == 0 or not start.gradient.any() else math.inf
         trial, taken = start, [0.0, 0.0]  # the length of the last trial, and of the best
 
+        def scaled(length: float) -> Tensor:
+            return direction if length == 1 else direction * length
+
         def sample(length: float) -> Sample:
             nonlocal trial
-            with exact_matmuls(self._device):
-                point = space.moved(start.point, direction * length, remove_drift)
+            point = space.moved(start.point, scaled(length), remove_drift)
             if point is None:
                 return Sample(length, math.nan, math.nan)
             for factor, values in zip(space.factors, point, strict=True):
                 assign(factor.param, values)
-            trial, taken[0] = self._evaluation(point, self._closure()), length
-            found = float((covector * trial.gradient).sum())
-            if math.isfinite(trial.loss + found) and all(p.sum().isfinite() for p in point):
+            trial, taken[0] = self._evaluation(point, self._loss()), length
+            found = torch.dot(covector, trial.gradient).item()
+            if math.isfinite(trial.loss + found + sum(p.sum().item() for p in point)):
                 return Sample(length, trial.loss, found)
             self._count_skipped(trial)
             return Sample(length, math.nan, math.nan)
@@ -110,9 +144,8 @@ class Descent:
         promise = line_search.search(Sample(0, start.loss, slope), sample, accept, noise)
         if self.best is not start:
             if not remembers and start.loss - self.best.loss > _MARGIN * noise:
-                self.secants.forget()
-            with exact_matmuls(self._device):
-                self.secants.add(direction * taken[1], self.best.gradient - start.gradient)
+                self.secants.rows.clear()
+            self.secants.add(scaled(taken[1]), self.best.gradient - start.gradient)
         return promise
 
     def _direction(self, remembers: bool) -> Tensor:
@@ -134,7 +167,9 @@ class Descent:
             raise ValueError(
                 f"the preconditioner must return a list of tensors of the shapes {shapes}"
             )
-        return self.space.flatten([torch.as_tensor(each, device=self._device) for each in found])
+        return self.space.flatten(
+            [torch.as_tensor(a).to(b) for a, b in zip(found, given, strict=True)]
+        )
 
     def _count_skipped(self, trial: Evaluation) -> None:
         for factor, vector in zip(

@@ -22,7 +22,6 @@ from . import replicas
 from .base import LieOptimizer
 from .descent import Descent, Preconditioner
 from .options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
-from .secants import Secants
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
@@ -141,15 +140,16 @@ class LieLBFGS(LieOptimizer):
             return first
         options, states = self.param_groups[0], [f.state for f in descent.space.factors]
         try:
-            for _ in range(options["max_iter"]):
-                status = descent.iterate(states[0]["step"] + 1, options["tolerance"])
-                for state in states:
-                    state["step"] += 1
-                if status:
-                    break
+            with descent:
+                for _ in range(options["max_iter"]):
+                    status = descent.iterate(states[0]["step"] + 1, options["tolerance"])
+                    for state in states:
+                        state["step"] += 1
+                    if status:
+                        break
             self.status = status or "max_iter"
         finally:
-            _finish(descent, options["history_size"])
+            _finish(descent)
         return first
 
     def _factors(self) -> list[Factor]:
@@ -234,21 +234,16 @@ class LieLBFGS(LieOptimizer):
         ]
         dtypes = [each.dtype for each in (first, *point) if isinstance(each, Tensor)]
         eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
-        space = Product(factors, point)
-        descent = Descent(
-            space,
-            point,
-            loss,
-            lambda: replicas.mean(_number(closure()), replicated),
-            eps,
-            self.preconditioner,
-        )
-        lead = (self.param_groups[0]["history_size"],)
+        space, lead = Product(factors, point), (self.param_groups[0]["history_size"],)
         stored = ([_history(f.state[key], f.group) for f in factors] for key in _HISTORY)
         steps, changes = (space.flatten(vectors, lead) for vectors in stored)
-        with exact_matmuls(point[0].device):
-            descent.secants = Secants(steps, changes, descent.metric)
-        return first, descent
+
+        def evaluate() -> float:
+            return replicas.mean(_number(closure()), replicated)
+
+        return first, Descent(
+            space, point, loss, (steps, changes), evaluate, eps, self.preconditioner
+        )
 
     def _on_group(self, factor: Factor, values: Tensor) -> Tensor:
         """`values` themselves if they are on the group, else projected if they are near it."""
@@ -303,7 +298,7 @@ def _history(stored: Tensor, group: Group) -> Tensor:
     return placement.real(first)
 
 
-def _finish(descent: Descent, size: int) -> None:
+def _finish(descent: Descent) -> None:
     """Leave the parameters and their gradients at the last accepted point, and store the memory."""
     space, best, secants = descent.space, descent.best, descent.secants
     for (param, *_), values, grad in zip(space.factors, best.point, best.grads, strict=True):
@@ -311,7 +306,6 @@ def _finish(descent: Descent, size: int) -> None:
         if param.grad is None:
             param.grad = torch.empty_like(param)
         assign(param.grad, grad)
-    for key, rows in zip(_HISTORY, (secants.steps, secants.changes), strict=True):
-        padded = torch.nn.functional.pad(rows, (0, 0, size - len(rows), 0))
-        for factor, vectors in zip(space.factors, space.unflatten(padded), strict=True):
+    for key, rows in zip(_HISTORY, secants.stored(), strict=True):
+        for factor, vectors in zip(space.factors, space.unflatten(rows), strict=True):
             _history(factor.state[key], factor.group).copy_(vectors)
