@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from tqdm import trange
 
+import runs
 import torch_lie_momentum as tlm
 
 CAMERAS = 100
@@ -45,8 +45,8 @@ def train(args: argparse.Namespace) -> None:
     opt = tlm.LieMomentum(model.parameters(), lr=0.1, momentum=0.8, manifold="so3")
 
     losses = []
-    with tlm.TensorBoardLogger(opt, args.out) as log:
-        for _ in trange(args.steps, disable=rank > 0):
+    with tlm.TensorBoardLogger(opt, runs.fresh(args.out)) as log:
+        for _ in runs.progress(args.steps, disable=rank > 0):
             points = torch.randn(3, 32)
             loss = (model(points) - truth @ points).square().mean(-1).sum()
             opt.zero_grad()

@@ -7,26 +7,24 @@ roughly. A minibatch reads a few sensors, so the table of poses gets a sparse gr
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import geoopt
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
-from tqdm import trange
 
+import runs
 import synthetic
 import torch_lie_momentum as tlm
 
 CHANNELS, READINGS = 12, 400
+Field = Callable[[Tensor], Tensor]
 
 
-def to_world(poses: Tensor, points: Tensor) -> Tensor:
-    return points @ poses[:, :3, :3].mT + poses[:, None, :3, 3]
-
-
-def survey(sensors: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The true poses, the rough ones, the points in each sensor's frame, and the values there."""
+def survey(sensors: int) -> tuple[Field, Tensor, Tensor, Tensor, Tensor]:
+    """The field, the true poses, rough ones, points in each sensor's frame, and their values."""
     truth = tlm.SE3().random(sensors, 4, 4).detach()
     truth[:, :3, 3] = torch.rand(sensors, 3) - 0.5
     rough = truth.clone()
@@ -34,8 +32,12 @@ def survey(sensors: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     rough[:, :3, 3] += 0.1 * torch.randn(sensors, 3)
     points = 2 * torch.rand(sensors, READINGS, 3) - 1
     waves, phases = 1.5 * torch.randn(3, CHANNELS), 6 * torch.rand(CHANNELS)
-    values = torch.sin(to_world(truth, points) @ waves + phases)
-    return truth, rough, points, values + 0.05 * torch.randn_like(values)
+
+    def field(places: Tensor) -> Tensor:
+        return torch.sin(places @ waves + phases)
+
+    values = field(tlm.se3.apply(truth[:, None], points))
+    return field, truth, rough, points, values + 0.05 * torch.randn_like(values)
 
 
 def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,10 +49,29 @@ def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def plot(before: tuple[Tensor, ...], after: tuple[Tensor, ...], path: Path) -> None:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+@torch.no_grad()
+def slices(true_field: Field, field: Field, truth: Tensor, poses: Tensor) -> dict[str, Tensor]:
+    """The first channel in the plane z = 0. The learnt field has a world frame of its own."""
+    line = torch.linspace(-1.2, 1.2, 120)
+    plane = torch.cartesian_prod(line, line, torch.zeros(1)).view(120, 120, 3).transpose(0, 1)
+    to_learnt = tlm.SE3().projx((poses @ tlm.se3.inverse(truth)).mean(0))
+    true, learnt = true_field(plane)[..., 0], field(tlm.se3.apply(to_learnt, plane))[..., 0]
+    return {"true field": true, "learnt field": learnt, "difference": learnt - true}
+
+
+def plot(
+    fields: dict[str, Tensor], before: tuple[Tensor, ...], after: tuple[Tensor, ...], path: Path
+) -> None:
+    figure = Figure(figsize=(10, 6.8), layout="constrained")
+    top, bottom = figure.subfigures(2, 1)
+    for axes, (name, values) in zip(top.subplots(1, 3), fields.items(), strict=True):
+        image = axes.imshow(
+            values, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=(-1.2, 1.2) * 2
+        )
+        axes.set(title=name, xlabel="x", ylabel="y")
+    top.colorbar(image, ax=top.axes, label=f"channel 1 of {CHANNELS}, at z = 0", shrink=0.8)
     labels = ("rotation error, degrees", "position error")
-    for axes, label, old, new in zip(figure.subplots(1, 2), labels, before, after, strict=True):
+    for axes, label, old, new in zip(bottom.subplots(1, 2), labels, before, after, strict=True):
         both = torch.cat([old, new]).log10()
         bins = torch.logspace(both.min(), both.max(), 50)
         axes.hist(old, bins, alpha=0.6, label="before")
@@ -70,7 +91,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--sensors must be at least 3, and --steps at least 1")
 
     torch.manual_seed(0)
-    truth, rough, points, values = survey(args.sensors)
+    true_field, truth, rough, points, values = survey(args.sensors)
     poses = geoopt.ManifoldParameter(rough.clone(), manifold=tlm.SE3())
     field = nn.Sequential(
         nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, CHANNELS)
@@ -79,14 +100,14 @@ def main(argv: list[str] | None = None) -> None:
     opt = tlm.LieAdam(groups, lr=0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, args.steps)
 
-    with tlm.TensorBoardLogger(opt, args.out, every=20) as log:
-        for _ in trange(args.steps):
+    with tlm.TensorBoardLogger(opt, runs.fresh(args.out), every=20) as log:
+        for _ in runs.progress(args.steps):
             sensors, readings = (
                 torch.randint(args.sensors, (48, 1)),
                 torch.randint(READINGS, (48, 24)),
             )
             chosen = torch.gather(poses, 0, sensors[..., None].expand(-1, 4, 4), sparse_grad=True)
-            predicted = field(to_world(chosen, points[sensors, readings]))
+            predicted = field(tlm.se3.apply(chosen[:, None], points[sensors, readings]))
             loss = nn.functional.mse_loss(predicted, values[sensors, readings])
             opt.zero_grad()
             loss.backward()
@@ -98,7 +119,7 @@ def main(argv: list[str] | None = None) -> None:
     before, after = errors(rough, truth), errors(poses, truth)
     print(f"mean rotation error in degrees: {before[0].mean():.2f} -> {after[0].mean():.2f}")
     print(f"mean position error: {before[1].mean():.4f} -> {after[1].mean():.4f}")
-    plot(before, after, args.out / "neural_field.png")
+    plot(slices(true_field, field, truth, poses), before, after, args.out / "neural_field.png")
     print(f"The plot is in {args.out}. For the logs: tensorboard --logdir {args.out}")
 
 

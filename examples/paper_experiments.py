@@ -12,13 +12,18 @@ from typing import NamedTuple
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import tqdm
 
+import runs
 import torch_lie_momentum as tlm
 from torch_lie_momentum import so3
 
 IDENTITY = torch.eye(3, dtype=torch.float64)
 RETRACTIONS = ("exp", "cayley", "skew")
+NAMES = {
+    "gd": "gradient descent (GD)",
+    "phb": "Polyak's heavy ball (PHB)",
+    "nag": "Nesterov's accelerated gradient (NAG)",
+}
 COLOURS = {"gd": "tab:orange", "phb": "tab:blue", "nag": "tab:green"}
 
 
@@ -83,7 +88,9 @@ def run(
     losses = []
     with ExitStack() as stack:
         every = experiment.steps // 100
-        log = logs and stack.enter_context(tlm.TensorBoardLogger(opt, logs, every=every))
+        log = logs and stack.enter_context(
+            tlm.TensorBoardLogger(opt, runs.fresh(logs), every=every)
+        )
         for _ in range(experiment.steps + 1):
             opt.zero_grad()
             loss = experiment.objective(rotation)
@@ -96,19 +103,19 @@ def run(
 
 
 def plot(experiment: Experiment, curves: dict[tuple[str, str], list[float]], path: Path) -> None:
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
     figure.suptitle(
         f"{experiment.objective.__name__}, momentum {experiment.momentum}, lr {experiment.lr}"
     )
     panels = figure.subplots(1, 3, sharey=True)
     for panel, retraction in zip(panels, RETRACTIONS, strict=True):
         for method, colour in COLOURS.items():
-            panel.semilogy(curves[retraction, method], color=colour, label=method.upper())
+            panel.semilogy(curves[retraction, method], color=colour, label=NAMES[method])
         steps, start = range(1, experiment.steps + 1), curves[retraction, "gd"][0]
         panel.semilogy(steps, [start / k**2 for k in steps], "--", color="tab:red", label="1/k²")
-        panel.set(title=retraction, xlabel="step")
+        panel.set(title=f"{retraction} retraction", xlabel="step")
     panels[0].set(ylabel="loss", ylim=(max(panels[0].get_ylim()[0], 1e-33), None))
-    panels[0].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=110)
 
 
@@ -120,8 +127,11 @@ def main(argv: list[str] | None = None) -> None:
 
     for number in args.only or range(1, 7):
         experiment, name = EXPERIMENTS[number - 1], f"experiment{number}"
-        runs = tqdm(list(itertools.product(RETRACTIONS, COLOURS)), desc=name)
-        curves = {key: run(experiment, *key, args.out / name / "_".join(key)) for key in runs}
+        keys = list(itertools.product(RETRACTIONS, COLOURS))
+        curves = {
+            keys[i]: run(experiment, *keys[i], args.out / name / "_".join(keys[i]))
+            for i in runs.progress(len(keys), desc=name)
+        }
         plot(experiment, curves, args.out / f"{name}.png")
     print(f"Plots are in {args.out}. For the logs: tensorboard --logdir {args.out}")
 

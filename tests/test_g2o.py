@@ -8,7 +8,7 @@ import rotation_averaging
 import synthetic
 from helpers import close, identical
 
-INFORMATION = " ".join(str(i) for i in range(1, 22))
+INFORMATION = " ".join(str(i + 99 * (i in (1, 7, 12, 16, 19, 21))) for i in range(1, 22))
 LINES = [
     "VERTEX_SE3:QUAT 0 0 0 0 0 0 0 1",
     "VERTEX_SE3:QUAT 1 1 2 3 0 0 0.6 0.8",
@@ -35,7 +35,7 @@ def test_reads_poses_edges_information_and_fix(read):
     pose = [[0.28, -0.96, 0, 1], [0.96, 0.28, 0, 2], [0, 0, 1, 3], [0, 0, 0, 1]]
     close(graph.poses[1], torch.tensor(pose, dtype=torch.float64))
     assert graph.edges.tolist() == [[0, 1], [2, 1]] and graph.fixed == [1]
-    assert graph.information[0, 1].tolist() == [2, 7, 8, 9, 10, 11]
+    assert graph.information[0, 1].tolist() == [2, 106, 8, 9, 10, 11]
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,14 @@ def test_reads_poses_edges_information_and_fix(read):
     ],
     ids=range(13),
 )
-def test_the_way_a_file_is_saved_makes_no_difference(read, content):
-    identical(vars(read(content)), vars(read(TEXT)))
+def test_the_way_a_file_is_saved_makes_no_difference_and_is_kept(read, content, tmp_path):
+    identical(vars(read(content)) | {"source": b""}, vars(read(TEXT)) | {"source": b""})
+    g2o.write(read(content), tmp_path / "same.g2o")
+    assert (tmp_path / "same.g2o").read_bytes() == (tmp_path / "graph.g2o").read_bytes()
+    graph = read(content)
+    graph.poses[1, 0, 3] = 7.5
+    g2o.write(graph, tmp_path / "moved.g2o")
+    close(g2o.read(tmp_path / "moved.g2o").poses, graph.poses)
 
 
 def test_ids_of_64_bits_and_with_gaps_survive_a_round_trip(tmp_path):
@@ -80,7 +86,7 @@ def test_edges_without_vertices_start_from_a_spanning_forest(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (TEXT.replace(" 20 21", "", 1), "line 4: EDGE_SE3:QUAT needs 30 values, but has 28"),
+        (TEXT.replace(" 20 120", "", 1), "line 4: EDGE_SE3:QUAT needs 30 values, but has 28"),
         (TEXT.replace("0.6", "0,6", 1), "line 2: '0,6' is not a finite number"),
         (TEXT.replace("0.6", "nan", 1), "line 2: 'nan' is not a finite number"),
         (TEXT.replace("0.6 0.8", "0 0", 1), "line 2: the quaternion is zero"),
@@ -89,11 +95,12 @@ def test_edges_without_vertices_start_from_a_spanning_forest(read):
         (TEXT.replace("QUAT 2 1", "QUAT 5 1"), "line 5: unknown vertex 5"),
         (TEXT + LINES[0], "line 7: vertex 0 is defined twice"),
         (TEXT + "LANDMARK 1", "line 7: unknown record 'LANDMARK'"),
-        ("VERTEX_SE2 0 0 0 0", "line 1: VERTEX_SE2 belongs to a 2-D graph"),
+        (TEXT + "VERTEX_SE2 9 0 0 0", "line 7: a 2-D record in a 3-D graph"),
+        (TEXT + f"EDGE_SE3_PRIOR 0 4 0 0 0 0 0 0 1 {INFORMATION}", "line 7: unknown offset 4"),
         ("\n".join(LINES[:3]), "no edges"),
         ("", "no edges"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_file_gets_one_line_with_the_cause_and_the_place(tmp_path, content, message):
     (tmp_path / "bad.g2o").write_text(content)
@@ -101,3 +108,24 @@ def test_a_bad_file_gets_one_line_with_the_cause_and_the_place(tmp_path, content
         rotation_averaging.main([str(tmp_path / "bad.g2o"), "--out", str(tmp_path / "out")])
     assert "bad.g2o" in stop.value.code and message in stop.value.code
     assert "\n" not in stop.value.code and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_missing_vertices_are_added_before_the_first_record(read, encoding, tmp_path):
+    text = "EDGE_SE2 4 7 1 2 0.5 1 0 0 1 0 1  # odometry\r\n"
+    g2o.write(read(text.encode(encoding)), tmp_path / "out.g2o")
+    first, second, rest = (tmp_path / "out.g2o").read_bytes().decode(encoding).split("\r\n", 2)
+    assert (first, rest) == ("VERTEX_SE2 4 0.0 0.0 0.0", text)
+    assert [*map(float, second.split()[1:])] == pytest.approx([7, 1, 2, 0.5])
+
+
+def test_a_failed_write_leaves_the_old_file(read, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    graph = read(TEXT)
+    graph.poses[0, 0, 3] = 1
+    monkeypatch.setattr(g2o.os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        g2o.write(graph, tmp_path / "graph.g2o")
+    assert [path.read_text() for path in tmp_path.iterdir()] == [TEXT]

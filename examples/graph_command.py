@@ -1,0 +1,63 @@
+"""What the two graph examples share on the command line."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import g2o
+import graphs
+
+
+def parser(description: str, out: str, steps: int) -> argparse.ArgumentParser:
+    found = argparse.ArgumentParser(description=description)
+    add = found.add_argument
+    add("graph", type=Path, nargs="?", help="a g2o file (default: a noisy graph made here)")
+    add(
+        "--start", choices=("chordal", "file"), help="file keeps the graph's own poses as the start"
+    )
+    add("--skip-unknown", action="store_true", help="leave out records that cannot be solved")
+    add("--steps", type=_positive, default=steps, help="the most steps; it stops once converged")
+    add("--out", type=Path, default=out, help="folder for the plot and logs")
+    return found
+
+
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def read(args: argparse.Namespace) -> graphs.Graph:
+    graph = g2o.read(args.graph, args.skip_unknown)
+    for note in graph.notes:
+        print(f"warning: {note}", file=sys.stderr)
+    if (count := int(graphs.components(graph).max()) + 1) > 1:
+        print(f"note: the graph has {count} components, each with its own anchor", file=sys.stderr)
+    return graph
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+
+
+def conclude(status: str, args: argparse.Namespace) -> None:
+    """Say how the run ended, once its result is written."""
+    print(f"The plot is in {args.out}. For the logs: tensorboard --logdir {args.out}")
+    if status == "max_iter":
+        print(f"warning: not converged. It stopped at --steps {args.steps}.", file=sys.stderr)
+    elif status == "stalled":
+        sys.exit("error: not converged. The cost stopped falling, though its gradient says it can.")
+    elif status == "interrupted":
+        print("Interrupted, and not converged. The result is the best so far.", file=sys.stderr)
+        sys.exit(130)
