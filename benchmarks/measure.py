@@ -9,7 +9,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.profiler import ProfilerActivity, profile
@@ -18,6 +18,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 Step = Callable[[], Any]
 # A multiple of the default period of drift removal, so that every turn pays its share of it.
 CYCLE = 4
+#: Where the contestants' parameters are put.
+device = torch.device("cpu")
+
+
+class Setting(NamedTuple):
+    turns: int
+    out: Path
 
 
 def seconds(steps: Mapping[str, Step], turns: int) -> dict[str, float]:
@@ -36,14 +43,30 @@ def seconds(steps: Mapping[str, Step], turns: int) -> dict[str, float]:
 
 
 def _mean(step: Step, repeats: int) -> float:
+    _synchronize()
     start = time.perf_counter()
     for _ in range(repeats):
         step()
+    _synchronize()
     return (time.perf_counter() - start) / repeats
+
+
+def _synchronize() -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+
+
+def microseconds(time: float) -> str:
+    return f"{time * 1e6:,.0f}"
 
 
 def extra_bytes(step: Step) -> int:
     """The peak of torch's allocations during steps, plus that of Python's and NumPy's."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        _mean(step, CYCLE)
+        return torch.cuda.max_memory_allocated(device) - before
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         tracemalloc.start()
         _mean(step, CYCLE)
@@ -77,8 +100,9 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    gpu = f"{torch.cuda.get_device_name(device)}, " if device.type == "cuda" else ""
     return (
-        f"{next(names, platform.processor())}, {torch.backends.cpu.get_cpu_capability()}, "
+        f"{gpu}{next(names, platform.processor())}, {torch.backends.cpu.get_cpu_capability()}, "
         f"{torch.get_num_threads()} threads, torch {torch.__version__}, "
         f"Python {platform.python_version()}"
     )

@@ -8,65 +8,19 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import geoopt
-import pogo
-import pogo.base
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 import measure
+import orthogonal_steps
 import torch_lie_momentum as tlm
-from measure import Step
+from contestants import fastest_peer, ours, peers, sgd, stepper
+from measure import Setting, microseconds
 
-LR, NAG = 1e-3, {"momentum": 0.9, "nesterov": True}
 SIZES = (1, 1000, 100_000, 1_000_000)
-
-
-class Setting(NamedTuple):
-    turns: int
-    out: Path
-
-
-def stepper(make: Callable[..., Any], values: list[Tensor], manifold: Any = None) -> Step:
-    """A step on copies of `values`, with fixed gradients whose entries are about 0.1."""
-    torch.manual_seed(0)
-    params = [geoopt.ManifoldParameter(v.clone(), manifold=manifold) for v in values]
-    if manifold is None:
-        params = [torch.nn.Parameter(param.detach()) for param in params]
-    for param in params:
-        param.grad = 0.1 * torch.randn_like(param)
-    return make(params).step
-
-
-def ours(values: list[Tensor], manifold: str | None = "so3", **options: Any) -> Step:
-    return stepper(functools.partial(tlm.LieMomentum, lr=LR, manifold=manifold, **options), values)
-
-
-def sgd(values: list[Tensor], **options: Any) -> Step:
-    return stepper(functools.partial(torch.optim.SGD, lr=LR, **NAG, **options), values)
-
-
-def peers(values: list[Tensor]) -> dict[str, Step]:
-    riemannian = functools.partial(geoopt.optim.RiemannianSGD, lr=LR, **NAG)
-    orthogonal = functools.partial(pogo.POGO, base_optimizer=pogo.base.SGD(**NAG), lr=LR)
-    return {
-        "geoopt QR": stepper(riemannian, values, geoopt.EuclideanStiefel()),
-        "geoopt Cayley": stepper(riemannian, values, geoopt.CanonicalStiefel()),
-        "POGO": stepper(orthogonal, [v.reshape(-1, *v.shape[-2:]) for v in values]),
-    }
-
-
-def fastest_peer(times: dict[str, float]) -> float:
-    return min(time for name, time in times.items() if name.startswith(("geoopt", "POGO")))
-
-
-def microseconds(time: float) -> str:
-    return f"{time * 1e6:,.0f}"
 
 
 def rotations(setting: Setting) -> str:
@@ -119,9 +73,14 @@ def variants(setting: Setting) -> str:
         "skew": ours(r, retraction="skew"),
         "left trivialization": ours(r, trivialization="left"),
         "float64": ours([r[0].double()]),
+        "bfloat16": ours([r[0].bfloat16()]),
+        "float16": ours([r[0].half()]),
         "adaptive momentum": ours(r, momentum="adaptive"),
         "SE3, 4×4": ours([tlm.SE3().random(n, 4, 4).detach()], "se3"),
         "SE3, 3×4": ours([tlm.SE3().random(n, 3, 4).detach()], "se3"),
+        "SO(2)": ours([tlm.SOn().random(n, 2, 2).detach()], "so"),
+        "SE2, 3×3": ours([tlm.SE2().random(n, 3, 3).detach()], "se2"),
+        "Sim3, 4×4": ours([tlm.Sim3().random(n, 4, 4).detach()], "sim3", lr=1e-7),
         "UnitQuaternion": ours([tlm.UnitQuaternion("xyzw").random(n, 4).detach()], "quat_xyzw"),
         "LieAdam": stepper(tlm.LieAdam, r, tlm.SO3()),
     }
@@ -143,6 +102,22 @@ def pairs(setting: Setting) -> str:
         "ours ÷ `SGD(foreach=True)`, 100 tensors of 100,000 weights": (
             ours(weights, None),
             sgd(weights, foreach=True),
+        ),
+        "bfloat16 ÷ float32, the same weights": (
+            ours([w.bfloat16() for w in weights], None),
+            ours(weights, None),
+        ),
+        "float16 ÷ float32, the same weights": (
+            ours([w.half() for w in weights], None),
+            ours(weights, None),
+        ),
+        "`LieAdam`, tensor path ÷ `Adam(foreach=True)`, the same weights": (
+            stepper(functools.partial(tlm.LieAdam, fused=False), weights),
+            stepper(functools.partial(torch.optim.Adam, foreach=True), weights),
+        ),
+        "`LieAdam` ÷ `Adam(fused=True)`, the same weights": (
+            stepper(tlm.LieAdam, weights),
+            stepper(functools.partial(torch.optim.Adam, fused=True), weights),
         ),
         "adaptive ÷ plain, 1,000": (ours(few, momentum="adaptive"), ours(few)),
         "adaptive ÷ plain, tensor path, 100,000": (
@@ -173,20 +148,6 @@ def scaling(setting: Setting) -> str:
         for n in batches
     ]
     return measure.table(["rotations", "ns for each", "fused SGD", "our peak extra MB"], rows)
-
-
-def matrices(setting: Setting) -> str:
-    """SO(n) in float32, µs for a step"""
-    rows = []
-    for shape in ((1, 512, 512), (64, 64, 64), (4096, 8, 8)):
-        values = [tlm.SOn().random(*shape).detach().contiguous()]
-        steps = {name: ours(values, "so", retraction=name) for name in ("exp", "cayley", "skew")}
-        times = measure.seconds(steps | peers(values), 2 * setting.turns)
-        ratios = [fastest_peer(times), times["cayley"], times["skew"]]
-        label = "×".join(map(str, shape))
-        rows.append([label, *map(microseconds, times.values())])
-        rows[-1] += [f"{time / times['exp']:.2f}×" for time in ratios]
-    return measure.table(["", *times, "fastest peer ÷ exp", "cayley ÷ exp", "skew ÷ exp"], rows)
 
 
 def launches(setting: Setting) -> str:
@@ -226,13 +187,17 @@ def startup(setting: Setting) -> str:
 
 
 def main() -> None:
-    every = (rotations, variants, pairs, scaling, matrices, launches, startup)
+    every = (rotations, variants, pairs, scaling, *orthogonal_steps.SECTIONS, launches, startup)
     sections = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, help="which tables to make")
     parser.add_argument("--turns", type=int, default=7, help="turns for the slowest contestants")
     parser.add_argument("--out", type=Path, default="runs/benchmarks", help="folder for the plot")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
     args = parser.parse_args()
+    if args.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no CUDA device")
+    measure.device = args.device
     args.out.mkdir(parents=True, exist_ok=True)
     print(measure.machine(), end="\n\n")
     for name in args.only or sections:
