@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import resource
+import re
 import statistics
 import sys
 import tempfile
@@ -82,13 +82,17 @@ def factor_once(graph: graphs.Graph) -> None:
     gauss_newton.Preconditioners(graph).at(graph.poses, errors, weights)
 
 
+def peak_megabytes() -> float:
+    """Of this process alone, on Linux. getrusage would count its parent's too."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def footprint(function: Callable[[graphs.Graph], Any], laps: int) -> list[str]:
     """Seconds, and the MB by which the process's peak grows."""
     function(synthetic.helix(2)[0])
-    graph, before = synthetic.helix(laps, 50)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    graph, before = synthetic.helix(laps, 50)[0], peak_megabytes()
     seconds, _ = timed(function, graph)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return [f"{seconds:.1f}", f"{grown / (2**20 if sys.platform == 'darwin' else 2**10):.0f}"]
+    return [f"{seconds:.1f}", f"{peak_megabytes() - before:.0f}"]
 
 
 def growth() -> str:

@@ -1,6 +1,8 @@
 import copy
+import gc
 import io
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -319,3 +321,15 @@ def test_averages_public_graphs_in_few_evaluations(public_graph, name, optimum, 
         tlm.LieLBFGS([r], manifold="so3"), lambda: rotation_averaging.cost(r, graph), most // 20 + 1
     )
     assert min(losses[:most]) - optimum < 1e-6 * (losses[0] - optimum)
+
+
+def test_a_replaced_preconditioner_is_freed_at_once():
+    p, _, loss = problem(CASE["so3"])
+    opt = tlm.LieLBFGS([p], preconditioner=lambda vectors: vectors)
+    gc.disable()
+    try:
+        solve(opt, loss, 1)
+        old, opt.preconditioner = weakref.ref(opt.preconditioner), None
+        assert old() is None
+    finally:
+        gc.enable()

@@ -82,11 +82,13 @@ class Foreign(Constrained):
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         # First hope that nothing needs masking. A factorization would raise on NaN.
-        tame = step
-        if type(self.manifold) not in _BY_POINTS:
+        tame, by_points = step, type(self.manifold) in _BY_POINTS
+        if not by_points:
             tame = step.clamp(-_LONGEST_STEP, _LONGEST_STEP).nan_to_num_(0)
         results = self._follow(point, tame, vectors)
-        low, high, *sums = torch.stack([*step.aminmax(), *map(torch.sum, results)]).tolist()
+        # A transport between two points is spoilt by either, and treats all vectors alike.
+        watched = results[1:2] if by_points and vectors else results
+        low, high, *sums = torch.stack([*step.aminmax(), *map(torch.sum, watched)]).tolist()
         if -_LONGEST_STEP <= low <= high <= _LONGEST_STEP and math.isfinite(sum(sums)):
             point.copy_(results[0])
             vectors[:] = results[1:]

@@ -301,6 +301,7 @@ def _history(stored: Tensor, group: Group) -> Tensor:
 def _finish(descent: Descent) -> None:
     """Leave the parameters and their gradients at the last accepted point, and store the memory."""
     space, best, secants = descent.space, descent.best, descent.secants
+    del descent.secants  # they refer to each other, which would keep a preconditioner alive
     for (param, *_), values, grad in zip(space.factors, best.point, best.grads, strict=True):
         assign(param, values)
         if param.grad is None:
