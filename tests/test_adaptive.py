@@ -38,6 +38,7 @@ def test_follows_its_definition_with_one_counter_for_the_group(fused):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.slow
 def test_beats_gradient_descent_on_every_group(case, fused):
     start = case.points(2)
     target = case.manifold.retr(start, case.manifold.proju(start, torch.randn_like(start) / 9))
@@ -68,6 +69,7 @@ def test_may_be_switched_on_and_shared_between_paths():
         ("parking-garage.g2o", 1 / 48, 0.0012918389818774509, 1000),
     ],
 )
+@pytest.mark.slow
 def test_solves_public_graphs_in_few_steps(public_graph, name, lr, optimum, steps):
     graph = g2o.read(public_graph(name))
     r = torch.nn.Parameter(graph.poses[:, :3, :3].clone())

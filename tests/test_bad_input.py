@@ -188,6 +188,7 @@ def test_an_element_with_a_bad_gradient_is_skipped_and_counted(case, kind, fused
 @pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.parametrize("kind", FIXED)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 2e-5), (F64, 1e-12)])
+@pytest.mark.slow
 def test_a_finite_gradient_of_any_size_leaves_the_point_on_the_group(
     case, kind, dtype, tolerance, fused
 ):

@@ -26,7 +26,12 @@ from helpers import (
     rotations,
 )
 
-DTYPES = [F32, torch.bfloat16, torch.float16]
+# A model has every group, so each further optimizer or dtype compiles a dozen kernels.
+RUNS = [("nag", F64)] + [
+    pytest.param(kind, dtype, marks=pytest.mark.slow)
+    for kind in OPTIMIZERS
+    for dtype in (F32, torch.bfloat16, torch.float16)
+]
 
 
 def build(kind, dtype=F32, seed=0, **options):
@@ -55,8 +60,7 @@ def through_a_file(value):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
-@pytest.mark.parametrize("kind", OPTIMIZERS)
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("kind", "dtype"), RUNS, ids=str)
 def test_a_resumed_run_is_bit_identical(kind, dtype, fused):
     options = {"fused": fused and None, "lr": np.float64(0.05), "stabilize": np.int64(3)}
     expected = train(*build(kind, dtype, **options), range(9))
@@ -67,7 +71,7 @@ def test_a_resumed_run_is_bit_identical(kind, dtype, fused):
     kept = copy.deepcopy(state)
     identical(train(model, opt, range(5, 9)), expected)
     identical(state, kept)
-    assert opt.state[model["so3"]][VECTOR[kind]].dtype == F32
+    assert opt.state[model["so3"]][VECTOR[kind]].dtype == torch.promote_types(dtype, F32)
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
@@ -75,6 +79,7 @@ def test_a_resumed_run_is_bit_identical(kind, dtype, fused):
 @pytest.mark.parametrize(
     "duplicate", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))]
 )
+@pytest.mark.slow
 def test_a_copy_of_a_model_with_its_optimizer_goes_on_alike(kind, dtype, duplicate):
     pair = build(kind, dtype)
     train(*pair, range(3))
@@ -85,6 +90,7 @@ def test_a_copy_of_a_model_with_its_optimizer_goes_on_alike(kind, dtype, duplica
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize("dtype", [F64, torch.bfloat16])
+@pytest.mark.slow
 def test_the_model_may_change_dtype_before_the_first_step(kind, dtype):
     model, opt = build(kind)
     twin = copy.deepcopy(model).to(dtype)
@@ -95,6 +101,7 @@ def test_the_model_may_change_dtype_before_the_first_step(kind, dtype):
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize(("dtype", "flatten"), [(F32, False), (torch.bfloat16, True)])
+@pytest.mark.slow
 def test_distributed_checkpoints_resume_and_their_dummy_step_changes_nothing(
     kind, dtype, flatten, tmp_path
 ):

@@ -191,6 +191,7 @@ SCHEDULERS = {
 @every_case
 @pytest.mark.parametrize("kind", FIXED)
 @pytest.mark.parametrize("name", SCHEDULERS)
+@pytest.mark.slow
 def test_each_step_uses_what_the_scheduler_set(case, kind, name):
     start, key, seen = case.points(2), "momentum" if kind == "nag" else "betas", set()
     p, twin = case.parameter(start), case.parameter(start)

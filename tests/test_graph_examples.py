@@ -43,6 +43,7 @@ def test_rotation_averaging_nears_the_truth(run):
     assert after < 3 < 15 < before
 
 
+@pytest.mark.slow
 def test_pose_graph_nears_the_truth(run, tmp_path):
     before, after = change("error", run(pose_graph))
     assert after < 0.12 < 1 < before and len(g2o.read(tmp_path / "optimized.g2o").ids) == 480

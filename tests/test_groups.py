@@ -183,6 +183,7 @@ def test_heavy_ball_on_other_manifolds_is_geoopts(name):
 
 @pytest.mark.parametrize("name", FOREIGN)
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.slow
 def test_every_optimizer_converges_on_other_manifolds(name, kind):
     manifold, start = foreign(name)
     target = manifold.projx(start + torch.randn_like(start) / 10)
@@ -228,6 +229,7 @@ def test_each_group_with_a_kernel_follows_the_literal_reference(
 
 @pytest.mark.parametrize("case", literal.KERNEL_CASES, ids=str)
 @pytest.mark.parametrize("dtype", [F32, torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.slow
 def test_the_kernel_follows_the_literal_reference_in_every_dtype(case, dtype):
     literal.check(case, "nag", dtype, True)
 

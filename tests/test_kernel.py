@@ -57,7 +57,8 @@ def test_the_arithmetic_is_in_vector_instructions():
     assert not re.search(r"\b(fast|nnan|ninf)\b", kernel.inspect_llvm())
 
 
-@pytest.mark.parametrize("kind", ["adaptive", pytest.param("adam", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["adaptive", "adam"])
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_threads(kind, thread_count, monkeypatch):
     thread_count(1)
     expected = large_run(kind)

@@ -66,6 +66,7 @@ def test_points_are_made_checked_and_projected(case):
 
 
 @pytest.mark.parametrize("case", NAMED, ids=str)
+@pytest.mark.slow
 def test_logmap_undoes_expmap_and_is_differentiable(case):
     m, x = case.manifold, case.points(3)
     u = m.proju(x, torch.randn_like(x) / 5)
@@ -113,6 +114,7 @@ def test_derivatives_at_a_zero_tangent(case):
 
 @pytest.mark.parametrize("case", NAMED, ids=str)
 @pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.slow
 def test_a_projection_has_second_derivatives(case, noise):
     x = case.points()
     x = (x + noise * torch.randn_like(x)).requires_grad_()
@@ -121,6 +123,7 @@ def test_a_projection_has_second_derivatives(case, noise):
 
 
 @pytest.mark.parametrize("case", NAMED, ids=str)
+@pytest.mark.slow
 def test_torch_func_works_on_distances(case):
     m, x, y = case.manifold, case.points(3), case.points(3)
     close(torch.func.vmap(m.dist)(x, y), m.dist(x, y))

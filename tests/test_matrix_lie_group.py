@@ -51,6 +51,7 @@ def scipy_group(matrices, retraction):
 
 @pytest.mark.parametrize(("name", "retraction"), FITS)
 @pytest.mark.parametrize("side", SIDES)
+@pytest.mark.slow
 def test_follows_scipys_solution_of_the_implicit_equation(name, retraction, side):
     matrices = mixed(name)
     p = geoopt.ManifoldParameter(

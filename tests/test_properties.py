@@ -52,6 +52,7 @@ def test_a_small_step_lowers_the_loss_as_the_gradient_predicts(case, retraction,
             assert fall == pytest.approx(1e-3 * expected.item(), rel=0.05, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_equals_its_elements_stepped_alone(case, retraction, side, dtype):
     start = case.points(2, 2, dtype=dtype)
     grads = torch.randn(3, *start.shape) * torch.tensor([0.01, 3]).view(2, *[1] * len(case.shape))

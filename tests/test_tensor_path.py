@@ -73,6 +73,7 @@ def test_fake_tensors_take_the_tensor_path_and_stay_on_their_device(device, kind
 
 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.slow
 def test_the_number_of_ops_does_not_grow_with_the_parameters(kind):
     counts = []
     for n in (2, 60):
@@ -124,6 +125,7 @@ def test_compiles_to_one_graph_with_the_eager_result(kind, backend):
 
 @pytest.mark.parametrize("name", ["so5", "sphere", "matrix_se3", "so3"])
 @pytest.mark.parametrize("dtype", [F32, torch.bfloat16])
+@pytest.mark.slow
 def test_a_compiled_step_also_serves_what_is_not_traced(name, dtype):
     torch._dynamo.reset()
     p = CASE[name].parameter(CASE[name].points(2, dtype=dtype))
@@ -135,6 +137,7 @@ def test_a_compiled_step_also_serves_what_is_not_traced(name, dtype):
 
 @pytest.mark.parametrize("batches", [[(2**15 + 1,)], [(3, 1000)], [(2,), (3,)], [(), ()]], ids=str)
 @pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.slow
 def test_blocks_and_joins_give_the_kernels_result_and_autograd_notices(batches, compiled):
     torch._dynamo.reset()
     params = [rotations(*batch) for batch in batches]
@@ -156,6 +159,7 @@ def test_blocks_and_joins_give_the_kernels_result_and_autograd_notices(batches, 
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 @pytest.mark.parametrize("device", ["cuda", "meta"])
 @pytest.mark.parametrize("tensor_lr", [False, True])
+@pytest.mark.slow
 def test_every_input_of_the_graph_is_on_the_parameters_device(kind, device, tensor_lr):
     with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
         opt = blank_optimizer(kind, device, [(2,), (3,)], lr=torch.ones(1) if tensor_lr else 0.1)
