@@ -73,6 +73,8 @@ class Matrices(Constrained):
             g[pending[good]] = moved[good]
             pending = pending[~good]
             shortened[pending] = True
+            if len(pending):  # a point that is far off the group is left, and not pushed further
+                pending = pending[algebra.offset(g[pending])[0] <= 10 * TOLERANCE]
             eta[pending] *= (4 / eta[pending].abs().amax(-1, keepdim=True)).clamp(max=0.5)
         point.copy_(g.view(point.shape))
         return Outcome(skipped, shortened.view(*point.shape[:-2], 1))
