@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from . import _torch
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _REDUCED = ("tf32", "bf16")
 _MATMULS = [("cuda", "matmul"), ("mkldnn", "matmul")]
@@ -70,9 +72,8 @@ def _suspended_autocast(device: str) -> torch.autocast | None:
 
 
 def _raise_matmul_precision(restore: ExitStack) -> None:
-    settings: Any = torch._C
-    if hasattr(settings, "_get_fp32_precision_getter"):  # from torch 2.9
-        read, write = settings._get_fp32_precision_getter, settings._set_fp32_precision_setter
+    if _torch.has_backend_precisions:
+        read, write = _torch.read_precision, _torch.write_precision
         if any(read(*key) in _REDUCED for key in _MATMULS):
             # Reading a setting shows what it inherits. With its parents raised, it shows its own.
             for key in _PARENTS + _MATMULS:

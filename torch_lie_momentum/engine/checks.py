@@ -9,6 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .. import _torch
 from .._precision import exact_matmuls, working_dtype
 from ..groups import lookup
 from ..groups.base import Constrained, Group
@@ -55,8 +56,8 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
         )
     manifold = lookup.declaration(param, options["manifold"])
     # A flat parameter may hide anything; a flattened view still has its declaration, if any.
-    hidden = getattr(param, "_is_flat_param", False)
-    flattened = manifold is not None and getattr(param, "_fsdp_flattened", False)
+    hidden = placement.is_fsdp1_buffer(param)
+    flattened = manifold is not None and _torch.is_fsdp1_view(param)
     if (hidden or flattened) and manifold != "euclidean":
         raise ValueError(_FLATTENED)
     group = lookup.group_of(param, options["manifold"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from array import array
 from collections.abc import Sequence
@@ -11,45 +10,56 @@ import geoopt
 import torch
 from torch import Tensor
 
+from .. import _torch
 from ..kernels.table import Table
 
 # Any other subclass may keep its numbers elsewhere, or give its ops another meaning.
 _PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldParameter}
-_Guards = getattr(torch._C._dynamo.guards, "TensorGuards", None)
-_NO_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.Undefined)
-# The guards would otherwise take a change of autocast or of a dispatch mode for one of the tensor.
-_without_modes = functools.partial(torch._C._ForceDispatchKeyGuard, _NO_KEYS, _NO_KEYS)
+
+
+def _storage(tensor: Tensor) -> torch.UntypedStorage | None:
+    """The memory of a dense tensor of a plain class, if it has any."""
+    if type(tensor) not in _PLAIN or tensor.layout is not torch.strided or tensor.is_nested:
+        return None
+    try:
+        return tensor.untyped_storage()
+    except RuntimeError:  # as within torch.func
+        return None
+
+
+def _span(tensor: Tensor) -> int:
+    """The bytes from a tensor's first number to the end of its last."""
+    if tensor.is_contiguous():
+        return tensor.nbytes
+    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return (last + 1) * tensor.itemsize
 
 
 def extent(tensor: Tensor) -> tuple[int, int] | None:
     """The addresses between which a tensor's numbers lie, if they lie plainly in memory."""
-    if type(tensor) not in _PLAIN or tensor.layout is not torch.strided or tensor.is_nested:
-        return None
+    storage = _storage(tensor)
     try:
-        start, storage = tensor.data_ptr(), tensor.untyped_storage()
-        base = storage.data_ptr()
-    except RuntimeError:  # it has no storage, as within torch.func
+        if storage is None or not storage.data_ptr():
+            return None
+    except RuntimeError:  # torch has not written its zeros out
         return None
-    if tensor.is_contiguous():
-        return (start, start + tensor.nbytes) if base else None
-    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return (start, start + (last + 1) * tensor.itemsize) if base else None
+    start = tensor.data_ptr()
+    return start, start + _span(tensor)
 
 
 def overruns(tensor: Tensor) -> bool:
     """Whether its storage was freed or shrunk under it, as some offloading does."""
-    if type(tensor) not in _PLAIN or tensor.is_meta or not torch._C._has_storage(tensor):
+    storage = _storage(tensor)
+    if storage is None or tensor.is_meta or not tensor.numel():
         return False
-    if tensor._is_zerotensor() or not tensor.numel():
-        return False
-    span, storage = extent(tensor), tensor.untyped_storage()
-    if span is None:
-        return storage.nbytes() == 0
-    return span[1] > storage.data_ptr() + storage.nbytes()
+    return int(tensor.storage_offset()) * tensor.itemsize + _span(tensor) > storage.nbytes()
 
 
 def passes(tensor: Tensor, contiguous: bool = True) -> bool:
-    """Whether the memory at its address holds just its values: no sign is only a flag."""
+    """Whether the memory at its address holds just its values.
+
+    torch can negate or conjugate a tensor lazily, leaving its memory as it was.
+    """
     span = extent(tensor)
     return (
         span is not None
@@ -94,23 +104,20 @@ def overlapping(extents: Sequence[Sequence[tuple[int, int]]]) -> set[int]:
 class Fingerprint:
     """Tells in bulk whether tensors are as they were in all that the gate looks at.
 
-    It holds none of them. The check of class, device, dtype, shape, strides and flags is the one
-    that torch.compile runs, in C++. Where torch lacks it nothing matches, and all is checked anew.
+    It holds none of them.
     """
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._count, self._guards = len(tensors), None
-        if _Guards and tensors and all(t.layout is torch.strided for t in tensors):
-            with _without_modes():
-                self._guards = _Guards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)
-        plain = all(type(t) in _PLAIN and torch._C._has_storage(t) for t in tensors)
+        dense = tensors and all(tensor.layout is torch.strided for tensor in tensors)
+        self._count = len(tensors)
+        self._same_forms = _torch.form_check(tensors) if dense else None
+        plain = all(_storage(tensor) is not None for tensor in tensors)
         self._locate = Tensor.data_ptr if plain else _location
         self._addresses = self.locate(tensors)
 
     def locate(self, tensors: Sequence[Tensor]) -> list[int] | None:
         """Where they are now, or None if anything else about them has changed."""
-        with _without_modes():
-            same = len(tensors) == self._count and self._guards and self._guards.check(*tensors)
+        same = len(tensors) == self._count and self._same_forms and self._same_forms(tensors)
         return [*map(self._locate, tensors)] if same else None
 
     def matches(self, tensors: Sequence[Tensor]) -> bool:

@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from .. import _torch
 
 
 def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or is_fake(tensor))
+    return not (tensor.is_meta or _torch.is_fake(tensor))
 
 
 def _distributed() -> Any:
@@ -23,6 +24,11 @@ def _distributed() -> Any:
 def is_distributed(tensor: Tensor) -> bool:
     module = _distributed()
     return module is not None and isinstance(tensor, module.DTensor)
+
+
+def is_fsdp1_buffer(tensor: Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.fsdp")
+    return isinstance(tensor, getattr(module, "FlatParameter", ()))
 
 
 def shard(tensor: Any, like: Any = None) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _torch
 from .._precision import exact_matmuls
 from .._scalars import Scalars
 from ..groups.base import Constrained, Group, Motion, Outcome
@@ -90,7 +91,7 @@ def members_of(batch: Batch) -> tuple[list[Member], list[Callable[[], None]]]:
 def mode(slot: Slot, traced: bool) -> AbstractContextManager[Any]:
     # Inference mode makes each op cheaper, but graphs, subclasses and autograd refuse its tensors.
     quick = not (slot.subclassed or slot.group.caches or traced)
-    return torch._C._InferenceMode(True) if quick else torch.no_grad()
+    return _torch.inference_mode(True) if quick else torch.no_grad()
 
 
 def _precision(slot: Slot) -> AbstractContextManager[Any]:
@@ -164,12 +165,12 @@ def _scatter(
     first = members[0]
     for i in (0, *range(2, len(wholes))):
         if len(members) > 1:
-            torch._foreach_copy_([m[i] for m in members], _split(group, members, wholes[i]))
+            _torch.copy_each([m[i] for m in members], _split(group, members, wholes[i]))
         elif wholes[i] is not first[i]:
             first[i][None].copy_(wholes[i][None])
     for i, mask in zip((-2, -1), outcome, strict=True):
         if mask is not None and len(members) == 1:
             first[i].add_(mask.count_nonzero())
         elif mask is not None:
-            counts = torch.stack(torch._foreach_norm(_split(group, members, mask.float()), 1))
-            torch._foreach_add_([member[i] for member in members], list(counts.long().unbind()))
+            counts = torch.stack(_torch.norm_each(_split(group, members, mask.float()), 1))
+            _torch.add_each([member[i] for member in members], list(counts.long().unbind()))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import so3
+from .. import _torch, so3
 from .._series import sinc, versine
 from .base import Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
@@ -67,7 +67,7 @@ class Quaternions(Constrained):
         # Of the two quaternions for a turn, take the one that keeps the point's sign.
         turn, q = (cosine.abs(), axis * torch.where(cosine < 0, -sine, sine)), self.split(point)
         moved = _product(q, turn) if motion.left else _product(turn, q)
-        torch._foreach_copy_(q, moved)
+        _torch.copy_each(q, moved)
         return Outcome(skipped, saturated)
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _torch
 from .._precision import exact_matmuls
 from ..engine.product import Product, assign, values_of
 from . import line_search
@@ -63,7 +64,7 @@ class Descent:
         """Enter the modes that its own maths runs in. It leaves them to call the closure."""
         self._modes.enter_context(exact_matmuls(self._device))
         if self._quick:
-            self._modes.enter_context(torch._C._InferenceMode(True))
+            self._modes.enter_context(_torch.inference_mode(True))
         return self
 
     def __exit__(self, *exception: Any) -> None:

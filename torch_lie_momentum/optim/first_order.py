@@ -10,13 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import (
-    Optimizer,
-    ParamsT,
-    _global_optimizer_post_hooks,
-    _global_optimizer_pre_hooks,
-)
+from torch.optim.optimizer import Optimizer, ParamsT
 
+from .. import _torch
 from .._scalars import Scalars
 from ..engine import checks, run
 from ..engine.batch import Batch
@@ -52,14 +48,7 @@ class FirstOrder(LieOptimizer):
 
         @functools.wraps(func)
         def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            watched = (
-                torch.compiler.is_compiling()
-                or self._optimizer_step_pre_hooks
-                or self._optimizer_step_post_hooks
-                or _global_optimizer_pre_hooks
-                or _global_optimizer_post_hooks
-                or torch.autograd._profiler_enabled()
-            )
+            watched = torch.compiler.is_compiling() or _torch.step_is_watched(self)
             return (wrapped if watched else func)(self, *args, **kwargs)
 
         return step
@@ -79,13 +68,13 @@ class FirstOrder(LieOptimizer):
                 run.step(batch, scalars)
         return loss
 
-    @torch._disable_dynamo
+    @_torch.never_traced
     def _before_graph(self) -> list[Any]:
         params = [param for options in self.param_groups for param in options["params"]]
         updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
         return updates
 
-    @torch._disable_dynamo
+    @_torch.never_traced
     @torch.no_grad()
     def _after_graph(self) -> None:
         while self._write_backs:
@@ -160,7 +149,7 @@ def gradient(
 def write(skipped: Tensor | None, buffers: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     """Set the state of all elements but the skipped ones."""
     if skipped is None:
-        torch._foreach_copy_(list(buffers), list(values))
+        _torch.copy_each(list(buffers), list(values))
         return
     traced = torch.compiler.is_compiling()
     for buffer, value in zip(buffers, values, strict=True):

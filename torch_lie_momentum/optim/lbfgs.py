@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .. import _torch
 from .._precision import exact_matmuls, working_dtype
 from ..engine import checks, gate, placement
 from ..engine.plan import PROJECTION_PASSES
@@ -112,7 +113,7 @@ class LieLBFGS(LieOptimizer):
     ) -> Tensor:
         return _history(state["s"], group)[-1]
 
-    @torch._disable_dynamo
+    @_torch.never_traced
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take up to `max_iter` iterations, and return the loss from before them.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from .. import _torch
 from . import checkpoint
 from .options import NOT_NEGATIVE
 
@@ -168,9 +169,10 @@ class LagrangianSchedule(LRScheduler):
         loaded = self._written is not None and self._written is not self.optimizer.param_groups[0]
         if epoch < 0 or loaded:
             vars(self)["last_epoch"] = epoch
-            self._last_lr = self._lrs()
+            _torch.set_last_lr(self, self._lrs())
             self._written = self.optimizer.param_groups[0]
         else:
-            vars(self).update(last_epoch=epoch - 1, _step_count=0)
+            vars(self)["last_epoch"] = epoch - 1
+            _torch.set_step_count(self, 0)
             self.step()
-        self._step_count = epoch + 1
+        _torch.set_step_count(self, epoch + 1)

@@ -12,7 +12,7 @@ import os
 import threading
 from typing import Any
 
-import torch
+from ... import _torch
 
 _PARENT = os.getpid()
 
@@ -20,8 +20,10 @@ _PARENT = os.getpid()
 @functools.cache
 def _runtime() -> Any:
     """The OpenMP runtime that torch links to, if it has GNU's interface."""
+    if _torch.library_path is None:
+        return None
     try:
-        runtime = ctypes.CDLL(torch._C.__file__)
+        runtime = ctypes.CDLL(_torch.library_path)
         pointer, number = ctypes.c_void_p, ctypes.c_uint
         runtime.GOMP_parallel.argtypes = [pointer, pointer, number, number]
         runtime.GOMP_parallel.restype = None
