@@ -22,32 +22,6 @@ _FLATTENED = (
 )
 
 
-def describe(param_group: dict[str, Any], group_index: int, index: int) -> str:
-    names = param_group.get("param_names")
-    name = f" {names[index]!r}" if names else ""
-    shape = tuple(param_group["params"][index].shape)
-    return f"parameter {index}{name} of param group {group_index}, with shape {shape}"
-
-
-class naming:
-    """Puts a param group, or one of its parameters, in the message of a ValueError or TypeError."""
-
-    def __init__(
-        self, param_group: dict[str, Any], group_index: int, index: int | None = None
-    ) -> None:
-        self._place = param_group, group_index, index
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, _: Any, error: BaseException | None, traceback: Any) -> None:
-        if isinstance(error, ValueError | TypeError):
-            options, group, index = self._place
-            subject = f"param group {group}" if index is None else describe(options, group, index)
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"{subject}: {error}").with_traceback(traceback) from None
-
-
 def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
     if any(kind.__name__ == "LieTensor" for kind in type(param).__mro__):
         raise TypeError(

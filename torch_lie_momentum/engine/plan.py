@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group, Motion
-from ..groups.lookup import declaration
-from . import backends, checks, gate, placement, tensor_path
+from . import admission, backends, checks, gate, placement, tensor_path
+from .admission import Place, Suspect
 from .batch import Batch
 from .rule import Rule
 from .slot import Slot
-from .state import State, fitted
+from .state import State
 
 # Each pass about squares the distance: four take the largest that is accepted down to rounding.
 PROJECTION_PASSES = 4
@@ -38,7 +38,7 @@ class Plan:
         self._slots: dict[int, Slot] = {}  # by the id of the parameter
         self._steps: list[int] | None = None  # expected at the next step, if that may reuse this
         #: Undeclared parameters that look like elements of a group, with that group's name.
-        self.suspects: list[tuple[str, str]] = []
+        self.suspects: list[Suspect] = []
 
     def gather(
         self,
@@ -113,7 +113,7 @@ class Plan:
         for i, param in enumerate(options["params"]):
             if param.grad is None:
                 continue
-            with checks.naming(options, self._index, i):
+            with Place(options, self._index, i):
                 slot, state = self._admit(options, i, states.get(param))
             if state is not states.get(param):
                 new.append((param, state))
@@ -137,23 +137,20 @@ class Plan:
         return params, found, [array("q", row)[0] if row else 0 for row in rows]
 
     def _admit(self, options: dict[str, Any], i: int, state: State | None) -> tuple[Slot, State]:
-        param = options["params"][i]
+        param, place = options["params"][i], Place(options, self._index, i)
         slot = old = self._slots.get(id(param))
         if not (slot and state and slot.is_current(param, state) and self._declares(options, slot)):
-            checks.check_storage(param)
-            group = checks.checked_group(param, options)
-            checks.check_device(param, group)
-            rule, known = self._rule_of(group), bool(state)
-            state = fitted(state, param, group, rule.tails(group))
+            known = bool(state)
+            group, state = admission.admit(place, state, lambda g: self._rule_of(g).tails(g))
+            rule = self._rule_of(group)
             slot = self._slots[id(param)] = Slot(param, state, group, rule)
             slot.checked = bool(known and old and old.checked and old.group == group)
             slot.declared = options["manifold"], options["retraction"]
         checks.check_gradient(param)
         if not slot.checked and not (state["step"] == 0 and _is_dummy(options["lr"], param, slot)):
             checks.check_values(param, slot.group)
-            undeclared = declaration(param, options["manifold"]) is None
-            if undeclared and (name := checks.resemblance(param)):
-                self.suspects.append((checks.describe(options, self._index, i), name))
+            if suspect := admission.suspect(place):
+                self.suspects.append(suspect)
             slot.checked = True
         return slot, state
 
@@ -176,7 +173,7 @@ class Plan:
         filled: dict[Any, int] = defaultdict(int)
         for i, (position, slot, state) in enumerate(zip(positions, slots, states, strict=True)):
             param, step, direct = options["params"][position], state["step"], bool(grads[i])
-            with checks.naming(options, self._index, position):
+            with Place(options, self._index, position):
                 kernels = backends.find(slot, self._motion, direct, options["fused"], self._traced)
             sparse = param.grad.layout is not torch.strided
             company = direct if kernels else not sparse and tensor_path.join_key(slot, param)

@@ -13,15 +13,16 @@ from torch import Tensor
 
 from ..groups.base import Constrained, Group, Motion
 from . import placement
+from .admission import Place
 from .state import State
 
 
 class Factor(NamedTuple):
     param: Tensor
+    place: Place
     state: State
     group: Group
     motion: Motion
-    param_group: int
 
 
 def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -46,12 +47,13 @@ class Product:
         self._dtype = functools.reduce(torch.promote_types, (each.dtype for each in point))
         self._shapes: list[tuple[int, ...]] = []
         blocks: dict[Any, list[tuple[int, int, int]]] = defaultdict(list)
-        for i, ((*_, group, _, param_group), values) in enumerate(zip(factors, point, strict=True)):
+        for i, (factor, values) in enumerate(zip(factors, point, strict=True)):
+            group = factor.group
             shape = (*values.shape[: values.dim() - len(group.shape)], *group.algebra_shape)
             self._shapes.append(shape)
             for part, width in enumerate(group.blocks or (0,)):
                 size = math.prod(shape[:-1]) * width if width else math.prod(shape)
-                blocks[param_group, group.name, part].append((i, part, size))
+                blocks[factor.place.group_index, group.name, part].append((i, part, size))
         self._pieces = [piece for block in blocks.values() for piece in block]
         self.block_sizes = [sum(size for *_, size in block) for block in blocks.values()]
         self._weights, self._unweighted = None, False

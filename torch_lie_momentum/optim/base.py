@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..engine import checks
+from ..engine.admission import Place, Suspect
 from ..engine.state import State, Tails, keyed, unkeyed
 from ..groups.base import Group
 from . import checkpoint
@@ -45,11 +46,11 @@ class LieOptimizer(Optimizer, ABC):
         super().add_param_group(param_group)
         options = self.param_groups.pop()
         options.update({name: plain(options[name]) for name in self._checks})
-        with checks.naming(options, index):
+        with Place(options, index):
             validate(options, self._checks, read_tensors=True)
         seen = set()
         for i, param in enumerate(options["params"]):
-            with checks.naming(options, index, i):
+            with Place(options, index, i):
                 if id(param) in seen:
                     raise ValueError("it is listed twice. List each parameter once")
                 checks.checked_group(param, options)
@@ -64,15 +65,15 @@ class LieOptimizer(Optimizer, ABC):
         own.update(state)
         return own
 
-    def _warn_undeclared(self, suspects: list[tuple[str, str]]) -> None:
+    def _warn_undeclared(self, suspects: list[Suspect]) -> None:
         if self._warned or not suspects:
             return
-        (subject, name), others = suspects[0], len(suspects) - 1
+        first, others = suspects[0], len(suspects) - 1
         self._warned = True
         warnings.warn(
-            f"{subject}{f', like {others} more,' if others else ''} holds rotations but has no "
-            "manifold, so it is stepped as Euclidean. Put it in a param group with "
-            f'manifold="{name}", or manifold="euclidean" if that is meant. (FSDP and '
+            f"{first.subject}{f', like {others} more,' if others else ''} holds rotations but has "
+            "no manifold, so it is stepped as Euclidean. Put it in a param group with "
+            f'manifold="{first.manifold}", or manifold="euclidean" if that is meant. (FSDP and '
             "load_state_dict(assign=True) drop the manifold of a ManifoldParameter.)",
             stacklevel=5,
         )

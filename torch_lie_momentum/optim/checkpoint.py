@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..engine import checks
+from ..engine.admission import Place
 from ..engine.state import Tails, fitted
 from ..groups.base import Group
 from .options import Check, validate
@@ -59,14 +60,14 @@ def read(
     states = {k: copy.deepcopy(v) for k, v in state_dict["state"].items() if k not in owned}
     options = []
     for index, (saved, current) in enumerate(zip(saved_groups, param_groups, strict=True)):
-        with checks.naming(saved, index):
+        with Place(saved, index):
             if missing := sorted(set(option_checks) - set(saved)):
                 raise ValueError(f"its saved options lack {missing}")
             validate(saved, option_checks, read_tensors=True)
         # The declaration belongs to the model at hand; the state is checked against it.
         options.append({**saved, "manifold": current["manifold"]})
         for i, (key, param) in enumerate(zip(saved["params"], current["params"], strict=True)):
-            with checks.naming(current, index, i):
+            with Place(current, index, i):
                 group = checks.checked_group(param, options[-1])
                 if state := state_dict["state"].get(key):
                     state = fitted(state, param, group, tails(options[-1], group))

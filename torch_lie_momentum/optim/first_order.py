@@ -15,6 +15,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from .. import _torch
 from .._scalars import Scalars
 from ..engine import checks, run
+from ..engine.admission import Place
 from ..engine.batch import Batch
 from ..engine.plan import New, Plan
 from ..engine.rule import Rule
@@ -102,7 +103,7 @@ class FirstOrder(LieOptimizer):
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         values, known = [*map(options.__getitem__, self._checks)], self._validated.get(index)
         if not (known and all(map(is_, values, known))):
-            with checks.naming(options, index):
+            with Place(options, index):
                 validate(options, self._checks, read_tensors=False)
             self._validated[index] = values
 

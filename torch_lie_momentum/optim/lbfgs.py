@@ -13,12 +13,12 @@ from torch.optim.optimizer import ParamsT
 
 from .. import _torch
 from .._precision import exact_matmuls, working_dtype
-from ..engine import checks, gate, placement
+from ..engine import admission, checks, gate, placement
+from ..engine.admission import Place
 from ..engine.plan import PROJECTION_PASSES
 from ..engine.product import Factor, Product, assign, values_of
-from ..engine.state import State, Tails, extents, fitted
+from ..engine.state import State, Tails, extents
 from ..groups.base import Constrained, Group, Motion
-from ..groups.lookup import declaration
 from . import replicas
 from .base import LieOptimizer
 from .descent import Descent, Preconditioner
@@ -155,9 +155,9 @@ class LieLBFGS(LieOptimizer):
 
     def _factors(self) -> list[Factor]:
         """Each parameter that can have a gradient, checked, with state that is not adopted yet."""
-        factors, self._places = [], {}
+        factors = []
         for index, options in enumerate(self.param_groups):
-            with checks.naming(options, index):
+            with Place(options, index):
                 validate(options, self._checks, read_tensors=False)
                 if names := [
                     name for name in _SHARED if options[name] != self.param_groups[0][name]
@@ -166,11 +166,11 @@ class LieLBFGS(LieOptimizer):
             motion = Motion("exp", options["trivialization"] == "left", explicit=True)
             for i, param in enumerate(options["params"]):
                 if param.requires_grad and param.numel():
-                    with checks.naming(options, index, i):
-                        factors.append(Factor(param, *self._admit(param, options), motion, index))
-                    self._places[id(param)] = index, i
+                    with Place(options, index, i) as place:
+                        group, state = self._admit(place)
+                    factors.append(Factor(param, place, state, group, motion))
         for i in gate.overlapping([extents([factor.param]) for factor in factors]):
-            with self._naming(factors[i]):
+            with factors[i].place:
                 if not factors[i].param.is_contiguous():
                     continue  # slices of one tensor may interleave, and share nothing
                 raise ValueError(
@@ -178,12 +178,8 @@ class LieLBFGS(LieOptimizer):
                 )
         return factors
 
-    def _naming(self, factor: Factor) -> checks.naming:
-        index, i = self._places[id(factor.param)]
-        return checks.naming(self.param_groups[index], index, i)
-
-    def _admit(self, param: Tensor, options: dict[str, Any]) -> tuple[State, Group]:
-        group = checks.checked_group(param, options)
+    def _admit(self, place: Place) -> admission.Admitted:
+        param, options = place.param, place.options
         if placement.is_distributed(param):
             raise ValueError("it is sharded, and LieLBFGS needs whole parameters. Use DDP")
         if working_dtype(param.dtype) != param.dtype:
@@ -191,15 +187,18 @@ class LieLBFGS(LieOptimizer):
                 f"it is {param.dtype}. In half precision LieLBFGS cannot tell a better loss from a "
                 "worse one: use float32 or float64"
             )
-        checks.check_storage(param)
-        checks.check_device(param, group)
         state = self.state.get(param, {})
-        if "s" in state and (size := len(_history(state["s"], group))) != options["history_size"]:
-            raise ValueError(
-                f"its state has a history of {size}, and history_size is now "
-                f"{options['history_size']}. Clear opt.state to change it"
-            )
-        return fitted(state, param, group, self._tails(options, group)), group
+
+        def tails_of(group: Group) -> Tails:
+            wanted = options["history_size"]
+            if "s" in state and (size := len(_history(state["s"], group))) != wanted:
+                raise ValueError(
+                    f"its state has a history of {size}, and history_size is now {wanted}. "
+                    "Clear opt.state to change it"
+                )
+            return self._tails(options, group)
+
+        return admission.admit(place, state, tails_of)
 
     def _begin(
         self, factors: list[Factor], closure: Callable[[], Any]
@@ -216,11 +215,12 @@ class LieLBFGS(LieOptimizer):
             loss = replicas.mean(_number(first), replicated)
             active = [i for i, factor in enumerate(factors) if factor.param.grad is not None]
             for i in active:
-                with self._naming(factors[i]):
+                with factors[i].place:
                     _check_gradient(factors[i], point[i])
             if not math.isfinite(loss):
                 raise ValueError(f"the loss at the start is {loss}. It must be finite")
-            self._warn_undeclared(self._suspects([factors[i] for i in active]))
+            fresh = (factors[i].place for i in active if not factors[i].state["step"])
+            self._warn_undeclared([*filter(None, map(admission.suspect, fresh))])
         except BaseException:
             for factor, values in zip(factors, given, strict=True):
                 assign(factor.param, values)
@@ -251,22 +251,13 @@ class LieLBFGS(LieOptimizer):
         group = factor.group
         if not isinstance(group, Constrained):
             return values
-        with exact_matmuls(values.device), self._naming(factor):
+        with exact_matmuls(values.device), factor.place:
             far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
             if far or not factor.state["step"]:
                 checks.check_values(values, group)
             for _ in range(PROJECTION_PASSES * far):
                 values = group.without_drift(values)
         return values
-
-    def _suspects(self, factors: list[Factor]) -> list[tuple[str, str]]:
-        found = []
-        for param, state, _, _, index in factors:
-            options = self.param_groups[index]
-            undeclared = not state["step"] and declaration(param, options["manifold"]) is None
-            if undeclared and (name := checks.resemblance(param)):
-                found.append((checks.describe(options, *self._places[id(param)]), name))
-        return found
 
 
 def _number(loss: Any) -> float:

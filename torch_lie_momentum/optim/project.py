@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._precision import exact_matmuls, working_dtype
 from ..engine import checks, placement
+from ..engine.admission import Place
 from ..groups.base import Constrained
 from .options import MANIFOLD
 
@@ -35,7 +36,7 @@ def project_(params: ParamsT, manifold: str | None = None) -> None:
     results = []
     for index, options in enumerate(_param_groups(params, manifold)):
         for i, param in enumerate(options["params"]):
-            with checks.naming(options, index, i):
+            with Place(options, index, i):
                 if (projected := _projected(param, options)) is not None:
                     results.append((param, projected))
     for param, projected in results:
