@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import geoopt
 import torch
@@ -15,6 +16,13 @@ from ..kernels.table import Table
 
 # Any other subclass may keep its numbers elsewhere, or give its ops another meaning.
 _PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldParameter}
+
+
+class Form(NamedTuple):
+    """What a kernel expects of a tensor."""
+
+    numel: int
+    dtype: torch.dtype
 
 
 def _storage(tensor: Tensor) -> torch.UntypedStorage | None:
@@ -69,24 +77,31 @@ def passes(tensor: Tensor, contiguous: bool = True) -> bool:
     )
 
 
-def row(
-    tensors: Sequence[Tensor], forms: Sequence[tuple[int, torch.dtype]], device: torch.device
-) -> bytes | None:
-    """Their addresses, if each passes and has the number of entries and the dtype of its form."""
-    for tensor, (numel, dtype) in zip(tensors, forms, strict=True):
-        fits = tensor.numel() == numel and tensor.dtype is dtype and tensor.device == device
-        if not (fits and passes(tensor)):
-            return None
-    return array("q", map(Tensor.data_ptr, tensors)).tobytes()
+def address(tensor: Tensor, form: Form, device: torch.device) -> int:
+    """Zero unless the tensor passes, and is what the kernel expects."""
+    fits = tensor.numel() == form.numel and tensor.dtype is form.dtype and tensor.device == device
+    return tensor.data_ptr() if fits and passes(tensor) else 0
 
 
-def table(
-    rows: Sequence[bytes], grads: bytes, elements: Sequence[int], shape: Sequence[int]
-) -> Table:
-    """From what `row` gave for each parameter with its state, and for their gradients."""
-    ends = (array("q", [count]).tobytes() for count in elements)
-    whole = b"".join(map(bytes.__add__, rows, ends))
-    return Table(whole, grads, sum(elements), sum(elements) * math.prod(shape))
+def row(tensors: Sequence[Tensor], forms: Sequence[Form], device: torch.device) -> bytes | None:
+    """The addresses of a parameter and its state, if each has one."""
+    addresses = [address(t, form, device) for t, form in zip(tensors, forms, strict=True)]
+    return _words(addresses) if all(addresses) else None
+
+
+def table(rows: Sequence[bytes], elements: Sequence[int], shape: Sequence[int]) -> Table:
+    """From what `row` gave for each parameter. It needs `with_gradients` before a step."""
+    whole = b"".join(row + _words([count]) for row, count in zip(rows, elements, strict=True))
+    return Table(whole, b"", sum(elements), sum(elements) * math.prod(shape))
+
+
+def with_gradients(table: Table, addresses: Sequence[int]) -> Table:
+    """The addresses come from `address` or `Fingerprint.relocate`, one for each row."""
+    return Table(table.rows, _words(addresses), table.elements, table.numbers)
+
+
+def _words(values: Sequence[int]) -> bytes:
+    return array("q", values).tobytes()
 
 
 def overlapping(extents: Sequence[Sequence[tuple[int, int]]]) -> set[int]:
@@ -113,15 +128,20 @@ class Fingerprint:
         self._same_forms = _torch.form_check(tensors) if dense else None
         plain = all(_storage(tensor) is not None for tensor in tensors)
         self._locate = Tensor.data_ptr if plain else _location
-        self._addresses = self.locate(tensors)
+        self._addresses = [*map(self._locate, tensors)]
 
-    def locate(self, tensors: Sequence[Tensor]) -> list[int] | None:
-        """Where they are now, or None if anything else about them has changed."""
-        same = len(tensors) == self._count and self._same_forms and self._same_forms(tensors)
-        return [*map(self._locate, tensors)] if same else None
+    def _alike(self, tensors: Sequence[Tensor]) -> bool:
+        return len(tensors) == self._count and bool(self._same_forms and self._same_forms(tensors))
 
     def matches(self, tensors: Sequence[Tensor]) -> bool:
-        return self._addresses is not None and self.locate(tensors) == self._addresses
+        return self._alike(tensors) and [*map(self._locate, tensors)] == self._addresses
+
+    def relocate(self, tensors: Sequence[Tensor]) -> list[int] | None:
+        """Where they are now, or None if anything else about them has changed."""
+        if not self._alike(tensors):
+            return None
+        addresses = [*map(self._locate, tensors)]
+        return addresses if [*map(bool, addresses)] == [*map(bool, self._addresses)] else None
 
 
 def _location(tensor: Tensor) -> int:

@@ -37,15 +37,14 @@ def _staged(batch: Batch, write: bool) -> Iterator[Table]:
         (point, grad, *rest), write_back = stage(slot, param, state, contiguous=True)
         if elements := point.numel() // math.prod(slot.group.shape):
             forms = slot.forms(elements)
-            row, grads = (
-                gate.row([point, *rest], forms, slot.device),
-                gate.row([grad], forms[:1], slot.device),
-            )
-            if not (row and grads):
+            row = gate.row([point, *rest], forms, slot.device)
+            grad_address = gate.address(grad, forms[0], slot.device)
+            if not (row and grad_address):
                 raise TypeError(
                     f"the parameter of shape {tuple(param.shape)} has no plain copy in memory for "
                     "a kernel to work on. Pass fused=False"
                 )
-            yield gate.table([row], grads, [elements], slot.group.shape)
+            table = gate.table([row], [elements], slot.group.shape)
+            yield gate.with_gradients(table, [grad_address])
             if write:
                 write_back()

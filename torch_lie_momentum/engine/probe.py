@@ -47,11 +47,10 @@ def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...
     pairs = [_parameter(count, variant, like, generator) for count in counts]
     params, states = (list(column) for column in zip(*pairs, strict=True))
     slots = [Slot(param, state, like.group, like.rule) for param, state in pairs]
-    forms = [(param.numel(), param.dtype) for param in params]
-    grads = gate.row([param.grad for param in params], forms, like.device)
+    addresses = [slot.grad_address(param) for slot, param in zip(slots, params, strict=True)]
+    assert all(addresses)
     rows = [slot.row for slot in slots if slot.row]
-    assert grads and len(rows) == 2
-    table = gate.table(rows, grads, counts, like.group.shape)
+    table = gate.with_gradients(gate.table(rows, counts, like.group.shape), addresses)
     return Batch(slots[0], motion, kernels, table, params, states, int(like.group.drifts))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._precision import working_dtype
 from ..groups.base import Group
 from . import gate, placement
+from .gate import Form
 from .rule import Rule
 from .state import COUNTERS, State, extents
 
@@ -18,12 +20,19 @@ from .state import COUNTERS, State, extents
 class Slot:
     """Users may swap or free any of these tensors between steps, so it holds none of them."""
 
-    def __init__(self, param: Tensor, state: State, group: Group, rule: Rule) -> None:
-        self.group, self.rule, self.manifold = group, rule, getattr(param, "manifold", None)
+    def __init__(
+        self,
+        param: Tensor,
+        state: State,
+        group: Group,
+        rule: Rule,
+        declared: tuple[str | None, ...] = (),
+    ) -> None:
+        self.group, self.rule = group, rule
+        #: The parameter's own manifold, and the options that its group was checked under.
+        self.manifold, self.declared = getattr(param, "manifold", None), declared
         #: Whether the parameter's values have been checked.
         self.checked = False
-        #: The options `manifold` and `retraction` that its group was checked under.
-        self.declared: tuple[str | None, ...] = ()
         self.has_master = "master" in state
         keys = ["master"] * self.has_master + [*rule.tails(group), *COUNTERS]
         #: Takes the state to its master if it has one, its buffers and its counters.
@@ -39,14 +48,19 @@ class Slot:
         self.row = None
         if param.is_floating_point():
             forms = self.forms(self.elements)
-            outer = [(forms[0][0], param.dtype)] * self.has_master
+            outer = [Form(mine.numel(), param.dtype)] * self.has_master
             self.row = gate.row(tensors, outer + forms, self.device)
 
-    def forms(self, elements: int) -> list[tuple[int, torch.dtype]]:
+    def forms(self, elements: int) -> list[Form]:
         """The entries and the dtype that a kernel expects of the points, buffers and counters."""
         tails = [self.group.shape, *self.rule.tails(self.group).values()]
-        arrays = [(elements * math.prod(tail), self.dtype) for tail in tails]
-        return arrays + [(1, torch.int64)] * len(COUNTERS)
+        arrays = [Form(elements * math.prod(tail), self.dtype) for tail in tails]
+        return arrays + [Form(1, torch.int64)] * len(COUNTERS)
+
+    def grad_address(self, param: Any) -> int:
+        """Zero unless the gate passes the gradient, and all the other tensors, as they lie."""
+        form = Form(param.numel(), self.stored)
+        return gate.address(param.grad, form, self.device) if self.row else 0
 
     def is_current(self, param: Tensor, state: State | None) -> bool:
         if not state or getattr(param, "manifold", None) is not self.manifold:

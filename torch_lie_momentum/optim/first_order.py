@@ -17,7 +17,7 @@ from .._scalars import Scalars
 from ..engine import checks, run
 from ..engine.admission import Place
 from ..engine.batch import Batch
-from ..engine.plan import New, Plan
+from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..engine.state import Tails
 from ..groups.base import Group
@@ -89,14 +89,11 @@ class FirstOrder(LieOptimizer):
         gathered = []
         for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
             self._validate(index, options)
-            gathered.append(
-                (options, plan, *plan.gather(options, self._rules(options), self.state, traced))
-            )
-        for _, plan, _, _ in gathered:
-            self._warn_undeclared(plan.suspects)
-        for options, _, batches, new in gathered:
-            if new:
-                batches = self._take_over(options, batches, new)
+            gathered.append(plan.gather(options, self._rules(options), self.state, traced))
+        for each in gathered:
+            self._warn_undeclared(each.suspects)
+        for options, each in zip(self.param_groups, gathered, strict=True):
+            batches = self._take_over(options, each) if each.new_states else each.batches
             if batches:
                 yield from zip(batches, self._scalars(options, batches), strict=True)
 
@@ -107,11 +104,14 @@ class FirstOrder(LieOptimizer):
                 validate(options, self._checks, read_tensors=False)
             self._validated[index] = values
 
-    def _take_over(self, options: dict[str, Any], batches: list[Batch], new: New) -> list[Batch]:
+    def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:
         """Make the state that the plan has made or fitted this optimizer's own."""
-        for param, state in new:
+        for param, state in gathered.new_states:
             self._adopt(param, state)
-        return [batch._replace(states=[self.state[p] for p in batch.params]) for batch in batches]
+        return [
+            batch._replace(states=[self.state[param] for param in batch.params])
+            for batch in gathered.batches
+        ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

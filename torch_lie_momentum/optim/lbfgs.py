@@ -15,7 +15,7 @@ from .. import _torch
 from .._precision import exact_matmuls, working_dtype
 from ..engine import admission, checks, gate, placement
 from ..engine.admission import Place
-from ..engine.plan import PROJECTION_PASSES
+from ..engine.batching import PROJECTION_PASSES
 from ..engine.product import Factor, Product, assign, values_of
 from ..engine.state import State, Tails, extents
 from ..groups.base import Constrained, Group, Motion

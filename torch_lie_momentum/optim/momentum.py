@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from .._scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.placement import local
-from ..engine.plan import New
+from ..engine.plan import Gathered
 from ..engine.rule import Rule
 from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome
@@ -146,8 +146,8 @@ class LieMomentum(FirstOrder):
             momentum = single(momentum)
         return [Scalars(*fields, momentum, epsilon) for fields in common]  # type: ignore[call-arg]
 
-    def _take_over(self, options: dict[str, Any], batches: list[Batch], new: New) -> list[Batch]:
-        batches = super()._take_over(options, batches, new)
+    def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:
+        batches = super()._take_over(options, gathered)
         if _is_adaptive(options):
             adaptive.share_counter(options, self.state)
         return batches

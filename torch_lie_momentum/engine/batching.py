@@ -1,0 +1,148 @@
+"""Sorts the parameters of a param group into batches that can take one step together."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..groups.base import Group, Motion
+from ..kernels.table import Table
+from . import backends, gate, tensor_path
+from .admission import Place
+from .batch import Batch
+from .rule import Rule
+from .slot import Slot
+from .state import State
+
+# Each pass about squares the distance: four take the largest that is accepted down to rounding.
+PROJECTION_PASSES = 4
+
+
+class Settings(NamedTuple):
+    """All that the sorting depends on, besides the tensors."""
+
+    rule_of: Callable[[Group], Rule]
+    traced: bool
+    manifold: str | None
+    retraction: str
+    trivialization: str
+    fused: bool | str | None
+    stabilize: int | None
+
+
+class Entry(NamedTuple):
+    """A parameter that has a gradient, and has been admitted."""
+
+    place: Place
+    state: State
+    slot: Slot
+    grad_address: int  # zero unless the gate passes the gradient and all of the slot as they lie
+
+
+class BatchKey(NamedTuple):
+    """Equal for the parameters of one batch."""
+
+    kernels: tuple[Any, ...]
+    direct: bool  # whether the gate passes all their tensors
+    sparse: bool
+    group: Group
+    stored: torch.dtype
+    device: torch.device
+    sharding: Any
+    #: One of these two is None. A first step and Adam's bias correction depend on the step itself,
+    #: and drift removal only on where the step lies in its period.
+    step: int | None
+    drift_phase: int | None
+    #: On the tensor path, what lets them be joined.
+    join_key: Hashable = None
+    #: Tells apart batches that are otherwise alike.
+    serial: Hashable = None
+
+
+class Pattern(NamedTuple):
+    """A batch without its tensors, which can be kept from step to step."""
+
+    indices: list[int]  # among the entries
+    slot: Slot
+    motion: Motion
+    kernels: tuple[Any, ...]
+    table: Table | None
+    sparse: bool
+    stabilize: int | None
+
+    def fill(self, params: list[Tensor], states: list[State], addresses: list[int]) -> Batch:
+        """From the parameters, states and gradients' addresses of all the entries."""
+        if len(self.indices) != len(params):
+            params = [params[i] for i in self.indices]
+            states = [states[i] for i in self.indices]
+            addresses = [addresses[i] for i in self.indices]
+        table = self.table
+        if table and self.kernels:
+            table = gate.with_gradients(table, addresses)
+        passes = self._drift_passes(states[0]["step"])
+        return Batch(self.slot, self.motion, self.kernels, table, params, states, passes)
+
+    def _drift_passes(self, step: int) -> int:
+        group = self.slot.group
+        # The rows of a sparse gradient have no age of their own: any may be new.
+        if step == 0 or self.sparse:
+            return 0 if group.flat else PROJECTION_PASSES
+        return 1 if self.stabilize and group.drifts and step % self.stabilize == 0 else 0
+
+
+def partition(entries: Sequence[Entry], settings: Settings) -> list[Pattern]:
+    motion = Motion(settings.retraction, settings.trivialization == "left")
+    # Parameters that share memory, as tied weights can, step one after the other.
+    tied = gate.overlapping([entry.slot.extents for entry in entries])
+    batches: dict[BatchKey, list[int]] = defaultdict(list)
+    joined_bytes: Counter[BatchKey] = Counter()
+    for index, entry in enumerate(entries):
+        key = _key(entry, settings, motion)
+        can_join = key.direct if key.kernels else key.join_key is not None
+        if index in tied or not can_join:
+            key = key._replace(serial=("alone", index))
+        elif not key.kernels:
+            joined_bytes[key] += entry.place.param.numel() * entry.slot.dtype.itemsize
+            key = key._replace(serial=joined_bytes[key] // tensor_path.JOINED_BYTES)
+        batches[key].append(index)
+
+    patterns = []
+    for key, indices in batches.items():
+        slots = [entries[i].slot for i in indices]
+        table = _table(slots) if key.direct else None
+        patterns.append(
+            Pattern(indices, slots[0], motion, key.kernels, table, key.sparse, settings.stabilize)
+        )
+    return patterns
+
+
+def _key(entry: Entry, settings: Settings, motion: Motion) -> BatchKey:
+    slot, step = entry.slot, entry.state["step"]
+    param: Any = entry.place.param
+    direct = entry.grad_address != 0
+    sparse = param.grad.layout is not torch.strided
+    with entry.place:
+        kernels = backends.find(slot, motion, direct, settings.fused, settings.traced)
+    step_matters = step == 0 or slot.rule.averages
+    return BatchKey(
+        kernels=kernels,
+        direct=direct,
+        sparse=sparse,
+        group=slot.group,
+        stored=slot.stored,
+        device=slot.device,
+        sharding=slot.sharding,
+        step=step if step_matters else None,
+        drift_phase=None if step_matters else step % (settings.stabilize or 1),
+        join_key=None if kernels or sparse else tensor_path.join_key(slot, param),
+    )
+
+
+def _table(slots: Sequence[Slot]) -> Table:
+    """Without the gradients, which move from step to step."""
+    rows = [slot.row for slot in slots if slot.row]
+    return gate.table(rows, [slot.elements for slot in slots], slots[0].group.shape)
