@@ -38,7 +38,7 @@ def find(
     retraction, left = ("exp", False) if group.flat else (motion.retraction, motion.left)
     variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left)]
     if rule.total:
-        variants.append(Variant(rule.total[0], group.kernel, dtype, "exp", left))
+        variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left))
     triton = fused == "triton" or device.type in _TRITON_DEVICES
     kernels = tuple(_load(variant, triton, slot, motion) for variant in variants)
     failure = next((kernel for kernel in kernels if isinstance(kernel, str)), None)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..groups.base import Group, Motion
 from ..kernels.table import Table
-from . import backends, gate, tensor_path
+from . import backends, gate, members
 from .admission import Place
 from .batch import Batch
 from .rule import Rule
@@ -107,7 +107,7 @@ def partition(entries: Sequence[Entry], settings: Settings) -> list[Pattern]:
             key = key._replace(serial=("alone", index))
         elif not key.kernels:
             joined_bytes[key] += entry.place.param.numel() * entry.slot.dtype.itemsize
-            key = key._replace(serial=joined_bytes[key] // tensor_path.JOINED_BYTES)
+            key = key._replace(serial=joined_bytes[key] // members.JOINED_BYTES)
         batches[key].append(index)
 
     patterns = []
@@ -138,7 +138,7 @@ def _key(entry: Entry, settings: Settings, motion: Motion) -> BatchKey:
         sharding=slot.sharding,
         step=step if step_matters else None,
         drift_phase=None if step_matters else step % (settings.stabilize or 1),
-        join_key=None if kernels or sparse else tensor_path.join_key(slot, param),
+        join_key=None if kernels or sparse else members.join_key(slot, param),
     )
 
 

@@ -34,11 +34,12 @@ def _staged(batch: Batch, write: bool) -> Iterator[Table]:
     """A table for each parameter that has elements. It is valid until the next is asked for."""
     slot = batch.slot
     for param, state in zip(batch.params, batch.states, strict=True):
-        (point, grad, *rest), write_back = stage(slot, param, state, contiguous=True)
-        if elements := point.numel() // math.prod(slot.group.shape):
+        member, write_back = stage(slot, param, state, contiguous=True)
+        if elements := member.arrays.point.numel() // math.prod(slot.group.shape):
             forms = slot.forms(elements)
-            row = gate.row([point, *rest], forms, slot.device)
-            grad_address = gate.address(grad, forms[0], slot.device)
+            tensors = [*member.arrays.written(), member.skipped, member.saturated]
+            row = gate.row(tensors, forms, slot.device)
+            grad_address = gate.address(member.arrays.grad, forms[0], slot.device)
             if not (row and grad_address):
                 raise TypeError(
                     f"the parameter of shape {tuple(param.shape)} has no plain copy in memory for "

@@ -15,6 +15,13 @@ Update = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Ou
 Term = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Tensor]
 
 
+class Total(NamedTuple):
+    """A sum over the elements, which a rule needs before its step."""
+
+    kernel: str  # the name of its twin in kernels/rules.py
+    terms: Term
+
+
 class Rule(NamedTuple):
     kernel: str | None  # the name of its twin in kernels/rules.py
     vectors: tuple[str, ...]  # state with a vector of the algebra for each element
@@ -22,8 +29,7 @@ class Rule(NamedTuple):
     update: Update
     #: Whether it averages gradients, whatever `lr` is, and may correct for the number of steps.
     averages: bool = False
-    #: If it needs a sum over the elements before a step: the name of that twin, and the terms.
-    total: tuple[str, Term] | None = None
+    total: Total | None = None
 
     def tails(self, group: Group) -> dict[str, tuple[int, ...]]:
         """The shape of each buffer, after the batch's."""

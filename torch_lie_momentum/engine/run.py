@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._scalars import Scalars
+from ..groups.base import Group, Motion
 from . import gate, kernel_path, placement, tensor_path
 from .batch import Batch
+from .members import Member, Part
+from .rule import Update
 from .state import extents
 
 # What a schedule or the number of steps may change. A graph would compile a float in.
@@ -36,39 +39,56 @@ def total(batches: Iterable[tuple[Batch, Scalars]], device: torch.device) -> flo
     return add(placement.sum_over_ranks(add(parts), key) for key, parts in sums.items())
 
 
+class GraphUpdate(NamedTuple):
+    """The part of a batch's step that is traced."""
+
+    rule: Update
+    group: Group
+    members: list[Member]
+    scalars: Scalars
+    motion: Motion
+
+
 def prepare_graph(
     work: Iterable[tuple[Batch, Scalars]], params: list[Tensor]
-) -> tuple[list[Any], list[Callable[[], None]]]:
+) -> tuple[list[GraphUpdate], list[Callable[[], None]]]:
     """Do all that is not traced. Returns the updates for `graph`, and what must follow them."""
-    shared = {id(params[i]) for i in gate.overlapping([extents([param]) for param in params])}
+    tied = {id(params[i]) for i in gate.overlapping([extents([param]) for param in params])}
     updates, write_backs = [], []
     for batch, scalars in work:
-        slot, param = batch.slot, batch.params[0]
-        # A sparse gradient's shape changes at every step.
-        odd = param.is_complex() or param.grad.layout is not torch.strided
-        if batch.kernels or slot.group.multiplies or odd or shared & {*map(id, batch.params)}:
+        if not _traceable(batch) or tied & {*map(id, batch.params)}:
             step(batch, scalars)
             continue
-        with tensor_path.mode(slot, traced=True):
+        with tensor_path.mode(batch.slot, traced=True):
             members, undo = tensor_path.members_of(batch)
             if members and batch.drift_passes:
-                members = tensor_path.remove_drift(slot.group, members, batch.drift_passes)
+                members = tensor_path.remove_drift(batch.slot.group, members, batch.drift_passes)
         if members:
-            plain = [[tensor.detach() for tensor in member] for member in members]
-            inputs = {name: _input(getattr(scalars, name), members[0][0]) for name in _VARYING}
-            updates.append(
-                (slot.rule.update, slot.group, plain, scalars._replace(**inputs), batch.motion)
-            )
+            updates.append(_graph_update(batch, members, scalars))
         write_backs += undo
         torch.autograd.graph.increment_version(batch.params)
         _count(batch)
     return updates, write_backs
 
 
-def graph(updates: list[Any]) -> None:
-    for rule, group, members, scalars, motion in updates:
-        fields = [value.squeeze(0) if isinstance(value, Tensor) else value for value in scalars]
-        tensor_path.update(rule, group, members, Scalars(*fields), motion)
+def _traceable(batch: Batch) -> bool:
+    param = batch.params[0]
+    # A sparse gradient's shape changes at every step.
+    odd = param.is_complex() or param.grad.layout is not torch.strided
+    return not (batch.kernels or batch.slot.group.multiplies or odd)
+
+
+def _graph_update(batch: Batch, members: list[Member], scalars: Scalars) -> GraphUpdate:
+    detached = [member._replace(arrays=member.arrays.map(Tensor.detach)) for member in members]
+    like = members[0].arrays.point
+    scalars = scalars._replace(**{name: _input(getattr(scalars, name), like) for name in _VARYING})
+    return GraphUpdate(batch.slot.rule.update, batch.slot.group, detached, scalars, batch.motion)
+
+
+def graph(updates: list[GraphUpdate]) -> None:
+    for each in updates:
+        fields = [v.squeeze(0) if isinstance(v, Tensor) else v for v in each.scalars]
+        tensor_path.update(each.rule, each.group, Part(each.members), Scalars(*fields), each.motion)
 
 
 def _input(value: float | Tensor, like: Tensor) -> Tensor:

@@ -6,17 +6,23 @@ This is the one place that knows about shards, subclasses, complex numbers, spar
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..groups.base import Group, last
 from . import gate, placement
+from .members import Arrays, Member
 from .slot import Slot
 from .state import State
 
 Rows = tuple[Tensor, ...]
+
+
+class Staged(NamedTuple):
+    member: Member
+    write_back: Callable[[], None]
 
 
 def dense_rows(grad: Tensor, element_dims: int, dtype: torch.dtype) -> tuple[Rows | None, Tensor]:
@@ -50,16 +56,15 @@ def plain(tensor: Tensor, dtype: torch.dtype, contiguous: bool = False) -> Tenso
     return copy
 
 
-def stage(
-    slot: Slot, param: Any, state: State, contiguous: bool
-) -> tuple[list[Tensor], Callable[[], None]]:
-    """The points, their gradient, the buffers and the counters; and what writes them back."""
+def stage(slot: Slot, param: Any, state: State, contiguous: bool) -> Staged:
     *arrays, skipped, saturated = slot.read(state)
     dtype = arrays[0].dtype
     rows, grad = dense_rows(param.grad, len(slot.group.shape), dtype)
     grad = plain(placement.shard(grad, like=param), dtype, contiguous)
     visible = placement.shard(param)
-    homes = [*[visible] * (not slot.has_master), *map(placement.shard, arrays)]
+    homes = [*map(placement.shard, arrays)]
+    if not slot.has_master:
+        homes.insert(0, visible)
     copies = [plain(home if rows is None else home[rows], dtype, contiguous) for home in homes]
     point, *buffers = map(placement.real, copies)
     if slot.has_master:
@@ -76,7 +81,8 @@ def stage(
                 home.copy_(values)
         torch.autograd.graph.increment_version(param)
 
-    return [point, placement.real(grad), *buffers, skipped, saturated], write_back
+    member = Member(Arrays(point, placement.real(grad), buffers), skipped, saturated)
+    return Staged(member, write_back)
 
 
 def _accept_overwrites(group: Group, master: Tensor, visible: Tensor) -> None:

@@ -70,7 +70,7 @@ class FirstOrder(LieOptimizer):
         return loss
 
     @_torch.never_traced
-    def _before_graph(self) -> list[Any]:
+    def _before_graph(self) -> list[run.GraphUpdate]:
         params = [param for options in self.param_groups for param in options["params"]]
         updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
         return updates

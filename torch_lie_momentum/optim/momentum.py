@@ -13,7 +13,7 @@ from .._scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.placement import local
 from ..engine.plan import Gathered
-from ..engine.rule import Rule
+from ..engine.rule import Rule, Total
 from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome
 from . import adaptive
@@ -50,7 +50,7 @@ def _add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
 
 
 _FIXED = Rule("momentum", ("x", "y", "z"), (), update)
-_ADAPTIVE = _FIXED._replace(total=("alignment", adaptive.alignment))
+_ADAPTIVE = _FIXED._replace(total=Total("alignment", adaptive.alignment))
 _RULES = {False: lambda group: _FIXED, True: lambda group: _ADAPTIVE}
 
 
