@@ -64,11 +64,8 @@ def check_storage(param: Tensor) -> None:
 
 
 def check_device(param: Tensor, group: Group) -> None:
-    if group.needs_float64 and param.device.type == "mps":
-        raise ValueError(
-            f"the group {group.name!r} computes in float64, which MPS lacks. Keep the parameter on "
-            "the CPU, or use a named group"
-        )
+    if refusal := group.device_refusal(param.device):
+        raise ValueError(refusal)
 
 
 def check_gradient(param: Any) -> None:

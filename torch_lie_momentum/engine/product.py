@@ -57,7 +57,7 @@ class Product:
         self._pieces = [piece for block in blocks.values() for piece in block]
         self.block_sizes = [sum(size for *_, size in block) for block in blocks.values()]
         self._weights, self._unweighted = None, False
-        if all(factor.group.diagonal for factor in factors):
+        if not any(factor.group.custom for factor in factors):
             ones = point[0].new_ones(sum(self.block_sizes), dtype=self._dtype)
             self._weights = self.covector(point, ones)
             self._unweighted = torch.equal(self._weights, ones)

@@ -86,7 +86,7 @@ def _as_it_lies(slot: Slot, param: Any, state: State) -> Member:
 
 def mode(slot: Slot, traced: bool) -> AbstractContextManager[Any]:
     # Inference mode makes each op cheaper, but graphs, subclasses and autograd refuse its tensors.
-    quick = not (slot.subclassed or slot.group.caches or traced)
+    quick = not (slot.subclassed or slot.group.custom or traced)
     return _torch.inference_mode(True) if quick else torch.no_grad()
 
 

@@ -50,13 +50,9 @@ class Group(ABC):
     flat: ClassVar[bool] = False
     #: Whether rounding errors add up over its steps.
     drifts: ClassVar[bool] = False
-    needs_float64: ClassVar[bool] = False
-    #: Whether its vectors lie in one algebra, and not each in the tangent space of its point.
-    has_algebra: ClassVar[bool] = True
-    #: Whether its metric is the same weight for each entry of a vector, at every point.
-    diagonal: ClassVar[bool] = True
-    #: Whether its manifold may keep tensors from a step, which autograd must then be able to use.
-    caches: ClassVar[bool] = False
+    #: Whether the user supplied its geometry. Its metric may then be any, and it may keep tensors
+    #: from a step, which autograd must be able to use. Our own weigh each entry by a constant.
+    custom: ClassVar[bool] = False
     #: Names that checkpoints of earlier releases may hold for it.
     former_names: ClassVar[tuple[str, ...]] = ()
 
@@ -126,6 +122,10 @@ class Group(ABC):
 
     def refusal(self, retraction: str) -> str | None:
         """Why this retraction cannot be used, or None."""
+        return None
+
+    def device_refusal(self, device: torch.device) -> str | None:
+        """Why it cannot be stepped on this device, or None."""
         return None
 
     def sum(self, values: Tensor) -> Tensor:

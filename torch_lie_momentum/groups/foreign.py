@@ -26,9 +26,7 @@ class Foreign(Constrained):
     manifold: geoopt.Manifold
 
     multiplies = True
-    caches = True
-    diagonal = False
-    has_algebra = False
+    custom = True
     uniform = False  # its curvature, say, may differ along the batch
 
     @property

@@ -27,9 +27,7 @@ class Matrices(Constrained):
     transposed: Algebra
 
     multiplies = True
-    needs_float64 = True
-    caches = True
-    diagonal = False
+    custom = True
 
     @property
     def name(self) -> str:
@@ -120,6 +118,14 @@ class Matrices(Constrained):
         return (
             f"the retraction {retraction!r} does not fit this MatrixLieGroup. "
             f"Use {' or '.join(map(repr, accepted))}"
+        )
+
+    def device_refusal(self, device: torch.device) -> str | None:
+        if device.type != "mps":
+            return None
+        return (
+            f"the group {self.name!r} computes in float64, which MPS lacks. Keep the parameter on "
+            "the CPU, or use a named group"
         )
 
     def fault(self, point: Tensor) -> str | None:

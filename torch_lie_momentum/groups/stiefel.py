@@ -28,7 +28,6 @@ class Frames(Orthogonal):
     name = "stiefel"
     former_names = ("geoopt.EuclideanStiefel",)
     multiplies = True
-    has_algebra = False
     drifts = False  # each retraction starts from the Gram matrix
     has_planes = True
 
@@ -66,7 +65,6 @@ class Filters(Constrained):
     name = "stiefel_conv"
     multiplies = True
     uniform = False  # it has no batch
-    has_algebra = False  # unless it is square, where projecting does no harm
 
     @property
     def algebra_shape(self) -> tuple[int, ...]:

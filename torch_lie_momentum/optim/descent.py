@@ -51,9 +51,7 @@ class Descent:
         self.space, self._closure, self._eps = space, closure, eps
         self._preconditioner, self._device = preconditioner, point[0].device
         # Inference mode makes each op cheaper, but code that is not ours may need autograd.
-        self._quick = not (preconditioner or any(f.group.caches for f in space.factors))
-        # In an algebra, a sum of vectors is a vector.
-        self._projects = preconditioner or not all(f.group.has_algebra for f in space.factors)
+        self._quick = not (preconditioner or any(f.group.custom for f in space.factors))
         self._noise, self._fall = math.inf, 0.0
         self._modes = ExitStack()
         with self:
@@ -111,9 +109,7 @@ class Descent:
 
     def _search(self, remembers: bool, noise: float, remove_drift: bool) -> float:
         start, space = self.best, self.space
-        direction = self._direction(remembers)
-        if self._projects:
-            direction = space.tangent(start.point, direction)
+        direction = space.tangent(start.point, self._direction(remembers))
         covector = self._metric(direction)
         slope = torch.dot(covector, start.gradient).item()
         if not -math.inf < slope < 0:
