@@ -8,7 +8,8 @@ import pytest
 
 import torch_lie_momentum as tlm
 from helpers import ROOT
-from torch_lie_momentum.optim import adam, lbfgs, momentum, muon, project
+from torch_lie_momentum.optim import adam, momentum, muon, project
+from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

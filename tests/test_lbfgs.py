@@ -28,7 +28,7 @@ from helpers import (
     solve,
 )
 from test_groups import FOREIGN, foreign
-from torch_lie_momentum.optim.secants import Secants
+from torch_lie_momentum.optim.lbfgs.secants import Secants
 
 
 def problem(case, dtype=F64, batch=3):

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..groups.base import Constrained, Group, Motion
-from . import placement
-from .admission import Place
-from .state import State
+from ...engine import placement
+from ...engine.admission import Place
+from ...engine.state import State
+from ...groups.base import Constrained, Group, Motion
 
 
 class Factor(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _torch
-from .._precision import exact_matmuls
-from ..engine.product import Product, assign, values_of
+from ... import _torch
+from ..._precision import exact_matmuls
 from . import line_search
 from .line_search import Sample
+from .product import Product, assign, values_of
 from .secants import Secants
 
 Preconditioner = Callable[[list[Tensor]], Sequence[Tensor]]

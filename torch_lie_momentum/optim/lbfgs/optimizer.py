@@ -1,4 +1,4 @@
-"""L-BFGS on Lie groups."""
+"""The optimizer itself: its options, its checks and its stored state."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _torch
-from .._precision import exact_matmuls, working_dtype
-from ..engine import admission, checks, gate, placement
-from ..engine.admission import Place
-from ..engine.batching import PROJECTION_PASSES
-from ..engine.product import Factor, Product, assign, values_of
-from ..engine.state import State, Tails, extents
-from ..groups.base import Constrained, Group, Motion
+from ... import _torch
+from ..._precision import exact_matmuls, working_dtype
+from ...engine import admission, checks, gate, placement
+from ...engine.admission import Place
+from ...engine.batching import PROJECTION_PASSES
+from ...engine.state import State, Tails, extents
+from ...groups.base import Constrained, Group, Motion
+from ..base import LieOptimizer
+from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
 from . import replicas
-from .base import LieOptimizer
 from .descent import Descent, Preconditioner
-from .options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
+from .product import Factor, Product, assign, values_of
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
