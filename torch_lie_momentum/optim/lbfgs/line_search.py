@@ -1,12 +1,17 @@
-"""A line search for the weak Wolfe conditions, on numbers alone."""
+"""A line search for the weak Wolfe conditions, on numbers alone.
+
+It brackets a step and then narrows the bracket, as in section 3.5 of Nocedal and Wright, Numerical
+Optimization (2006).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-_DECREASE, _CURVATURE = 1e-4, 0.9
+# The usual constants: of the fall that the first slope promises, and of that slope.
+_LEAST_FALL, _STEEPEST_END = 1e-4, 0.9
 _MOST_TRIALS = 30
 
 
@@ -16,37 +21,39 @@ class Sample(NamedTuple):
     length: float
     loss: float
     slope: float
+    evaluation: Any = None  # the caller's own record of that point
 
 
-def search(
-    start: Sample, sample: Callable[[float], Sample], accept: Callable[[], None], noise: float
-) -> float:
-    """Calls `accept` after each sample that is the best so far. The first has length one.
+class Result(NamedTuple):
+    best: Sample
+    #: The fall that the slopes promise along the line, or inf if they never flatten.
+    promise: float
 
-    Returns the fall that the slopes promise along the line, or inf if they never flatten. Unlike
-    the fall that was seen, that means something below `noise`, the rounding of the loss.
-    """
-    best, low, high, length, promise = start.loss, start, None, 1.0, math.inf
+
+def search(start: Sample, sample: Callable[[float], Sample], noise: float) -> Result:
+    """The best sample, which may be `start`. `noise` is the rounding of the loss."""
+    best = low = start
+    high = None
+    length, promise = 1.0, math.inf
     for _ in range(_MOST_TRIALS):
         found = sample(length)
         if found.slope > start.slope:
             promise = start.slope**2 * length / (found.slope - start.slope) / 2
-        steep = found.slope < _CURVATURE * start.slope
-        good = found.loss <= min(best, start.loss + _DECREASE * length * start.slope)
+        steep = found.slope < _STEEPEST_END * start.slope
+        good = found.loss <= min(best.loss, start.loss + _LEAST_FALL * length * start.slope)
         if good:
-            accept()
-            best = found.loss
+            best = found
             if not steep:
                 break
         # A step too short for the loss to notice may look worse. Its slope tells.
-        if good or (steep and found.loss <= best + noise):
+        if good or (steep and found.loss <= best.loss + noise):
             low = found
         else:
             high = found
         if high and (high.length - low.length) * -start.slope <= noise:
             break
         length = _between(low, high) if high else _beyond(start, low)
-    return promise
+    return Result(best, promise)
 
 
 def _between(low: Sample, high: Sample) -> float:

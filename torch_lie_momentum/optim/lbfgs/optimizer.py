@@ -22,6 +22,7 @@ from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
 from . import replicas
 from .descent import Descent, Preconditioner
+from .objective import Objective
 from .product import Factor, Product, assign, values_of
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
@@ -141,14 +142,16 @@ class LieLBFGS(LieOptimizer):
             return first
         options, states = self.param_groups[0], [f.state for f in descent.space.factors]
         try:
-            with descent:
-                for _ in range(options["max_iter"]):
-                    status = descent.iterate(states[0]["step"] + 1, options["tolerance"])
-                    for state in states:
-                        state["step"] += 1
-                    if status:
-                        break
+            for _ in range(options["max_iter"]):
+                status = descent.iterate(states[0]["step"] + 1, options["tolerance"])
+                for state in states:
+                    state["step"] += 1
+                if status:
+                    break
             self.status = status or "max_iter"
+        except BaseException:
+            descent.best = descent.objective.lowest
+            raise
         finally:
             _finish(descent)
         return first
@@ -242,9 +245,8 @@ class LieLBFGS(LieOptimizer):
         def evaluate() -> float:
             return replicas.mean(_number(closure()), replicated)
 
-        return first, Descent(
-            space, point, loss, (steps, changes), evaluate, eps, self.preconditioner
-        )
+        objective = Objective(space, evaluate, point, loss)
+        return first, Descent(objective, (steps, changes), eps, self.preconditioner)
 
     def _on_group(self, factor: Factor, values: Tensor) -> Tensor:
         """`values` themselves if they are on the group, else projected if they are near it."""

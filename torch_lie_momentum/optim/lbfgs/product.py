@@ -100,9 +100,11 @@ class Product:
     def tangent(self, point: list[Tensor], flat: Tensor) -> Tensor:
         return self.flatten(self._each(lambda group: group.tangent, point, flat))
 
-    def gradients(self, point: list[Tensor], grads: list[Tensor]) -> list[Tensor]:
+    def gradient(self, point: list[Tensor], grads: list[Tensor]) -> Tensor:
+        """∇φ, from autograd's gradients."""
         triples = zip(self.factors, point, grads, strict=True)
-        return [f.group.gradient(values, grad, f.motion.left, 1.0) for f, values, grad in triples]
+        vectors = [f.group.gradient(p, grad, f.motion.left, 1.0) for f, p, grad in triples]
+        return self.flatten(vectors)
 
     def moved(self, point: list[Tensor], step: Tensor, remove_drift: bool) -> list[Tensor] | None:
         """A new point, or None if a group could not take the whole step."""

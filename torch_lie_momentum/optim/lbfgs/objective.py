@@ -1,0 +1,101 @@
+"""The loss as a function on the product of the groups, and along a line in it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _torch
+from ..._precision import exact_matmuls
+from .line_search import Sample
+from .product import Product, assign, values_of
+
+
+class Evaluation(NamedTuple):
+    point: list[Tensor]
+    loss: float
+    grads: list[Tensor]  # as autograd gave them
+    gradient: Tensor  # ∇φ, flat
+
+
+class Objective:
+    def __init__(
+        self, space: Product, closure: Callable[[], float], point: list[Tensor], loss: float
+    ) -> None:
+        """The closure has just given `loss` at `point`."""
+        self.space, self._closure = space, closure
+        self._device = point[0].device
+        self._custom = any(factor.group.custom for factor in space.factors)
+        with self.maths():
+            #: Of all that were finite. A step that an exception ends leaves the parameters there.
+            self.lowest = self._read(point, loss)
+
+    @contextmanager
+    def maths(self) -> Iterator[None]:
+        """The modes for our own maths. The user's closure must run outside them."""
+        # Inference mode makes each op cheaper, but a user's manifold may need autograd.
+        mode = torch.no_grad() if self._custom else _torch.inference_mode(True)
+        with exact_matmuls(self._device), mode:
+            yield
+
+    def at(self, point: list[Tensor]) -> Evaluation:
+        """Its loss is NaN if anything about it is not finite."""
+        for factor, values in zip(self.space.factors, point, strict=True):
+            assign(factor.param, values)
+        loss = self._closure()
+        with self.maths():
+            found = self._read(point, loss)
+            total = loss + sum(tensor.sum().item() for tensor in (found.gradient, *point))
+            if not math.isfinite(total):
+                self._count_skipped(found.gradient)
+                return found._replace(loss=math.nan)
+        if loss < self.lowest.loss:
+            self.lowest = found
+        return found
+
+    def _read(self, point: list[Tensor], loss: float) -> Evaluation:
+        grads = []
+        for factor, values in zip(self.space.factors, point, strict=True):
+            grad, dtype = factor.param.grad, factor.param.dtype
+            grads.append(torch.zeros_like(values) if grad is None else values_of(grad, dtype))
+        return Evaluation(point, loss, grads, self.space.gradient(point, grads))
+
+    def _count_skipped(self, gradient: Tensor) -> None:
+        for factor, vector in zip(self.space.factors, self.space.unflatten(gradient), strict=True):
+            _, skipped = factor.group.screened(vector)
+            factor.state["skipped"] += skipped.count_nonzero()
+
+
+class Line:
+    """The points exp(length × direction) from a start."""
+
+    def __init__(
+        self, objective: Objective, start: Evaluation, direction: Tensor, remove_drift: bool = False
+    ) -> None:
+        self._objective, self._point, self._remove_drift = objective, start.point, remove_drift
+        with objective.maths():
+            self.direction = objective.space.tangent(start.point, direction)
+            self._covector = objective.space.covector(start.point, self.direction)
+        self.start = Sample(0, start.loss, self.slope(start.gradient), start)
+
+    def slope(self, gradient: Tensor) -> float:
+        return torch.dot(self._covector, gradient).item()
+
+    def step(self, length: float) -> Tensor:
+        return self.direction if length == 1 else self.direction * length
+
+    def sample(self, length: float) -> Sample:
+        objective = self._objective
+        with objective.maths():
+            point = objective.space.moved(self._point, self.step(length), self._remove_drift)
+        if point is not None:
+            found = objective.at(point)
+            slope = self.slope(found.gradient)
+            if math.isfinite(found.loss + slope):
+                return Sample(length, found.loss, slope, found)
+        return Sample(length, math.nan, math.nan)
