@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -15,79 +16,95 @@ Operator = Callable[[Tensor], Tensor]
 class Secants:
     """The last steps s, and the changes y of the gradient that they made.
 
-    The rows are a ring. All that is as small as the number of rows
-    stays on the host, where an op costs far less.
+    Each pair has a row, and a new one takes the oldest's. All that is as small as the number of
+    rows stays on the host, where an op costs far less.
     """
 
     def __init__(self, steps: Tensor, changes: Tensor, metric: Operator) -> None:
         """The rows come oldest first. `metric` takes a vector to its covector."""
-        self._steps, self._changes, self._metric = steps.clone(), changes.clone(), metric
+        self._steps, self._changes = steps.clone(), changes.clone()
+        self._metric = metric
         covectors = torch.stack([*map(metric, changes)])
-        self._products = (covectors @ steps.T).tolist()  # ⟨yᵢ, sⱼ⟩
+        #: ⟨yᵢ, sⱼ⟩ at [i][j], which is kept up to date wherever j is no newer than i.
+        self._products: list[list[float]] = (covectors @ steps.T).tolist()
         #: The rows in use, oldest first.
-        self.rows = [i for i, row in enumerate(self._products) if row[i] > 0]
+        self.rows = [i for i, products in enumerate(self._products) if products[i] > 0]
 
     def stored(self) -> tuple[Tensor, Tensor]:
         """s and y, oldest first, after any rows of zeros."""
         padding = (0, 0, len(self._steps) - len(self.rows), 0)
-        steps, changes = (
-            torch.nn.functional.pad(t[self.rows], padding) for t in (self._steps, self._changes)
-        )
-        return steps, changes
+        return pad(self._steps[self.rows], padding), pad(self._changes[self.rows], padding)
 
     def add(self, step: Tensor, change: Tensor) -> None:
-        """A pair that shows no positive curvature is left out."""
+        """A pair that shows no positive curvature is left out: it would lead uphill."""
         covector = self._metric(change)
-        if 0 < (curvature := torch.dot(step, covector).item()) < math.inf:
-            free = [row for row in range(len(self._steps)) if row not in self.rows]
-            row = free[0] if free else self.rows.pop(0)
-            self._steps[row], self._changes[row] = step, change
-            self._products[row] = torch.mv(self._steps, covector).tolist()
-            self._products[row][row] = curvature
-            self.rows.append(row)
+        curvature = torch.dot(step, covector).item()
+        if not 0 < curvature < math.inf:
+            return
+        free = [row for row in range(len(self._steps)) if row not in self.rows]
+        row = free[0] if free else self.rows.pop(0)
+        self._steps[row], self._changes[row] = step, change
+        self._products[row] = torch.mv(self._steps, covector).tolist()
+        self._products[row][row] = curvature
+        self.rows.append(row)
 
-    def block_scales(self, sizes: Sequence[int]) -> Operator:
+    def block_scales(self, sizes: list[int]) -> Operator:
         """Scales each run of entries by √(Σs²/Σy²), a typical inverse curvature of its own."""
         if len(sizes) == 1:
             return lambda vector: vector
-        norms = [
-            torch.linalg.vector_norm(block, dim=1)
-            for whole in (self._steps, self._changes)
-            for block in whole.split(list(sizes), 1)
-        ]
-        steps, changes = np.linalg.norm(
-            np.array(torch.stack(norms).tolist())[:, self.rows], axis=1
-        ).reshape(2, -1)
+        steps, changes = (self._block_norms(whole, sizes) for whole in (self._steps, self._changes))
         known = (steps > 0) & (changes > 0)
         scales = steps / np.where(known, changes, 1)
         scales[~known] = scales[known].min() if known.any() else 1
-        return lambda v: torch.cat(
-            [b * s for b, s in zip(v.split(list(sizes)), scales.tolist(), strict=True)]
-        )
+
+        def scaled(vector: Tensor) -> Tensor:
+            pairs = zip(vector.split(sizes), scales.tolist(), strict=True)
+            return torch.cat([block * scale for block, scale in pairs])
+
+        return scaled
+
+    def _block_norms(self, whole: Tensor, sizes: list[int]) -> np.ndarray:
+        """For each run of entries, its norm over all the rows in use."""
+        by_row = [torch.linalg.vector_norm(block, dim=1) for block in whole.split(sizes, 1)]
+        return np.linalg.norm(np.array(torch.stack(by_row).tolist())[:, self.rows], axis=1)
 
     def direction(self, gradient: Tensor, initial: Operator) -> Tensor:
-        """−H ∇φ, where H starts from `initial`, scaled to fit the newest pair.
+        """−H ∇φ, by the two-loop recursion: algorithm 7.4 of Nocedal and Wright (2006).
 
-        These are the textbook's two loops. Given the products ⟨yᵢ, sⱼ⟩, each needs the long
-        vectors only before it and after it.
+        H starts as γ × `initial`, where γ fits the newest pair. Given the products ⟨yᵢ, sⱼ⟩, each
+        loop needs the long vectors only before it and after it.
         """
-        steps, changes, metric, rows = self._steps, self._changes, self._metric, self.rows
-        products, newest, count = self._products, changes[rows[-1]], len(self._products)
-        size = torch.dot(metric(newest), initial(newest)).item()
-        scale = products[rows[-1]][rows[-1]] / size if size else math.inf
-        if not abs(scale) < torch.finfo(steps.dtype).max:
+        steps, changes, metric = self._steps, self._changes, self._metric
+        gamma = self._fit_to_newest(initial)
+        if not abs(gamma) < torch.finfo(steps.dtype).max:
             return gradient * math.nan
-        alpha, beta, along = (
-            [0.0] * count,
-            [0.0] * count,
-            torch.mv(steps, metric(gradient)).tolist(),
-        )
-        for n, i in reversed([*enumerate(rows)]):
-            newer = sum([alpha[j] * products[j][i] for j in rows[n + 1 :]])
-            alpha[i] = (along[i] - newer) / products[i][i]
-        guess = initial(torch.addmv(gradient, changes.T, steps.new_tensor(alpha), alpha=-1))
-        along = torch.mv(changes, metric(guess)).tolist()
-        for n, i in enumerate(rows):
-            older = sum([beta[j] * products[i][j] for j in rows[:n]])
-            beta[i] = alpha[i] - (scale * along[i] + older) / products[i][i]
-        return torch.addmv(guess, steps.T, steps.new_tensor(beta), beta=-scale, alpha=-1)
+        alphas = self._newest_to_oldest(torch.mv(steps, metric(gradient)).tolist())
+        # initial(∇φ − Σ αᵢ yᵢ)
+        guess = initial(torch.addmv(gradient, changes.T, steps.new_tensor(alphas), alpha=-1))
+        along_changes = [gamma * each for each in torch.mv(changes, metric(guess)).tolist()]
+        weights = self._oldest_to_newest(along_changes, alphas)
+        # −(γ guess + Σ (αᵢ − βᵢ) sᵢ)
+        return torch.addmv(guess, steps.T, steps.new_tensor(weights), beta=-gamma, alpha=-1)
+
+    def _fit_to_newest(self, initial: Operator) -> float:
+        newest = self.rows[-1]
+        change = self._changes[newest]
+        size = torch.dot(self._metric(change), initial(change)).item()
+        return self._products[newest][newest] / size if size else math.inf
+
+    def _newest_to_oldest(self, along_steps: list[float]) -> list[float]:
+        """The first loop's αᵢ, from ⟨sᵢ, ∇φ⟩."""
+        products, alphas = self._products, [0.0] * len(self._products)
+        for age, i in reversed([*enumerate(self.rows)]):
+            removed = sum([alphas[j] * products[j][i] for j in self.rows[age + 1 :]])
+            alphas[i] = (along_steps[i] - removed) / products[i][i]
+        return alphas
+
+    def _oldest_to_newest(self, along_changes: list[float], alphas: list[float]) -> list[float]:
+        """The second loop's αᵢ − βᵢ, from ⟨yᵢ, γ guess⟩."""
+        products, weights = self._products, [0.0] * len(self._products)
+        for age, i in enumerate(self.rows):
+            added = sum([weights[j] * products[i][j] for j in self.rows[:age]])
+            beta = (along_changes[i] + added) / products[i][i]
+            weights[i] = alphas[i] - beta
+        return weights
