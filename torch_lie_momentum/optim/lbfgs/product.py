@@ -36,6 +36,24 @@ def assign(param: Tensor, point: Tensor) -> None:
     param.copy_(torch.view_as_complex(point) if param.is_complex() else point)
 
 
+class _Piece(NamedTuple):
+    """One part of all the vectors of one factor, such as their rotations."""
+
+    factor: int
+    part: int
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def _pieces_of(index: int, group: Group, point: Tensor) -> list[_Piece]:
+    batch = point.shape[: point.dim() - len(group.shape)]
+    tails = [(width,) for width in group.blocks] if group.blocks else [group.algebra_shape]
+    return [_Piece(index, part, (*batch, *tail)) for part, tail in enumerate(tails)]
+
+
 class Product:
     """A point is a list of tensors. In a flat vector, each block of like entries is one run.
 
@@ -45,18 +63,16 @@ class Product:
     def __init__(self, factors: list[Factor], point: list[Tensor]) -> None:
         self.factors, self._point = factors, point
         self._dtype = functools.reduce(torch.promote_types, (each.dtype for each in point))
-        self._shapes: list[tuple[int, ...]] = []
-        blocks: dict[Any, list[tuple[int, int, int]]] = defaultdict(list)
-        for i, (factor, values) in enumerate(zip(factors, point, strict=True)):
-            group = factor.group
-            shape = (*values.shape[: values.dim() - len(group.shape)], *group.algebra_shape)
-            self._shapes.append(shape)
-            for part, width in enumerate(group.blocks or (0,)):
-                size = math.prod(shape[:-1]) * width if width else math.prod(shape)
-                blocks[factor.place.group_index, group.name, part].append((i, part, size))
+        blocks: dict[Any, list[_Piece]] = defaultdict(list)
+        for index, (factor, values) in enumerate(zip(factors, point, strict=True)):
+            for piece in _pieces_of(index, factor.group, values):
+                blocks[factor.place.group_index, factor.group.name, piece.part].append(piece)
         self._pieces = [piece for block in blocks.values() for piece in block]
-        self.block_sizes = [sum(size for *_, size in block) for block in blocks.values()]
-        self._weights, self._unweighted = None, False
+        self._piece_sizes = [piece.size for piece in self._pieces]
+        self.block_sizes = [sum(piece.size for piece in block) for block in blocks.values()]
+        #: The metric's weight for each entry, where it is that simple.
+        self._weights: Tensor | None = None
+        self._unweighted = False
         if not any(factor.group.custom for factor in factors):
             ones = point[0].new_ones(sum(self.block_sizes), dtype=self._dtype)
             self._weights = self.covector(point, ones)
@@ -66,22 +82,22 @@ class Product:
         """`lead` is the shape of any dimensions that come before a vector's own."""
         if len(self._pieces) == 1:
             return vectors[0].reshape(*lead, -1)
-        pairs = zip(self.factors, vectors, strict=True)
-        parts = [v.split(f.group.blocks, -1) if f.group.blocks else [v] for f, v in pairs]
-        device = self._point[0].device
-        runs = [parts[i][j].reshape(*lead, n).to(device, self._dtype) for i, j, n in self._pieces]
-        return torch.cat(runs, -1)
+        parts = [
+            vector.split(factor.group.blocks, -1) if factor.group.blocks else [vector]
+            for factor, vector in zip(self.factors, vectors, strict=True)
+        ]
+        runs = [parts[piece.factor][piece.part].reshape(*lead, -1) for piece in self._pieces]
+        return torch.cat([run.to(self._point[0].device, self._dtype) for run in runs], -1)
 
     def unflatten(self, flat: Tensor) -> list[Tensor]:
-        lead, parts = flat.shape[:-1], defaultdict(list)
+        lead = flat.shape[:-1]
         if len(self._pieces) == 1:
-            return [flat.reshape(lead + self._shapes[0])]
-        runs = flat.split([n for *_, n in self._pieces], -1)
-        for (i, part, _), run in zip(self._pieces, runs, strict=True):
-            shape, blocks = self._shapes[i], self.factors[i].group.blocks
-            shape = (*shape[:-1], blocks[part]) if blocks else shape
-            parts[i].append(run.reshape(lead + shape).to(self._point[i]))
-        return [p[0] if len(p) == 1 else torch.cat(p, -1) for _, p in sorted(parts.items())]
+            return [flat.reshape(lead + self._pieces[0].shape)]
+        parts: list[list[Tensor]] = [[] for _ in self.factors]
+        for piece, run in zip(self._pieces, flat.split(self._piece_sizes, -1), strict=True):
+            part = run.reshape(lead + piece.shape)
+            parts[piece.factor].append(part.to(self._point[piece.factor]))
+        return [each[0] if len(each) == 1 else torch.cat(each, -1) for each in parts]
 
     def _each(
         self, method: Callable[[Group], Any], point: list[Tensor], flat: Tensor
