@@ -1,26 +1,21 @@
-"""The iterations of L-BFGS within one step."""
+"""The iterations of L-BFGS within one step, and the verdict that ends them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._precision import exact_matmuls
 from . import line_search
+from .directions import Directions, Preconditioner
 from .objective import Line, Objective
 from .secants import Secants
-
-Preconditioner = Callable[[list[Tensor]], Sequence[Tensor]]
+from .survey import measured_noise, survey
 
 _DRIFT_PERIOD = 8  # iterations
-# The largest entry of a first step, about which nothing is known yet.
-_FIRST_STEP = 0.1
 # Both the rounding of the loss and a promised fall are rough. One this far above the other is real.
-_MARGIN = 100
+_MARGIN = 20
 # While the loss falls by this many times its rounding, the last estimate of that will do.
 _FAR_FROM_NOISE = 1e4
 
@@ -37,7 +32,8 @@ class Descent:
     ) -> None:
         self.objective, self.space = objective, objective.space
         self.best = objective.lowest
-        self._eps, self._preconditioner = eps, preconditioner
+        self._directions = Directions(objective, preconditioner)
+        self._eps = eps
         self._noise = math.inf  # the rounding of the loss
         self._last_fall = 0.0
         with objective.maths():
@@ -48,67 +44,70 @@ class Descent:
 
     def iterate(self, count: int, tolerance: float) -> str | None:
         """One iteration. Returns "converged" or "stalled" if it gained nothing worth having."""
-        noise_is_old = self._last_fall > _FAR_FROM_NOISE * self._noise
-        if not noise_is_old:
+        if self._last_fall <= _FAR_FROM_NOISE * self._noise:
             self._noise = self._rounding()
-        worthwhile = max(self._noise, tolerance * abs(self.best.loss))
-        promises = []
-        # The memory may be what misleads, so the plain gradient gets a try before giving up.
-        for remembers in (True, False) if self.secants.rows else (False,):
-            before = self.best.loss
-            promises.append(self._search(remembers, count % _DRIFT_PERIOD == 0))
-            self._last_fall = before - self.best.loss
+        least_fall = tolerance * abs(self.best.loss)
+        direction = self._directions.against(self.best.gradient, self.best, self.secants)
+        self._search(Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0))
+        if self._last_fall > max(self._noise, least_fall):
+            return None
+        return self._verdict(least_fall)
+
+    def _verdict(self, least_fall: float) -> str | None:
+        """The memory may be what misleads, so this starts anew from the plain gradient.
+
+        Returns None if that has found a way on.
+        """
+        self._noise = self._rounding()
+        again = self.objective.at(self.best.point)
+        if not abs(again.loss - self.best.loss) <= _MARGIN * max(self._noise, least_fall):
+            return "stalled"  # the closure is not repeatable
+        self.best = again
+        if not again.gradient.any():
+            return "converged"
+        for noise_is_measured in (False, True):
+            worthwhile = max(self._noise, least_fall)
+            promise = survey(self.objective, self.best, self._directions, _MARGIN * worthwhile)
+            if promise.fall <= worthwhile:
+                return "converged"
+            line = Line(self.objective, self.best, promise.step)
+            self._search(line, promise.probes)
             if self._last_fall > worthwhile:
                 return None
-        if noise_is_old and worthwhile == self._noise:
-            return None  # the next iteration decides, with a fresh estimate
-        return "converged" if promises[0] <= _MARGIN * worthwhile else "stalled"
+            # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
+            is_zero = 0 < self.best.loss <= _MARGIN * self._noise
+            if promise.fall <= _MARGIN * worthwhile or is_zero:
+                return "converged"
+            # The closure may round more than its result shows, as when large numbers cancel.
+            if noise_is_measured or not (noise := measured_noise(line)) > self._noise:
+                break
+            self._noise = noise
+        return "stalled"
 
     def _rounding(self) -> float:
         """Rounding the loss, and rounding the parameters, each change it by about this much."""
-        pairs = zip(self.best.grads, self.best.point, strict=True)
-        sway = math.hypot(*(torch.linalg.vector_norm(g * p).item() for g, p in pairs))
-        return self._eps * (abs(self.best.loss) + sway)
+        best = self.best
+        pairs = zip(best.grads, best.point, strict=True)
+        sway = math.hypot(*(_norm(grad * values) for grad, values in pairs))
+        # Where all is zero, take the rounding of a parameter of size one.
+        return self._eps * (abs(best.loss) + sway or _norm(best.gradient))
 
-    def _search(self, remembers: bool, remove_drift: bool) -> float:
-        """Move to the best point along a direction. Returns the fall that its slopes promised."""
-        start = self.best
-        line = Line(self.objective, start, self._direction(remembers), remove_drift)
-        slope = line.start.slope
-        if not -math.inf < slope < 0:
-            if slope > 0 and self._preconditioner and not remembers:
-                raise ValueError("the preconditioner is not positive definite: it leads uphill")
-            return 0 if slope == 0 or not start.gradient.any() else math.inf
-        found, promise = line_search.search(line.start, line.sample, self._noise)
-        if found is not line.start:
-            self.best = found.evaluation
-            if not remembers and start.loss - found.loss > _MARGIN * self._noise:
-                self.secants.rows.clear()
-            with self.objective.maths():
-                self.secants.add(line.step(found.length), self.best.gradient - start.gradient)
-        return promise
-
-    def _direction(self, remembers: bool) -> Tensor:
-        gradient, secants = self.best.gradient, self.secants
-        if self._preconditioner:
-            initial = self._precondition
-            with exact_matmuls(gradient.device):  # no inference mode: it may need autograd
-                return secants.direction(gradient, initial) if remembers else -initial(gradient)
+    def _search(self, line: Line, probes: Secants | None = None) -> None:
+        """Move to the best point along a line, and remember the step and what showed the way."""
+        start, self._last_fall = self.best, 0.0
+        if not -math.inf < line.start.slope < 0:
+            return
+        found = line_search.search(line.start, line.sample, self._noise)
+        if found is line.start:
+            return
+        self.best, self._last_fall = found.evaluation, start.loss - found.loss
         with self.objective.maths():
-            if remembers:
-                return secants.direction(gradient, secants.block_scales(self.space.block_sizes))
-            largest = gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)
-            return gradient / largest * -_FIRST_STEP
+            if probes and self._last_fall > self._noise:
+                self.secants.replace_with(probes)
+            self.secants.add(line.step(found.length), self.best.gradient - start.gradient)
 
-    def _precondition(self, vector: Tensor) -> Tensor:
-        assert self._preconditioner
-        given = [each.clone() for each in self.space.covectors(self.best.point, vector)]
-        found: Any = self._preconditioner(list(given))
-        shapes = [tuple(each.shape) for each in given]
-        if not isinstance(found, list | tuple) or [getattr(f, "shape", f) for f in found] != shapes:
-            raise ValueError(
-                f"the preconditioner must return a list of tensors of the shapes {shapes}"
-            )
-        return self.space.flatten(
-            [torch.as_tensor(a).to(b) for a, b in zip(found, given, strict=True)]
-        )
+
+def _norm(values: Tensor) -> float:
+    """Its square may be out of the dtype's range."""
+    largest = values.abs().max().clamp_min(torch.finfo(values.dtype).tiny)
+    return largest.item() * torch.linalg.vector_norm(values / largest).item()

@@ -6,7 +6,6 @@ Optimization (2006).
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,21 +23,13 @@ class Sample(NamedTuple):
     evaluation: Any = None  # the caller's own record of that point
 
 
-class Result(NamedTuple):
-    best: Sample
-    #: The fall that the slopes promise along the line, or inf if they never flatten.
-    promise: float
-
-
-def search(start: Sample, sample: Callable[[float], Sample], noise: float) -> Result:
+def search(start: Sample, sample: Callable[[float], Sample], noise: float) -> Sample:
     """The best sample, which may be `start`. `noise` is the rounding of the loss."""
     best = low = start
     high = None
-    length, promise = 1.0, math.inf
+    length = 1.0
     for _ in range(_MOST_TRIALS):
         found = sample(length)
-        if found.slope > start.slope:
-            promise = start.slope**2 * length / (found.slope - start.slope) / 2
         steep = found.slope < _STEEPEST_END * start.slope
         good = found.loss <= min(best.loss, start.loss + _LEAST_FALL * length * start.slope)
         if good:
@@ -53,7 +44,7 @@ def search(start: Sample, sample: Callable[[float], Sample], noise: float) -> Re
         if high and (high.length - low.length) * -start.slope <= noise:
             break
         length = _between(low, high) if high else _beyond(start, low)
-    return Result(best, promise)
+    return best
 
 
 def _between(low: Sample, high: Sample) -> float:

@@ -21,7 +21,8 @@ from ...groups.base import Constrained, Group, Motion
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
 from . import replicas
-from .descent import Descent, Preconditioner
+from .descent import Descent
+from .directions import Preconditioner
 from .objective import Objective
 from .product import Factor, Product, assign, values_of
 

@@ -48,6 +48,11 @@ class Secants:
         self._products[row][row] = curvature
         self.rows.append(row)
 
+    def replace_with(self, other: Secants) -> None:
+        self.rows.clear()
+        for row in other.rows:
+            self.add(other._steps[row], other._changes[row])
+
     def block_scales(self, sizes: list[int]) -> Operator:
         """Scales each run of entries by √(Σs²/Σy²), a typical inverse curvature of its own."""
         if len(sizes) == 1:
@@ -67,6 +72,18 @@ class Secants:
         """For each run of entries, its norm over all the rows in use."""
         by_row = [torch.linalg.vector_norm(block, dim=1) for block in whole.split(sizes, 1)]
         return np.linalg.norm(np.array(torch.stack(by_row).tolist())[:, self.rows], axis=1)
+
+    def entry_scales(self, gradient: Tensor) -> Operator:
+        """Scales each entry by its largest step over its largest change, up to a common factor.
+
+        A change below the gradient's rounding counts as that rounding, so that an entry which the
+        steps have hardly touched gets a large scale.
+        """
+        finfo = torch.finfo(gradient.dtype)
+        steps, changes = (whole[self.rows].abs().amax(0) for whole in (self._steps, self._changes))
+        changes = torch.maximum(changes, finfo.eps * gradient.abs())
+        scales = (steps / steps.max() / (changes / changes.max())).nan_to_num(0, 0, 0)
+        return lambda vector: vector * scales
 
     def direction(self, gradient: Tensor, initial: Operator) -> Tensor:
         """−H ∇φ, by the two-loop recursion: algorithm 7.4 of Nocedal and Wright (2006).

@@ -1,0 +1,126 @@
+"""Finds out how far the loss can still fall, once the iterations no longer see it fall.
+
+The loss cannot tell: in a narrow valley each step gains less than its rounding, while the bottom is
+far below. Slopes stay accurate there, if they are compared over steps long enough to change them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .directions import Directions
+from .line_search import Sample
+from .objective import Evaluation, Line, Objective
+from .secants import Secants
+
+_MOST_DIRECTIONS = 10
+# These many cover any one pose. The rest look for single entries that are far softer than others.
+_DIRECTIONS_BY_BLOCK = 7
+# A probe should be long enough for the curvature to add this many times the fall that matters.
+_RISE = 1e3
+# Any length will do whose rise is within this factor of that.
+_LEEWAY = 100
+_ATTEMPTS = 4
+# No entry of a probe is longer than this share of the point's largest, or of one.
+_REACH = 0.1
+# Of samples for the noise, in steps to the model's least point. Longer ones are for a loss that the
+# shorter do not change.
+_SPACINGS = (1e-2, 1, 1e2, 1e4)
+_NOISE_SAMPLES = 10
+
+
+class Promise(NamedTuple):
+    fall: float
+    step: Tensor  # that leads there
+    probes: Secants
+
+
+def survey(
+    objective: Objective, start: Evaluation, directions: Directions, enough: float
+) -> Promise:
+    """Minimises a quadratic model about `start`, until it is clear whether that gains `enough`.
+
+    This is Newton's step by conjugate gradients, with the Hessian's products from differences of
+    gradients (Nocedal and Wright, section 7.1). L-BFGS gives the conjugate directions, as it does
+    on any quadratic whose line searches are exact. The first is the plain gradient's.
+    """
+    count = min(_MOST_DIRECTIONS, 2 * len(start.gradient))
+    with objective.maths():
+        blank = start.gradient.new_zeros(count, len(start.gradient))
+        probes = Secants(blank, blank, lambda vector: objective.space.covector(start.point, vector))
+    fall, step = 0.0, torch.zeros_like(start.gradient)
+    residual = start.gradient  # the model's gradient at the end of `step`
+    for done in range(count):
+        by_entry = done >= _DIRECTIONS_BY_BLOCK
+        line = Line(objective, start, directions.against(residual, start, probes, by_entry))
+        slope = line.slope(residual)
+        if not -math.inf < slope < 0:
+            # Later, the model is solved to rounding. At first, the gradient or the user's
+            # preconditioner has overflowed.
+            return Promise(fall if done or slope == 0 else math.inf, step, probes)
+        probe = _probe(line, slope, enough)
+        bend = probe.slope - line.start.slope
+        if not bend > 0:  # the slope gets steeper, or the loss is not finite there
+            fall -= (slope + (bend / 2 if bend < 0 else 0)) * probe.length
+            return Promise(fall, step + line.step(probe.length), probes)
+        change = probe.evaluation.gradient - start.gradient
+        with objective.maths():
+            probes.add(line.step(probe.length), change)
+        share = -slope / bend  # of the probe, at which the model's slope is zero
+        fall -= slope * share * probe.length / 2
+        step = step + line.step(share * probe.length)
+        residual = residual + share * change
+        if fall > _RISE * enough:
+            break
+    return Promise(fall, step, probes)
+
+
+def _probe(line: Line, slope: float, enough: float) -> Sample:
+    """A sample far enough along for rounding not to matter, and no further."""
+    wanted = _RISE * enough
+    size = max(1, *(values.abs().max().item() for values in line.start.evaluation.point))
+    # With less than the wanted rise at this length, the line promises more than enough.
+    longest = math.sqrt(2 * _RISE) * enough / -slope
+    longest = min(longest, _REACH * size / line.direction.abs().max().item())
+    # A direction of L-BFGS expects its slope to vanish at length one.
+    length = min(longest, math.sqrt(wanted / -slope))
+    wall = None
+    for _ in range(_ATTEMPTS):
+        found = line.sample(length)
+        rise = abs(found.slope - line.start.slope) * length
+        if math.isnan(rise):
+            wall = wall or found
+            length = longest = length / _LEEWAY
+        elif rise <= wanted * _LEEWAY and (rise >= wanted / _LEEWAY or length == longest):
+            break
+        else:
+            length = min(longest, length * math.sqrt(wanted / rise)) if rise else longest
+    # A probe that was cut short shows nothing, unless it has seen the slope flatten.
+    return wall if wall and not found.slope > line.start.slope else found
+
+
+def measured_noise(line: Line) -> float:
+    """The rounding of the loss, as seen along a line. NaN if the closure is not repeatable.
+
+    Third differences over short steps leave nothing of a smooth function but its noise (Moré and
+    Wild, Estimating computational noise, 2011). Their median ignores one kink or jump.
+    """
+    for spacing in _SPACINGS:
+        lengths = [spacing * (i + 1) for i in range(_NOISE_SAMPLES)]
+        losses = [line.sample(length).loss for length in lengths]
+        differences = np.abs(np.diff(losses, 3))
+        if differences.any():
+            break
+    else:
+        return 0.0
+    # A third difference has twenty times the variance of the noise. A loss that moves in stairs
+    # has mostly zeros, and its noise is a stair.
+    noise = np.median(differences) / math.sqrt(20) or differences[differences > 0].min()
+    again = [line.sample(length).loss for length in lengths]
+    repeats = np.abs(np.subtract(losses, again)).max() <= noise / 2
+    return float(noise) if repeats else math.nan
