@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ... import _torch
 from ..._precision import exact_matmuls
+from ...engine import checks
 from .line_search import Sample
-from .product import Product, assign, values_of
+from .product import Factor, Product, assign, values_of
 
 
 class Evaluation(NamedTuple):
@@ -21,6 +22,20 @@ class Evaluation(NamedTuple):
     loss: float
     grads: list[Tensor]  # as autograd gave them
     gradient: Tensor  # ∇φ, flat
+
+
+def gradient_of(factor: Factor, point: Tensor) -> Tensor:
+    """A copy of the parameter's gradient, or zeros if it has none."""
+    param = factor.param
+    if param.grad is None:
+        return torch.zeros_like(point)
+    with factor.place:
+        checks.check_gradient(param)
+        if param.grad.layout is not torch.strided:
+            raise ValueError(
+                "its gradient is sparse, and LieLBFGS moves all rows together. Make it dense"
+            )
+    return values_of(param.grad, param.dtype)
 
 
 class Objective:
@@ -59,10 +74,7 @@ class Objective:
         return found
 
     def _read(self, point: list[Tensor], loss: float) -> Evaluation:
-        grads = []
-        for factor, values in zip(self.space.factors, point, strict=True):
-            grad, dtype = factor.param.grad, factor.param.dtype
-            grads.append(torch.zeros_like(values) if grad is None else values_of(grad, dtype))
+        grads = [*map(gradient_of, self.space.factors, point)]
         return Evaluation(point, loss, grads, self.space.gradient(point, grads))
 
     def _count_skipped(self, gradient: Tensor) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -20,17 +21,22 @@ from ...engine.state import State, Tails, extents
 from ...groups.base import Constrained, Group, Motion
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
-from . import replicas
+from . import history
+from .closure import Closure
 from .descent import Descent
 from .directions import Preconditioner
-from .objective import Objective
+from .objective import Objective, gradient_of
 from .product import Factor, Product, assign, values_of
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
-_HISTORY = ("s", "y")
 # A point that is this many roundings from its group was put there by the user.
 _DRIFT = 256
+_NO_GRADIENT = (
+    "the closure gave none of LieLBFGS's parameters a gradient, so nothing moved. Either it does "
+    "not call backward(), or the model's parameters were replaced after the optimizer was built. "
+    "Frozen parameters take no part."
+)
 
 
 class LieLBFGS(LieOptimizer):
@@ -108,71 +114,96 @@ class LieLBFGS(LieOptimizer):
         }
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
-        return dict.fromkeys(_HISTORY, (options["history_size"], *group.algebra_shape))
+        return dict.fromkeys(history.KEYS, (options["history_size"], *group.algebra_shape))
 
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
-        return _history(state["s"], group)[-1]
+        return history.oldest_first(state["s"], group)[-1]
 
     @_torch.never_traced
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take up to `max_iter` iterations, and return the loss from before them.
 
-        `closure` clears the gradients, computes the loss, calls ``backward()`` and returns it.
+        `closure` computes the loss, calls ``backward()`` and returns the loss.
         """
         checks.check_no_capture()
-        factors = self._factors()
+        self._check_options()
         if closure is None:
-            # Distributed checkpoints make this call, with zero gradients, to make state appear.
-            if self.state or not all(
-                f.param.grad is not None and not f.param.grad.any() for f in factors
-            ):
-                raise TypeError(
-                    "LieLBFGS.step needs a closure that computes the loss and its gradient"
-                )
-            for factor in factors:
-                self._adopt(factor.param, factor.state)
+            self._make_state()
             return None
+        self.status = None
+        params = [param for options in self.param_groups for param in options["params"]]
+        calls = Closure(closure, params)
+        remaining = self.param_groups[0]["max_iter"]
+        status = None
+        while remaining and not status:
+            descent = self._begin(calls)
+            if descent is None:
+                warnings.warn(_NO_GRADIENT, stacklevel=5)
+                status = "stalled"
+            else:
+                status, remaining = self._iterate(descent, calls, remaining)
+        self.status = status or "max_iter"
+        return calls.first_result
 
-        self.status, closure = None, torch.enable_grad()(closure)
-        first, descent = self._begin(factors, closure)
-        if descent is None:
-            self.status = "converged"
-            return first
-        options, states = self.param_groups[0], [f.state for f in descent.space.factors]
+    def _iterate(self, descent: Descent, calls: Closure, remaining: int) -> tuple[str | None, int]:
+        """Stops early for a parameter that must join. Returns any verdict, and what remains."""
+        states = [factor.state for factor in descent.space.factors]
+        status = None
         try:
-            for _ in range(options["max_iter"]):
-                status = descent.iterate(states[0]["step"] + 1, options["tolerance"])
+            while remaining and not status:
+                status = descent.iterate(states[0]["step"] + 1, self.param_groups[0]["tolerance"])
+                remaining -= 1
                 for state in states:
                     state["step"] += 1
-                if status:
-                    break
-            self.status = status or "max_iter"
+                if self._has_newcomer(descent, calls):
+                    return None, remaining
         except BaseException:
             descent.best = descent.objective.lowest
             raise
         finally:
-            _finish(descent)
-        return first
+            _finish(descent, calls)
+        return status, remaining
 
-    def _factors(self) -> list[Factor]:
-        """Each parameter that can have a gradient, checked, with state that is not adopted yet."""
-        factors = []
+    def _has_newcomer(self, descent: Descent, calls: Closure) -> bool:
+        others = calls.reached - {id(factor.param) for factor in descent.space.factors}
+        return bool(others) and any(id(place.param) in others for place in self._movable())
+
+    def _make_state(self) -> None:
+        """Distributed checkpoints step with no closure and zero gradients, for state to appear."""
+        factors = self._factors(self._movable())
+        grads = [factor.param.grad for factor in factors]
+        if self.state or any(grad is None or grad.any() for grad in grads):
+            raise TypeError("LieLBFGS.step needs a closure that computes the loss and its gradient")
+        for factor in factors:
+            self._adopt(factor.param, factor.state)
+
+    def _check_options(self) -> None:
         for index, options in enumerate(self.param_groups):
             with Place(options, index):
                 validate(options, self._checks, read_tensors=False)
-                if names := [
-                    name for name in _SHARED if options[name] != self.param_groups[0][name]
-                ]:
-                    raise ValueError(f"{names[0]} must be the same in every param group")
-            motion = Motion("exp", options["trivialization"] == "left", explicit=True)
-            for i, param in enumerate(options["params"]):
-                if param.requires_grad and param.numel():
-                    with Place(options, index, i) as place:
-                        group, state = self._admit(place)
-                    factors.append(Factor(param, place, state, group, motion))
+                for name in _SHARED:
+                    if options[name] != self.param_groups[0][name]:
+                        raise ValueError(f"{name} must be the same in every param group")
+
+    def _movable(self) -> list[Place]:
+        return [
+            Place(options, index, position)
+            for index, options in enumerate(self.param_groups)
+            for position, param in enumerate(options["params"])
+            if param.requires_grad and param.numel()
+        ]
+
+    def _factors(self, places: list[Place]) -> list[Factor]:
+        """Checked, with state that is not adopted yet."""
+        factors = []
+        for place in places:
+            with place:
+                group, state = self._admit(place)
+            motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
+            factors.append(Factor(place.param, place, state, group, motion))
         for i in gate.overlapping([extents([factor.param]) for factor in factors]):
             with factors[i].place:
                 if not factors[i].param.is_contiguous():
@@ -195,7 +226,7 @@ class LieLBFGS(LieOptimizer):
 
         def tails_of(group: Group) -> Tails:
             wanted = options["history_size"]
-            if "s" in state and (size := len(_history(state["s"], group))) != wanted:
+            if "s" in state and (size := len(history.oldest_first(state["s"], group))) != wanted:
                 raise ValueError(
                     f"its state has a history of {size}, and history_size is now {wanted}. "
                     "Clear opt.state to change it"
@@ -204,104 +235,65 @@ class LieLBFGS(LieOptimizer):
 
         return admission.admit(place, state, tails_of)
 
-    def _begin(
-        self, factors: list[Factor], closure: Callable[[], Any]
-    ) -> tuple[Any, Descent | None]:
-        """Evaluate the start. If anything is wrong with it, nothing has changed."""
+    def _begin(self, calls: Closure) -> Descent | None:
+        """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
+        factors = self._factors(self._movable())
         given = [values_of(factor.param, factor.param.dtype) for factor in factors]
-        point = [
-            self._on_group(factor, values) for factor, values in zip(factors, given, strict=True)
-        ]
+        point = [*map(_on_group, factors, given)]
         try:
             for factor, values in zip(factors, point, strict=True):
                 assign(factor.param, values)
-            first, replicated = replicas.call_and_find(closure, [f.param for f in factors])
-            loss = replicas.mean(_number(first), replicated)
-            active = [i for i, factor in enumerate(factors) if factor.param.grad is not None]
+            loss = calls()
+            active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
             for i in active:
-                with factors[i].place:
-                    _check_gradient(factors[i], point[i])
+                _check_first_gradient(factors[i], point[i])
             if not math.isfinite(loss):
                 raise ValueError(f"the loss at the start is {loss}. It must be finite")
             fresh = (factors[i].place for i in active if not factors[i].state["step"])
             self._warn_undeclared([*filter(None, map(admission.suspect, fresh))])
+            if not calls.reaches([factor.param for factor in factors]):
+                return None
         except BaseException:
             for factor, values in zip(factors, given, strict=True):
                 assign(factor.param, values)
             raise
-        if not active:
-            return first, None
 
         point = [point[i] for i in active]
-        factors = [
-            f._replace(state=self._adopt(f.param, f.state))
-            for f in map(factors.__getitem__, active)
-        ]
-        dtypes = [each.dtype for each in (first, *point) if isinstance(each, Tensor)]
+        factors = [factors[i] for i in active]
+        factors = [f._replace(state=self._adopt(f.param, f.state)) for f in factors]
+        space = Product(factors, point)
+        dtypes = [each.dtype for each in (calls.first_result, *point) if isinstance(each, Tensor)]
         eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
-        space, lead = Product(factors, point), (self.param_groups[0]["history_size"],)
-        stored = ([_history(f.state[key], f.group) for f in factors] for key in _HISTORY)
-        steps, changes = (space.flatten(vectors, lead) for vectors in stored)
+        objective = Objective(space, calls, point, loss)
+        return Descent(objective, history.load(space), eps, self.preconditioner)
 
-        def evaluate() -> float:
-            return replicas.mean(_number(closure()), replicated)
 
-        objective = Objective(space, evaluate, point, loss)
-        return first, Descent(objective, (steps, changes), eps, self.preconditioner)
-
-    def _on_group(self, factor: Factor, values: Tensor) -> Tensor:
-        """`values` themselves if they are on the group, else projected if they are near it."""
-        group = factor.group
-        if not isinstance(group, Constrained):
-            return values
-        with exact_matmuls(values.device), factor.place:
-            far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
-            if far or not factor.state["step"]:
-                checks.check_values(values, group)
-            for _ in range(PROJECTION_PASSES * far):
-                values = group.without_drift(values)
+def _on_group(factor: Factor, values: Tensor) -> Tensor:
+    """`values` themselves if they are on the group, else projected if they are near it."""
+    group = factor.group
+    if not isinstance(group, Constrained):
         return values
+    with exact_matmuls(values.device), factor.place:
+        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
+        if far or not factor.state["step"]:
+            checks.check_values(values, group)
+        for _ in range(PROJECTION_PASSES if far else 0):
+            values = group.without_drift(values)
+    return values
 
 
-def _number(loss: Any) -> float:
-    try:
-        return float(loss)
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(
-            f"the closure must return the loss, a single number, not {loss!r}"
-        ) from None
+def _check_first_gradient(factor: Factor, point: Tensor) -> None:
+    gradient = factor.group.gradient(point, gradient_of(factor, point), False, 1.0)
+    with factor.place:
+        if not gradient.isfinite().all():
+            raise ValueError("its gradient at the start is not finite")
 
 
-def _check_gradient(factor: Factor, point: Tensor) -> None:
-    param: Any = factor.param
-    checks.check_gradient(param)
-    if param.grad.layout is not torch.strided:
-        raise ValueError(
-            "its gradient is sparse, and LieLBFGS moves all rows together. Make it dense"
-        )
-    if (
-        not factor.group.gradient(point, values_of(param.grad, param.dtype), False, 1.0)
-        .isfinite()
-        .all()
-    ):
-        raise ValueError("its gradient at the start is not finite")
-
-
-def _history(stored: Tensor, group: Group) -> Tensor:
-    """A view with the history first. State has the batch first, so that rows can be edited."""
-    first = stored.movedim(-1 - len(group.algebra_shape), 0)
-    return placement.real(first)
-
-
-def _finish(descent: Descent) -> None:
+def _finish(descent: Descent, calls: Closure) -> None:
     """Leave the parameters and their gradients at the last accepted point, and store the memory."""
-    space, best, secants = descent.space, descent.best, descent.secants
+    best = descent.best
+    for factor, values, grad in zip(descent.space.factors, best.point, best.grads, strict=True):
+        assign(factor.param, values)
+        calls.set_gradient(factor.param, grad)
+    history.store(descent.space, descent.secants)
     del descent.secants  # they refer to each other, which would keep a preconditioner alive
-    for (param, *_), values, grad in zip(space.factors, best.point, best.grads, strict=True):
-        assign(param, values)
-        if param.grad is None:
-            param.grad = torch.empty_like(param)
-        assign(param.grad, grad)
-    for key, rows in zip(_HISTORY, secants.stored(), strict=True):
-        for factor, vectors in zip(space.factors, space.unflatten(rows), strict=True):
-            _history(factor.state[key], factor.group).copy_(vectors)

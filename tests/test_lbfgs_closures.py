@@ -1,0 +1,110 @@
+"""Closures and param groups as people write them for LieLBFGS."""
+
+import pytest
+import torch
+
+import torch_lie_momentum as tlm
+from helpers import CASE, F64, close, closure_of, identical
+from test_lbfgs import problem
+
+
+@pytest.mark.parametrize("stale", [False, True])
+@pytest.mark.parametrize("name", ["so3", "euclidean"])
+def test_a_closure_needs_no_zero_grad(name, stale):
+    p, target, loss = problem(CASE[name])
+    p.grad = torch.ones_like(p) if stale else None
+    opt = tlm.LieLBFGS([p], max_iter=100)
+    for _ in range(2):
+        opt.step(lambda: (value := loss()).backward() or value)
+        assert opt.status == "converged"
+    close(p, target, 1e-9)
+
+
+def test_gradients_that_are_views_of_a_buffer_stay_so():
+    w, buffer = torch.zeros(3, requires_grad=True), torch.zeros(5)
+    w.grad = buffer[2:]
+
+    def closure():
+        buffer[2:] = 2 * (w.detach() - 1)
+        return (w.detach() - 1).square().sum()
+
+    tlm.LieLBFGS([w]).step(closure)
+    close(w, torch.ones(3), 1e-6)
+    assert w.grad.data_ptr() == buffer[2:].data_ptr()
+
+
+def test_a_constant_that_the_closure_gives_as_the_gradient_is_left_alone():
+    r, constant = torch.eye(3, dtype=F64, requires_grad=True), -tlm.so3.random(dtype=F64)
+    opt, before = tlm.LieLBFGS([r], manifold="so3"), constant.clone()
+
+    def closure():
+        r.grad = constant
+        return (r.detach() * constant).sum()
+
+    for _ in range(2):
+        opt.step(closure)
+    identical(constant, before)
+    close(r, -constant, 1e-7)
+
+
+@pytest.mark.parametrize("cause", ["no backward", "replaced", "frozen"])
+@pytest.mark.parametrize("stale", [False, True])
+def test_with_no_gradient_it_warns_and_stalls(cause, stale):
+    model = torch.nn.Linear(3, 1)
+    opt, weight = tlm.LieLBFGS(model.parameters()), model.weight
+    before = weight.detach().clone()
+    if stale:
+        model(torch.ones(3)).sum().backward()
+    if cause == "replaced":
+        model.load_state_dict(torch.nn.Linear(3, 1).state_dict(), assign=True)
+    model.requires_grad_(cause != "frozen")
+
+    def closure():
+        loss = model(torch.ones(3, requires_grad=True)).square().sum()
+        if cause != "no backward":
+            loss.backward()
+        return loss
+
+    with pytest.warns(UserWarning, match=r"backward\(\).*replaced"):
+        opt.step(closure)
+    assert opt.status == "stalled" and not opt.state
+    identical(weight, before)
+
+
+@pytest.mark.parametrize("stale", [False, True])
+def test_a_gradient_that_is_exactly_zero_is_converged(stale):
+    w = torch.ones(3, requires_grad=True)
+    w.grad = torch.ones(3) if stale else None
+    opt = tlm.LieLBFGS([w])
+    opt.step(lambda: (value := (-w).relu().sum()).backward() or value)
+    assert opt.status == "converged"
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("name", ["so3", "euclidean"])
+def test_a_parameter_whose_gradient_appears_later_takes_part(name, frozen):
+    late, target, late_loss = problem(CASE[name])
+    w, weight = torch.zeros((), dtype=F64, requires_grad=True), 1e-3 / late_loss().item()
+    opt = tlm.LieLBFGS([w, late.requires_grad_(not frozen)], max_iter=200)
+
+    def loss():
+        if w < 0.5:
+            return (w - 1).square()
+        late.requires_grad_(True)
+        return (w - 1).square() + weight * late_loss()
+
+    first = opt.step(closure_of(opt, loss))
+    assert first == 1 and opt.status == "converged"
+    close(late, target, 1e-7)
+
+
+def test_a_gradient_that_turns_sparse_is_refused_at_the_best_point():
+    w, calls = torch.zeros(3, requires_grad=True), []
+    opt = tlm.LieLBFGS([w])
+
+    def loss():
+        return (w.gather(0, torch.arange(3), sparse_grad=len(calls) > 1) - 1).square().sum()
+
+    with pytest.raises(ValueError, match=r"parameter 0.*sparse"):
+        opt.step(closure_of(opt, loss, calls))
+    assert loss() == calls[1] < calls[0]

@@ -1,0 +1,86 @@
+"""Calls the user's closure, and keeps the gradients in order around it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...engine import gate
+from . import replicas
+from .product import assign
+
+
+class Closure:
+    """It lives for one step."""
+
+    def __init__(self, function: Callable[[], Any], params: list[Tensor]) -> None:
+        self._function, self._params = function, params
+        # The closure may count on these staying, as when they are views of one buffer.
+        self._earlier_grads = {
+            id(param): param.grad
+            for param in params
+            if param.grad is not None and gate.passes(param.grad, contiguous=False)
+        }
+        self._replicated: Any = None
+        self._called = False
+        #: What the first call returned.
+        self.first_result: Any = None
+        #: The ids of the parameters that have had a gradient after any call.
+        self.reached: set[int] = set()
+
+    def __call__(self) -> float:
+        """The loss. Gradients are cleared first, so a closure without zero_grad() is right too."""
+        self._clear_gradients()
+        with torch.enable_grad():
+            if self._called:
+                result = self._function()
+            else:
+                result, self._replicated = replicas.call_and_find(self._function, self._params)
+                self.first_result, self._called = result, True
+        self.reached.update(id(param) for param in self._params if param.grad is not None)
+        return replicas.mean(_number(result), self._replicated)
+
+    def _has_earlier_grad(self, param: Tensor) -> bool:
+        return param.grad is not None and param.grad is self._earlier_grads.get(id(param))
+
+    def _clear_gradients(self) -> None:
+        for param in self._params:
+            if not param.requires_grad:
+                continue
+            if self._has_earlier_grad(param):
+                self._earlier_grads[id(param)].zero_()
+            else:
+                param.grad = None
+
+    def reaches(self, params: list[Tensor]) -> bool:
+        """Whether the last call gave any of these a gradient. It may call the closure again."""
+        held = [param for param in params if param.grad is not None]
+        if any(not self._has_earlier_grad(p) or self._earlier_grads[id(p)].any() for p in held):
+            return True
+        if not held:
+            return False
+        # Only zeros are left, which may be ours, or the gradient at an exact minimum.
+        arrivals: list[Tensor] = []
+        with ExitStack() as hooks:
+            for param in held:
+                hooks.enter_context(param.register_hook(arrivals.append))
+            self()
+        return bool(arrivals)
+
+    def set_gradient(self, param: Tensor, values: Tensor) -> None:
+        grad = self._earlier_grads[id(param)] if self._has_earlier_grad(param) else None
+        param.grad = grad = torch.empty_like(param) if grad is None else grad
+        assign(grad, values)
+
+
+def _number(loss: Any) -> float:
+    try:
+        return float(loss.detach() if isinstance(loss, Tensor) else loss)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"the closure must return the loss, a single number, not {loss!r}"
+        ) from None
