@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from helpers import CASE, F64, close, closure_of, identical
+from helpers import CASE, F64, close, closure_of, identical, solve
 from test_lbfgs import problem
 
 
@@ -108,3 +108,30 @@ def test_a_gradient_that_turns_sparse_is_refused_at_the_best_point():
     with pytest.raises(ValueError, match=r"parameter 0.*sparse"):
         opt.step(closure_of(opt, loss, calls))
     assert loss() == calls[1] < calls[0]
+
+
+VIEWS = {
+    "transposed": (lambda t: t.T, lambda t: t.T),
+    "one transposed": (lambda t: t, lambda t: t.T),
+    "crossing": (lambda t: t[:, 1], lambda t: t.diagonal()),
+    "interleaved": (lambda t: t[:, ::2], lambda t: t[:, 1::2]),
+    "in a gap": (lambda t: t[::2], lambda t: t[1]),
+}
+
+
+@pytest.mark.parametrize("name", VIEWS)
+def test_views_of_one_storage_are_refused_only_if_they_share_a_number(name):
+    storage = torch.zeros(4, 4, dtype=F64)
+    a, b = (torch.nn.Parameter(view(storage)) for view in VIEWS[name])
+    opt = tlm.LieLBFGS([a, b])
+
+    def loss():
+        return (a - 1).square().sum() + (b - 2).square().sum()
+
+    if name in ("interleaved", "in a gap"):
+        solve(opt, loss)
+        assert loss() < 1e-20
+    else:
+        with pytest.raises(ValueError, match=r"parameter 1.*shares memory"):
+            solve(opt, loss)
+        assert not storage.any()

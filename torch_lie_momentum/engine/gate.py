@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from array import array
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -114,6 +117,28 @@ def overlapping(extents: Sequence[Sequence[tuple[int, int]]]) -> set[int]:
         if end > reach:
             reach, owner = end, index
     return found
+
+
+def sharing_memory(tensors: Sequence[Tensor]) -> int | None:
+    """The index of one that shares a number with another. Slices may interleave and share none."""
+    suspects = sorted(overlapping([[*filter(None, [extent(tensor)])] for tensor in tensors]))
+    layouts = {i: _layout(tensors[i]) for i in suspects}
+    for first, second in itertools.combinations(suspects, 2):
+        if np.shares_memory(layouts[first], layouts[second]):
+            return second
+    return None
+
+
+def _layout(tensor: Tensor) -> np.ndarray:
+    """An array at the tensor's addresses, for NumPy to reason about. It must never be read."""
+    interface = {
+        "version": 3,
+        "data": (tensor.data_ptr(), True),
+        "typestr": f"|V{tensor.itemsize}",
+        "shape": tuple(tensor.shape),
+        "strides": tuple(stride * tensor.itemsize for stride in tensor.stride()),
+    }
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
 
 
 class Fingerprint:

@@ -17,7 +17,7 @@ from ..._precision import exact_matmuls, working_dtype
 from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
 from ...engine.batching import PROJECTION_PASSES
-from ...engine.state import State, Tails, extents
+from ...engine.state import State, Tails
 from ...groups.base import Constrained, Group, Motion
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
@@ -204,13 +204,11 @@ class LieLBFGS(LieOptimizer):
                 group, state = self._admit(place)
             motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
             factors.append(Factor(place.param, place, state, group, motion))
-        for i in gate.overlapping([extents([factor.param]) for factor in factors]):
-            with factors[i].place:
-                if not factors[i].param.is_contiguous():
-                    continue  # slices of one tensor may interleave, and share nothing
-                raise ValueError(
-                    "it shares memory with another parameter. Tie them as one Parameter"
-                )
+        if (tied := gate.sharing_memory([factor.param for factor in factors])) is not None:
+            raise ValueError(
+                f"{places[tied]}: it shares memory with another parameter. "
+                "Tie them as one Parameter"
+            )
         return factors
 
     def _admit(self, place: Place) -> admission.Admitted:
