@@ -43,6 +43,32 @@ def test_lightning_resumes_from_a_checkpoint(kind, tmp_path):
     assert resumed(DATA) < Model()(DATA)
 
 
+def test_lightnings_lr_monitor_watches_lbfgs(tmp_path):
+    lightning = pytest.importorskip("lightning")
+
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.model = Model(["so3"])
+
+        def training_step(self, batch):
+            return self.model(batch)
+
+        def configure_optimizers(self):
+            return tlm.LieLBFGS(self.parameters(), max_iter=3)
+
+    monitor = lightning.pytorch.callbacks.LearningRateMonitor(log_momentum=True)
+    trainer = lightning.Trainer(
+        max_epochs=1,
+        accelerator="cpu",
+        callbacks=[monitor],
+        default_root_dir=tmp_path,
+        enable_progress_bar=False,
+    )
+    trainer.fit(Module(), torch.utils.data.DataLoader(DATA, batch_size=8))
+    assert monitor.lrs == {"lr-LieLBFGS": [1.0]}
+
+
 @pytest.mark.parametrize("kind", OPTIMIZERS)
 def test_accelerate_accumulates_gradients(kind, tmp_path):
     accelerator = pytest.importorskip("accelerate").Accelerator(

@@ -9,7 +9,13 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from scipy.optimize import rosen
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 
 import g2o
 import rotation_averaging
@@ -19,6 +25,7 @@ from helpers import (
     CASES,
     F32,
     F64,
+    ROOT,
     SIDES,
     close,
     closure_of,
@@ -235,6 +242,22 @@ def test_a_resumed_run_is_bit_identical(way, tmp_path):
         dcp.load(state, checkpoint_id=tmp_path)
         set_state_dict(*resumed, model_state_dict=state["m"], optim_state_dict=state["o"])
     identical(train(*resumed, 1), train(*stopped, 1))
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flatten", [False, True])
+def test_lr_reads_as_one_and_is_never_stored(flatten):
+    """A new key would keep the distributed checkpoints of earlier releases from loading."""
+    released = torch.load(ROOT / "tests/data/format_1_later.pt", weights_only=False)["lbfgs"]
+    params = torch.nn.ParameterList([rotations()])
+    opt = tlm.LieLBFGS(params.parameters())
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    saved = get_optimizer_state_dict(params, opt, options=options)
+    set_optimizer_state_dict(params, opt, saved, options=options)
+    for each in (opt, copy.deepcopy(opt), released["pair"][1]):
+        assert each.param_groups[0]["lr"] == 1
+    (ours,), theirs = opt.state_dict()["param_groups"], released["optimizer"]["param_groups"][0]
+    assert ours.keys() <= theirs.keys()
 
 
 def test_is_logged(tmp_path):

@@ -26,6 +26,7 @@ from .closure import Closure
 from .descent import Descent
 from .directions import Preconditioner
 from .objective import Objective, gradient_of
+from .param_group import ParamGroup
 from .product import Factor, Product, assign, values_of
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
@@ -112,6 +113,14 @@ class LieLBFGS(LieOptimizer):
             "preconditioner": self.preconditioner,
             "status": self.status,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.param_groups[:] = map(ParamGroup, self.param_groups)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self.param_groups[-1] = ParamGroup(self.param_groups[-1])
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return dict.fromkeys(history.KEYS, (options["history_size"], *group.algebra_shape))
