@@ -37,8 +37,10 @@ def test_follows_its_equations(name):
 
 @pytest.mark.parametrize("size", [1e-5, 1, 1e30])
 def test_every_plane_turns_by_about_lr(size):
-    p = torch.nn.Parameter(torch.eye(16))
-    feed(tlm.LieMuon([p], 0.05, manifold="so"), p, [size * torch.randn(16, 16)])
+    """Five iterations cannot lift a plane that is hundreds of times weaker than the rest."""
+    p, frame = torch.nn.Parameter(torch.eye(16)), tlm.SOn().random(16, 16).detach()
+    planes = torch.kron(torch.logspace(-2, 0, 8).diag(), torch.tensor([[0.0, -1], [1, 0]]))
+    feed(tlm.LieMuon([p], 0.05, manifold="so"), p, [size * frame @ planes @ frame.T])
     angles = torch.linalg.eigvals(p.detach()).angle().abs()
     assert angles.min() > 0.03 and angles.max() < 0.061
 
@@ -62,6 +64,16 @@ def test_a_zero_gradient_moves_nothing(name, eps):
     opt = tlm.LieMuon([p], 0.1, eps=eps)
     close(feed(opt, p, [torch.zeros_like(p)]), start)
     assert opt.state[p]["skipped"] == 0
+
+
+@pytest.mark.parametrize("name", ORTHOGONAL)
+def test_an_average_shorter_than_eps_takes_a_shorter_step(name):
+    start, grad = CASE[name].points(), torch.randn(CASE[name].shape, dtype=F64)
+    p, twin = CASE[name].parameter(start), CASE[name].parameter(start)
+    feed(tlm.LieMuon([p], 0.1, (0, 0), eps=1e7), p, [grad])
+    # Near zero, each of the five iterations multiplies by its first coefficient.
+    feed(tlm.LieMomentum([twin], 0.1 * 3.4445**5 / 1e7, 0), twin, [grad])
+    close((p - start) * 1e4, (twin - start) * 1e4, 1e-5)
 
 
 def test_adams_state_is_refused():
