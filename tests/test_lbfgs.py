@@ -61,6 +61,41 @@ def test_the_direction_is_that_of_the_bfgs_matrix():
     close(secants.direction(gradient / weights, lambda v: v), -inverse @ gradient)
 
 
+def test_a_secant_of_negative_curvature_is_not_kept():
+    w = torch.full([1], 0.2, dtype=F64, requires_grad=True)
+    secants = Secants(torch.zeros(2, 1), torch.zeros(2, 1), lambda v: v)
+    secants.add(torch.ones(1), torch.ones(1) * 2)
+    secants.add(torch.ones(1), -torch.ones(1))
+    close(secants.direction(torch.ones(1), lambda v: v), [-0.5])
+    # The wall stops the search while the slope still gets steeper.
+    opt = tlm.LieLBFGS([w], max_iter=1)
+    solve(opt, lambda: w.cos().sum() + (math.nan if w > 0.35 else 0), 1)
+    assert w > 0.29 and not opt.state[w]["s"].any()
+
+
+def test_a_memory_that_misleads_gives_way_to_the_plain_gradient():
+    w = torch.zeros(4, dtype=F64, requires_grad=True)
+    opt = tlm.LieLBFGS([w], max_iter=1)
+    solve(opt, lambda: (w - 1).square().sum(), 1)
+    opt.state[w]["y"] *= 1e200
+    before = (w + 1).square().sum().item()
+    solve(opt, lambda: (w + 1).square().sum(), 1)
+    assert (w + 1).square().sum() < before / 2 and opt.state[w]["y"].abs().max() < 100
+
+
+@pytest.mark.parametrize("name", ["so3", "so5", "xyzw", "se3_4x4"])
+def test_drift_is_removed_every_eighth_iteration(name):
+    case = CASE[name]
+    p, _, loss = problem(case, batch=20)
+    p.data[..., 0] *= 1 + 1e-14  # too little for the step to project it at its start
+    opt = tlm.LieLBFGS([p], max_iter=7)
+    solve(opt, loss, 1)
+    assert case.error(p) > 8e-15
+    opt.param_groups[0]["max_iter"] = 1
+    solve(opt, loss, 1)
+    assert case.error(p) < 2e-15
+
+
 @pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-10), (F32, 1e-4)], ids=["f64", "f32"])
 @pytest.mark.parametrize("side", SIDES)
