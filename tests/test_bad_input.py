@@ -63,6 +63,21 @@ def test_a_bad_option_is_refused_wherever_it_is_set(name, value, accepted):
     assert torch.equal(first, before) and not opt.state
 
 
+@pytest.mark.parametrize(
+    ("optimizer", "name", "neutral"),
+    [
+        (tlm.LieMomentum, "dampening", 0),
+        (tlm.LieAdam, "amsgrad", False),
+        (tlm.LieLBFGS, "weight_decay", 0.0),
+    ],
+)
+def test_another_optimizers_option_gets_a_warning_unless_it_is_neutral(optimizer, name, neutral):
+    options = {} if optimizer is tlm.LieLBFGS else {"lr": 0.1}
+    opt = optimizer([{"params": [rotations()], name: neutral}], **options)
+    with pytest.warns(UserWarning, match=f"param group 1.*no option {name}"):
+        opt.add_param_group({"params": [rotations()], name: 1})
+
+
 def test_a_negative_tensor_lr_is_refused():
     with pytest.raises(ValueError, match=r"-0\.5"):
         tlm.LieMomentum([rotations()], torch.tensor(-0.5))

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import helpers
 import torch_lie_momentum as tlm
 from helpers import CASE, F64, close, closure_of, identical, solve
 from test_lbfgs import problem
@@ -135,3 +136,32 @@ def test_views_of_one_storage_are_refused_only_if_they_share_a_number(name):
         with pytest.raises(ValueError, match=r"parameter 1.*shares memory"):
             solve(opt, loss)
         assert not storage.any()
+
+
+def test_maximize_is_refused():
+    p, _, loss = problem(CASE["so3"])
+    with pytest.raises(ValueError, match="cannot maximize"):
+        tlm.LieLBFGS([{"params": [p], "maximize": True}])
+    opt = tlm.LieLBFGS([{"params": [p], "maximize": False}])
+    opt.param_groups[0]["maximize"] = True
+    with pytest.raises(ValueError, match="cannot maximize"):
+        solve(opt, loss)
+
+
+def test_a_param_group_with_an_lr_of_zero_stays():
+    (p, target, loss), (still, _, other) = problem(CASE["so3"]), problem(CASE["so3"])
+    opt, before = tlm.LieLBFGS([{"params": [p]}, {"params": [still], "lr": 0}]), still.clone()
+    solve(opt, lambda: loss() + other())
+    assert opt.status == "converged"
+    identical(still, before)
+    close(p, target, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["lr", "weight_decay", "translation_scale"])
+def test_an_option_that_is_set_later_and_ignored_gets_one_warning(name):
+    p, _, loss = problem(CASE["so3"])
+    opt = tlm.LieLBFGS([p], max_iter=2)
+    opt.param_groups[0][name] = 0.1
+    with pytest.warns(UserWarning, match=f"no option {name}") as caught:
+        solve(opt, loss)
+    assert [warning.filename for warning in caught] == [helpers.__file__]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from typing import Any
 
+from .._warnings import warn
 from ..groups.base import Motion
 from ..kernels.cpu.launch import CpuKernel
 from ..kernels.gpu.launch import TritonKernel
@@ -51,7 +51,7 @@ def find(
         message = (
             f"{failure}, so steps take the slower tensor path. Pass fused=False to silence this."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
     return ()
 
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._warnings import warn
 from ..engine import checks
 from ..engine.admission import Place, Suspect
 from ..engine.state import State, Tails, keyed, unkeyed
 from ..groups.base import Group
 from . import checkpoint
-from .options import Check, plain, validate
+from .options import Check, ignored, plain, validate
 
 
 class LieOptimizer(Optimizer, ABC):
@@ -24,7 +24,7 @@ class LieOptimizer(Optimizer, ABC):
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         defaults = {name: plain(value) for name, value in defaults.items()}
         validate(defaults, self._checks, read_tensors=True)
-        self._warned = False
+        self._warned: set[str] = set()  # the topics
         super().__init__(params, defaults)
 
     @abstractmethod
@@ -46,8 +46,7 @@ class LieOptimizer(Optimizer, ABC):
         super().add_param_group(param_group)
         options = self.param_groups.pop()
         options.update({name: plain(options[name]) for name in self._checks})
-        with Place(options, index):
-            validate(options, self._checks, read_tensors=True)
+        self._check_options(Place(options, index), read_tensors=True)
         seen = set()
         for i, param in enumerate(options["params"]):
             with Place(options, index, i):
@@ -58,6 +57,21 @@ class LieOptimizer(Optimizer, ABC):
         options.update(checkpoint.stamp(self._algorithm))
         self.param_groups.append(options)
 
+    def _check_options(self, place: Place, read_tensors: bool) -> None:
+        with place:
+            validate(place.options, self._checks, read_tensors)
+        for name in self._ignored(place.options):
+            message = f"{place}: {self._algorithm} has no option {name}, and ignores it."
+            self._warn_once(name, message)
+
+    def _ignored(self, options: dict[str, Any]) -> list[str]:
+        return ignored(options, self._checks)
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(message)
+
     def _adopt(self, param: Tensor, state: State) -> State:
         """Make `state` the parameter's. The dict itself is kept, for callers that hold it."""
         own = self.state[param]
@@ -66,16 +80,15 @@ class LieOptimizer(Optimizer, ABC):
         return own
 
     def _warn_undeclared(self, suspects: list[Suspect]) -> None:
-        if self._warned or not suspects:
+        if not suspects:
             return
         first, others = suspects[0], len(suspects) - 1
-        self._warned = True
-        warnings.warn(
+        self._warn_once(
+            "undeclared",
             f"{first.subject}{f', like {others} more,' if others else ''} holds rotations but has "
             "no manifold, so it is stepped as Euclidean. Put it in a param group with "
             f'manifold="{first.manifold}", or manifold="euclidean" if that is meant. (FSDP and '
             "load_state_dict(assign=True) drop the manifold of a ManifoldParameter.)",
-            stacklevel=5,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -113,7 +126,7 @@ class LieOptimizer(Optimizer, ABC):
             checkpoint.check_format(options, self._algorithm)
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)  # torch adds it, and our constructors refuse it
-        self._warned = getattr(self, "_warned", False)
+        self._warned = getattr(self, "_warned", set())
         for key, value in self.state.items():
             if isinstance(key, Tensor):
                 self._adopt(key, keyed(value))

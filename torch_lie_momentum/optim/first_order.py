@@ -22,7 +22,7 @@ from ..engine.rule import Rule
 from ..engine.state import Tails
 from ..groups.base import Group
 from .base import LieOptimizer
-from .options import single, validate
+from .options import single
 
 
 class FirstOrder(LieOptimizer):
@@ -100,8 +100,7 @@ class FirstOrder(LieOptimizer):
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         values, known = [*map(options.__getitem__, self._checks)], self._validated.get(index)
         if not (known and all(map(is_, values, known))):
-            with Place(options, index):
-                validate(options, self._checks, read_tensors=False)
+            self._check_options(Place(options, index), read_tensors=False)
             self._validated[index] = values
 
     def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:

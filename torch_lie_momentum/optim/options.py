@@ -87,3 +87,23 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     return type(value)(map(plain, value)) if type(value) in (tuple, list) else value
+
+
+# Options of other optimizers that change a step, each with the value at which it does not.
+_NEUTRAL = {
+    "lr": 1,
+    "weight_decay": 0,
+    "momentum": 0,
+    "dampening": 0,
+    "nesterov": False,
+    "betas": None,
+    "amsgrad": False,
+    "retraction": "exp",
+    "translation_scale": 1,
+}
+
+
+def ignored(options: Mapping[str, Any], checks: Mapping[str, Check]) -> list[str]:
+    """The options of a param group that ask for something which this optimizer does not do."""
+    others = (name for name in _NEUTRAL if name in options and name not in checks)
+    return [name for name in others if options[name] != _NEUTRAL[name]]

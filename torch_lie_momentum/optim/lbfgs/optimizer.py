@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -14,13 +13,14 @@ from torch.optim.optimizer import ParamsT
 
 from ... import _torch
 from ..._precision import exact_matmuls, working_dtype
+from ..._warnings import warn
 from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
 from ...engine.batching import PROJECTION_PASSES
 from ...engine.state import State, Tails
 from ...groups.base import Constrained, Group, Motion
 from ..base import LieOptimizer
-from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number, validate
+from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
 from . import history
 from .closure import Closure
 from .descent import Descent
@@ -36,7 +36,7 @@ _DRIFT = 256
 _NO_GRADIENT = (
     "the closure gave none of LieLBFGS's parameters a gradient, so nothing moved. Either it does "
     "not call backward(), or the model's parameters were replaced after the optimizer was built. "
-    "Frozen parameters take no part."
+    "Frozen parameters, and those with lr=0, take no part."
 )
 
 
@@ -138,7 +138,7 @@ class LieLBFGS(LieOptimizer):
         `closure` computes the loss, calls ``backward()`` and returns the loss.
         """
         checks.check_no_capture()
-        self._check_options()
+        self._check_param_groups()
         if closure is None:
             self._make_state()
             return None
@@ -150,7 +150,7 @@ class LieLBFGS(LieOptimizer):
         while remaining and not status:
             descent = self._begin(calls)
             if descent is None:
-                warnings.warn(_NO_GRADIENT, stacklevel=5)
+                warn(_NO_GRADIENT)
                 status = "stalled"
             else:
                 status, remaining = self._iterate(descent, calls, remaining)
@@ -182,28 +182,42 @@ class LieLBFGS(LieOptimizer):
 
     def _make_state(self) -> None:
         """Distributed checkpoints step with no closure and zero gradients, for state to appear."""
-        factors = self._factors(self._movable())
+        factors = self._factors(self._trainable())
         grads = [factor.param.grad for factor in factors]
         if self.state or any(grad is None or grad.any() for grad in grads):
-            raise TypeError("LieLBFGS.step needs a closure that computes the loss and its gradient")
+            raise TypeError(
+                "LieLBFGS.step needs a closure that computes the loss and its gradient. Code that "
+                "passes none, such as GradScaler's, cannot drive it"
+            )
         for factor in factors:
             self._adopt(factor.param, factor.state)
 
-    def _check_options(self) -> None:
-        for index, options in enumerate(self.param_groups):
-            with Place(options, index):
-                validate(options, self._checks, read_tensors=False)
-                for name in _SHARED:
-                    if options[name] != self.param_groups[0][name]:
-                        raise ValueError(f"{name} must be the same in every param group")
+    def _check_options(self, place: Place, read_tensors: bool) -> None:
+        if place.options.get("maximize"):
+            raise ValueError(f"{place}: LieLBFGS cannot maximize. Negate the loss")
+        super()._check_options(place, read_tensors)
 
-    def _movable(self) -> list[Place]:
+    def _ignored(self, options: dict[str, Any]) -> list[str]:
+        return [name for name in super()._ignored(options) if name != "lr" or options[name] != 0]
+
+    def _check_param_groups(self) -> None:
+        for index, options in enumerate(self.param_groups):
+            place = Place(options, index)
+            self._check_options(place, read_tensors=False)
+            for name in _SHARED:
+                if options[name] != self.param_groups[0][name]:
+                    raise ValueError(f"{place}: {name} must be the same in every param group")
+
+    def _trainable(self) -> list[Place]:
         return [
             Place(options, index, position)
             for index, options in enumerate(self.param_groups)
             for position, param in enumerate(options["params"])
             if param.requires_grad and param.numel()
         ]
+
+    def _movable(self) -> list[Place]:
+        return [place for place in self._trainable() if place.options.get("lr", 1) != 0]
 
     def _factors(self, places: list[Place]) -> list[Factor]:
         """Checked, with state that is not adopted yet."""
