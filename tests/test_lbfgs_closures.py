@@ -165,3 +165,16 @@ def test_an_option_that_is_set_later_and_ignored_gets_one_warning(name):
     with pytest.warns(UserWarning, match=f"no option {name}") as caught:
         solve(opt, loss)
     assert [warning.filename for warning in caught] == [helpers.__file__]
+
+
+@pytest.mark.parametrize(("with_closure", "torch_asks"), [(0, True), (1, True), (0, False)])
+def test_a_grad_scaler_is_refused_by_name(with_closure, torch_asks):
+    p, target, loss = problem(CASE["so3"])
+    opt, scaler, before = tlm.LieLBFGS([p]), torch.amp.GradScaler("cpu"), p.detach().clone()
+    opt._step_supports_amp_scaling &= torch_asks
+    scaler.scale(loss()).backward()
+    with pytest.raises(TypeError, match="GradScaler"):
+        scaler.step(opt, *[closure_of(opt, lambda: scaler.scale(loss()))] * with_closure)
+    identical(p, before)
+    solve(opt, loss)
+    close(p, target, 1e-9)

@@ -29,6 +29,7 @@ def test_no_other_module_reaches_into_torch():
     """A private attribute is ours if the package defines it somewhere."""
     trees = [ast.parse(p.read_text("utf-8")) for p in PACKAGE.rglob("*.py") if p.stem != "_torch"]
     used, defined = set(), {"_replace", "_fields", "_assert_check_shape"}  # NamedTuple's, geoopt's
+    defined |= {*re.findall(r"def (\w+)", SOURCE)}
     for node in (node for tree in trees for node in ast.walk(tree)):
         if isinstance(node, ast.Attribute):
             (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)

@@ -153,6 +153,17 @@ def step_is_watched(optimizer: Optimizer) -> bool:
     )
 
 
+class TellsOfGradScaler:
+    """GradScaler leaves the unscaling to such an optimizer, and marks it during a step."""
+
+    _step_supports_amp_scaling = True
+
+    def _take_scaler_marks(self) -> bool:
+        """Whether GradScaler is making this call. It would not remove its marks after an error."""
+        marks = [vars(self).pop(name, None) for name in ("grad_scale", "found_inf")]
+        return any(mark is not None for mark in marks)
+
+
 def set_step_count(schedule: LRScheduler, count: int) -> None:
     """It only decides whether torch warns that a schedule was stepped before its optimizer."""
     vars(schedule)["_step_count"] = count

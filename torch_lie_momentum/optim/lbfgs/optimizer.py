@@ -33,6 +33,10 @@ _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int
 _SHARED = ("history_size", "max_iter", "tolerance")
 # A point that is this many roundings from its group was put there by the user.
 _DRIFT = 256
+_SCALED = (
+    "LieLBFGS cannot be stepped by a GradScaler, as it compares each gradient with the loss, many "
+    "times in a step. Call opt.step(closure), with no scaler, in float32 or float64"
+)
 _NO_GRADIENT = (
     "the closure gave none of LieLBFGS's parameters a gradient, so nothing moved. Either it does "
     "not call backward(), or the model's parameters were replaced after the optimizer was built. "
@@ -40,7 +44,7 @@ _NO_GRADIENT = (
 )
 
 
-class LieLBFGS(LieOptimizer):
+class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     """Limited-memory BFGS with a line search, on Lie groups and on ordinary weights.
 
     It is for losses that see all the data, and has no `lr`. In the Lie algebra no vector needs
@@ -137,6 +141,8 @@ class LieLBFGS(LieOptimizer):
 
         `closure` computes the loss, calls ``backward()`` and returns the loss.
         """
+        if self._take_scaler_marks():
+            raise TypeError(_SCALED)
         checks.check_no_capture()
         self._check_param_groups()
         if closure is None:
