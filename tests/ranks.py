@@ -252,6 +252,16 @@ def collective_gradients(folder):
                 close(p, expected, 1e-10)
 
 
+def freed_shards(folder):
+    for which in ("grad", "data"):
+        model = shard(Model(["so3"], (4,), plain=True))
+        opt = tlm.LieAdam(groups(model))
+        descend(opt, lambda m=model: m(mine()), 3)
+        getattr(model.so3, which).to_local().untyped_storage().resize_(0)
+        with pytest.raises(ValueError, match="lost its storage"):
+            opt.step()
+
+
 def lbfgs(folder):
     """Each rank's closure returns the loss on its own half of the data."""
     model, alone = Model(STRINGS), Model(STRINGS)
@@ -274,6 +284,7 @@ def lbfgs(folder):
 
 SCENARIOS = [
     collective_gradients,
+    freed_shards,
     lbfgs,
     ddp,
     zero,

@@ -185,12 +185,24 @@ def test_state_that_cannot_serve_is_refused_by_name(kind, change, message, fused
     identical(p, before)
 
 
-@pytest.mark.parametrize("which", ["data", "grad"])
-def test_a_tensor_whose_storage_was_freed_is_refused(which, fused):
+@pytest.mark.parametrize("which", ["grad", "data", "exp_avg"])
+@pytest.mark.parametrize(
+    ("offset", "bytes_left"), [(1000, 0), (0, 0), (1000, 4008)], ids=["view", "whole", "shrunk"]
+)
+def test_a_tensor_whose_storage_was_freed_is_refused(which, offset, bytes_left, fused, tmp_path):
     p, opt = warm("adam", torch.randn(20), fused)
-    getattr(p, which).untyped_storage().resize_(0)
+    flat = torch.ones(offset + 20)
+    if which == "exp_avg":
+        opt.state[p][which] = flat[offset:]
+    else:
+        setattr(p, which, flat[offset:])
+    opt.step()
+    opt.step()
+    flat.untyped_storage().resize_(bytes_left)
     with pytest.raises(ValueError, match="lost its storage"):
         opt.step()
+    with tlm.TensorBoardLogger(opt, tmp_path) as log:
+        log(0)
 
 
 @every_case

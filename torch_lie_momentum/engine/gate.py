@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .. import _torch
 from ..kernels.table import Table
+from . import placement
 
 # Any other subclass may keep its numbers elsewhere, or give its ops another meaning.
 _PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldParameter}
@@ -60,6 +61,7 @@ def extent(tensor: Tensor) -> tuple[int, int] | None:
 
 def overruns(tensor: Tensor) -> bool:
     """Whether its storage was freed or shrunk under it, as some offloading does."""
+    tensor = placement.shard(tensor)
     storage = _storage(tensor)
     if storage is None or tensor.is_meta or not tensor.numel():
         return False
@@ -99,7 +101,7 @@ def table(rows: Sequence[bytes], elements: Sequence[int], shape: Sequence[int]) 
 
 
 def with_gradients(table: Table, addresses: Sequence[int]) -> Table:
-    """The addresses come from `address` or `Fingerprint.relocate`, one for each row."""
+    """The addresses come from `address` or `MovingFingerprint.relocate`, one for each row."""
     return Table(table.rows, _words(addresses), table.elements, table.numbers)
 
 
@@ -151,24 +153,48 @@ class Fingerprint:
         dense = tensors and all(tensor.layout is torch.strided for tensor in tensors)
         self._count = len(tensors)
         self._same_forms = _torch.form_check(tensors) if dense else None
-        plain = all(_storage(tensor) is not None for tensor in tensors)
-        self._locate = Tensor.data_ptr if plain else _location
-        self._addresses = [*map(self._locate, tensors)]
+        self._plain = all(_storage(tensor) is not None for tensor in tensors)
+        self._addresses = self._locate(tensors)
 
     def _alike(self, tensors: Sequence[Tensor]) -> bool:
         return len(tensors) == self._count and bool(self._same_forms and self._same_forms(tensors))
 
+    def _locate(self, tensors: Sequence[Tensor]) -> list[int]:
+        return [*map(Tensor.data_ptr if self._plain else _location, tensors)]
+
     def matches(self, tensors: Sequence[Tensor]) -> bool:
-        return self._alike(tensors) and [*map(self._locate, tensors)] == self._addresses
+        """Freeing or resizing a storage moves it, so an equal address speaks for that too."""
+        return self._alike(tensors) and self._locate(tensors) == self._addresses
+
+
+class MovingFingerprint(Fingerprint):
+    """For gradients, which may lie somewhere else at every step."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        super().__init__(tensors)
+        self._in_memory = [*map(bool, self._addresses)]
+        self._spans = [*map(_span, tensors)] if self._plain else []
 
     def relocate(self, tensors: Sequence[Tensor]) -> list[int] | None:
         """Where they are now, or None if anything else about them has changed."""
-        if not self._alike(tensors):
+        if not self._alike(tensors) or self._any_overruns(tensors):
             return None
-        addresses = [*map(self._locate, tensors)]
-        return addresses if [*map(bool, addresses)] == [*map(bool, self._addresses)] else None
+        addresses = self._locate(tensors)
+        return addresses if [*map(bool, addresses)] == self._in_memory else None
+
+    def _any_overruns(self, tensors: Sequence[Tensor]) -> bool:
+        """An address cannot tell: that of a view into a freed storage is its offset."""
+        if not self._plain:
+            return any(map(overruns, tensors))
+        for tensor, span in zip(tensors, self._spans, strict=True):
+            if tensor.storage_offset() * tensor.itemsize + span > tensor.untyped_storage().nbytes():
+                return True
+        return False
 
 
 def _location(tensor: Tensor) -> int:
+    """Zero for one that has lost its storage, and its id for one that shows no address."""
+    if overruns(tensor):
+        return 0
     span = extent(tensor)
     return span[0] if span else id(tensor)

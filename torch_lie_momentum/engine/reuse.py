@@ -23,7 +23,7 @@ class Snapshot:
         self._readers = [slot.read for slot in slots]
         self._manifolds = _manifolds(params)
         self._tensors = gate.Fingerprint(self._tensors_of(params, states))
-        self._grads = gate.Fingerprint([*map(_grad, params)])
+        self._grads = gate.MovingFingerprint([*map(_grad, params)])
         self._next_steps = [step + 1 for step in map(_step, states)]
 
     def advance(self, params: list[Tensor], states: list[State]) -> list[int] | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._precision import exact_matmuls, working_dtype
 from ..engine import checks
+from ..engine.gate import overruns
 from ..engine.placement import local
 from ..engine.staging import dense_rows, plain
 from ..engine.state import COUNTERS
@@ -26,8 +27,10 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
     angles, distances = [0.0], [0.0]
     for param in options["params"]:
         group, state = group_of(param, options["manifold"]), optimizer.state.get(param, {})
+        if any(map(overruns, [param, *filter(torch.is_tensor, state.values())])):
+            continue  # it has been offloaded
         with exact_matmuls(param.device):
-            if param.grad is not None:
+            if param.grad is not None and not overruns(param.grad):
                 norms.append(_gradient_norm(param, group, options["trivialization"] == "left"))
             if isinstance(group, Constrained) and (point := local(param)).numel():
                 distances += (group.distance(p).max().item() for p in checks.parts(param, group))
