@@ -2,6 +2,8 @@
 
 import copy
 import datetime
+import importlib.util
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -252,6 +254,29 @@ def collective_gradients(folder):
                 close(p, expected, 1e-10)
 
 
+def lr_from_the_gradients_norm(folder):
+    """Under FSDP2 that norm is a DTensor, whose own address holds nothing."""
+
+    def train(model, data, make, **options):
+        opt = make(groups(model), **options)
+        for _ in range(3):
+            opt.zero_grad()
+            model(data).backward()
+            norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 1e9)
+            for group in opt.param_groups:
+                group["lr"] = 0.1 / norm
+                group |= {"betas": (0.5 + 0 * norm, 0.9)} if "betas" in group else {}
+            opt.step()
+        return whole(model)
+
+    interpreted = os.environ.get("TRITON_INTERPRET") and importlib.util.find_spec("triton")
+    for make in OPTIMIZERS.values():
+        expected = train(Model(["wxyz"], plain=True), DATA, make)
+        for fused in [None, False, "triton"] if interpreted else [None, False]:
+            found = train(shard(Model(["wxyz"], plain=True)), mine(), make, fused=fused)
+            close(found[0], expected[0], 1e-10)
+
+
 def freed_shards(folder):
     for which in ("grad", "data"):
         model = shard(Model(["so3"], (4,), plain=True))
@@ -285,6 +310,7 @@ def lbfgs(folder):
 SCENARIOS = [
     collective_gradients,
     freed_shards,
+    lr_from_the_gradients_norm,
     lbfgs,
     ddp,
     zero,

@@ -215,6 +215,33 @@ def test_a_gradient_that_is_not_plain_gives_the_true_step(case, kind, form, fuse
     close(p, feed(OPTIMIZERS[kind]([twin]), twin, grads))
 
 
+@every_kind
+@pytest.mark.parametrize("form", [wrapped, negated], ids=["wrapped", "negated"])
+def test_an_lr_that_is_not_plain_gives_the_true_step(kind, form, fused):
+    p, twin = torch.nn.Parameter(torch.ones(3)), torch.nn.Parameter(torch.ones(3))
+    grads, lr = torch.randn(2, 3), form(torch.tensor(0.25))
+    feed(OPTIMIZERS[kind]([p], lr, fused=fused), p, grads)
+    close(p, feed(OPTIMIZERS[kind]([twin], 0.25), twin, grads), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["lr", "betas", "k"])
+def test_a_single_number_whose_storage_was_freed_is_refused(name, fused):
+    first, p = torch.zeros(3), torch.zeros(3)
+    first.grad, p.grad, number = torch.ones(3), torch.ones(3), torch.tensor(0.5)
+    option = {"lr": {"lr": number}, "betas": {"betas": (0.9, number)}, "k": {}}[name]
+    groups = [{"params": [first]}, {"params": [p], **option}]
+    opt = OPTIMIZERS["adaptive" if name == "k" else "adam"](groups, fused=fused)
+    opt.step()
+    opt.step()
+    before = first.clone()
+    if name == "k":
+        number = opt.state[p]["k"] = opt.state[p]["k"].clone()
+    number.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match=f"{name}.*lost its storage"):
+        opt.step()
+    identical(first, before)
+
+
 def test_zeros_that_torch_has_not_written_out_are_a_gradient(fused):
     (p, opt), (twin, other) = (warm("nag", torch.ones(3), fused) for _ in "ab")
     identical(feed(opt, p, [torch._efficientzerotensor(3)]), feed(other, twin, [torch.zeros(3)]))

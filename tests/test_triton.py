@@ -147,6 +147,12 @@ def test_many_parameters_take_one_launch_and_a_tensor_lr_is_never_read(kind, mos
     assert (before - params[0]).min() > 0.19
 
 
+@interpreted
+@pytest.mark.parametrize("form", [test_edits.wrapped, test_edits.negated])
+def test_an_lr_that_is_not_plain_gives_the_true_step(form):
+    test_edits.test_an_lr_that_is_not_plain_gives_the_true_step("nag", form, "triton")
+
+
 @pytest.mark.parametrize("fault", ["mismatch", "missing", "compile"])
 def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkeypatch):
     expected, _ = run("nag", CASE["xyzw"], False)

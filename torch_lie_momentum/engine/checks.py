@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -104,11 +104,7 @@ def resemblance(param: Tensor) -> str | None:
         return None
     sharded, values = placement.is_distributed(param), param.detach()
     # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
-    values = (
-        cast(Any, values).full_tensor()
-        if sharded and param.numel() <= 16
-        else placement.local(values)
-    )
+    values = placement.whole(values) if param.numel() <= 16 else placement.local(values)
     if values.numel() == 0:
         return None
     while values.dim() > 3:

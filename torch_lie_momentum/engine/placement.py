@@ -40,6 +40,11 @@ def shard(tensor: Any, like: Any = None) -> Tensor:
     return tensor.detach().to_local()
 
 
+def whole(tensor: Any) -> Tensor:
+    """All its numbers, on every rank. Every rank must call this."""
+    return tensor.full_tensor() if is_distributed(tensor) else tensor
+
+
 def real(tensor: Tensor) -> Tensor:
     """Complex numbers as pairs. It is a copy if the tensor is a conjugate view."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

@@ -62,11 +62,8 @@ def _rule(group: Group) -> Rule:
 
 def _beta(value: float | Tensor) -> Any:
     """A float where that costs no wait, as 1 − βᵗ loses digits in float32."""
-    return (
-        value.item()
-        if isinstance(value, Tensor) and value.is_cpu and has_values(value)
-        else single(value)
-    )
+    beta = single(value)
+    return beta.item() if isinstance(beta, Tensor) and beta.is_cpu and has_values(beta) else beta
 
 
 def _check_betas(name: str, value: Any) -> None:

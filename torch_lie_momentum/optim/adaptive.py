@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._scalars import Scalars
-from ..engine import run
+from ..engine import gate, run
 from ..engine.batch import Batch
 from ..engine.state import Rowless, State
 from ..groups.base import Group, Motion
@@ -34,6 +34,13 @@ def alignment(
 
 def _states(options: dict[str, Any], states: States) -> list[State]:
     return [states[param] for param in options["params"] if "x" in states.get(param, ())]
+
+
+def check_counter(options: dict[str, Any], states: States) -> None:
+    counters = (states[p]["k"] for p in options["params"] if "k" in states.get(p, ()))
+    k = next(counters, None)
+    if isinstance(k, Tensor) and gate.overruns(k):
+        raise ValueError("its state 'k' has lost its storage. Bring it back before the step")
 
 
 def share_counter(options: dict[str, Any], states: States) -> None:

@@ -6,7 +6,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from operator import is_
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,13 +22,18 @@ from ..engine.rule import Rule
 from ..engine.state import Tails
 from ..groups.base import Group
 from .base import LieOptimizer
-from .options import single
+from .options import Check, may_change_in_place, single, validate
+
+
+class _Validated(NamedTuple):
+    values: list[Any]
+    changeable: dict[str, Check]
 
 
 class FirstOrder(LieOptimizer):
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._plans: list[Plan] = []
-        self._validated: dict[int, list[Any]] = {}
+        self._validated: dict[int, _Validated] = {}
         super().__init__(params, defaults)
 
     @abstractmethod
@@ -98,10 +103,18 @@ class FirstOrder(LieOptimizer):
                 yield from zip(batches, self._scalars(options, batches), strict=True)
 
     def _validate(self, index: int, options: dict[str, Any]) -> None:
-        values, known = [*map(options.__getitem__, self._checks)], self._validated.get(index)
-        if not (known and all(map(is_, values, known))):
-            self._check_options(Place(options, index), read_tensors=False)
-            self._validated[index] = values
+        """Only the options that may have changed since the last step."""
+        values = [*map(options.__getitem__, self._checks)]
+        known = self._validated.get(index)
+        if known and all(map(is_, values, known.values)):
+            if known.changeable:
+                with Place(options, index):
+                    validate(options, known.changeable, read_tensors=False)
+            return
+        self._check_options(Place(options, index), read_tensors=False)
+        checks = self._checks.items()
+        changeable = {name: check for name, check in checks if may_change_in_place(options[name])}
+        self._validated[index] = _Validated(values, changeable)
 
     def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:
         """Make the state that the plan has made or fitted this optimizer's own."""

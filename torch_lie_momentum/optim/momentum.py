@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._scalars import Scalars
+from ..engine.admission import Place
 from ..engine.batch import Batch
 from ..engine.placement import local
 from ..engine.plan import Gathered
@@ -136,6 +137,12 @@ class LieMomentum(FirstOrder):
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
         return _RULES[_is_adaptive(options)]
+
+    def _validate(self, index: int, options: dict[str, Any]) -> None:
+        super()._validate(index, options)
+        if _is_adaptive(options):
+            with Place(options, index):
+                adaptive.check_counter(options, self.state)
 
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
         momentum, epsilon = options["momentum"], float(options["nesterov"])

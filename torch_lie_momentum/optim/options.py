@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..engine.placement import has_values
+from ..engine import gate, staging
+from ..engine.placement import has_values, whole
 from ..groups.lookup import NAMED
 from ..groups.numerics.angles import RETRACTIONS
 
@@ -29,6 +30,8 @@ def one_of(accepted: Collection[Any]) -> Check:
 def number(accepted: str, holds: Callable[[Any], bool], tensors: bool = False) -> Check:
     def check(name: str, value: Any) -> None:
         if tensors and isinstance(value, Tensor) and value.numel() == 1 and not value.is_complex():
+            if gate.overruns(value):
+                raise ValueError(f"{name} is a tensor that has lost its storage")
             return
         if not isinstance(value, Real) or isinstance(value, bool):
             raise TypeError(f"{name} must be {accepted}, not {value!r}")
@@ -74,12 +77,20 @@ def validate(options: Mapping[str, Any], checks: Mapping[str, Check], read_tenso
 def _read(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [*map(_read, value)]
-    return value.item() if isinstance(value, Tensor) and has_values(value) else value
+    return single(value).item() if isinstance(value, Tensor) and has_values(value) else value
 
 
 def single(value: Any) -> Any:
-    """A float, or for a 0-d or 1-element tensor number a 0-d one."""
-    return value.detach().reshape(()) if isinstance(value, Tensor) else float(value)
+    """A float, or for a tensor of one number a 0-d one that the gate passes."""
+    if not isinstance(value, Tensor):
+        return float(value)
+    return staging.plain(whole(value.detach()), value.dtype).reshape(())
+
+
+def may_change_in_place(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(may_change_in_place, value))
+    return isinstance(value, Tensor | list)
 
 
 def plain(value: Any) -> Any:
