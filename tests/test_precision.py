@@ -2,6 +2,7 @@ import copy
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_lie_momentum as tlm
 from helpers import (
@@ -124,6 +125,56 @@ def test_a_matmul_setting_is_left_inherited_or_its_own(own, name):
     finally:
         for each in (backends, *leaves):
             each.fp32_precision = "none"
+
+
+def flags():
+    """All that torch lets one read of the settings."""
+    backends, found = torch.backends, []
+    for read in (
+        torch.get_float32_matmul_precision,
+        lambda: backends.cuda.matmul.allow_tf32,
+        lambda: backends.cudnn.allow_tf32,
+        lambda: [each.matmul.fp32_precision for each in (backends.cuda, backends.mkldnn)],
+    ):
+        try:
+            found.append(read())
+        except RuntimeError:
+            found.append("mixed")
+    return found
+
+
+SETTINGS = {
+    "high": lambda: torch.set_float32_matmul_precision("high"),
+    "medium": lambda: torch.set_float32_matmul_precision("medium"),
+    "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+    "new": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    "generic": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+    "both": lambda: (SETTINGS["medium"](), setattr(torch.backends.cuda.matmul, "allow_tf32", True)),
+}
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_old_and_the_new_flags_agree_during_a_step(setting):
+    p, during = CASE["tall"].parameter(CASE["tall"].points(dtype=F32)), []
+
+    class Reader(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if "mm" in op.__name__:
+                during.append(flags())
+            return op(*args, **(kwargs or {}))
+
+    try:
+        SETTINGS[setting]()
+        before = flags()
+        with Reader():
+            feed(tlm.LieMomentum([p], 0.1), p, [torch.ones_like(p)])
+        assert flags() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for each in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            each.fp32_precision = "none"
+    assert during and during == [["highest", False, before[2], ["ieee", "ieee"]]] * len(during)
 
 
 @pytest.mark.parametrize("dtype", HALVES)

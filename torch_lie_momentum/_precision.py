@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
 
 import torch
@@ -72,14 +72,37 @@ def _suspended_autocast(device: str) -> torch.autocast | None:
 
 
 def _raise_matmul_precision(restore: ExitStack) -> None:
-    if _torch.has_backend_precisions:
-        read, write = _torch.read_precision, _torch.write_precision
-        if any(read(*key) in _REDUCED for key in _MATMULS):
-            # Reading a setting shows what it inherits. With its parents raised, it shows its own.
-            for key in _PARENTS + _MATMULS:
-                if (own := read(*key)) in _REDUCED:
-                    restore.callback(write, key[0], key[1], own)
-                    write(*key, "ieee")
-    elif (precision := torch.get_float32_matmul_precision()) != "highest":
+    """From torch 2.9 there is an old setting and a new one for each backend, which must agree.
+
+    Reading `allow_tf32` raises while they do not, and TunableOp reads it within a matmul.
+    """
+    if not _torch.has_backend_precisions:
+        _raise_old_setting(restore)
+        return
+    if not any(_torch.read_precision(*key) in _REDUCED for key in _MATMULS):
+        return
+    # Restoring the old setting writes the new ones too, so theirs are restored after it.
+    for (backend, op), own in _own_settings().items():
+        restore.callback(_torch.write_precision, backend, op, own)
+    with suppress(RuntimeError):  # it cannot be read if the user has set the new ones
+        _raise_old_setting(restore)
+    for key in _MATMULS:
+        _torch.write_precision(*key, "ieee")
+    _raise_old_setting(restore)
+
+
+def _raise_old_setting(restore: ExitStack) -> None:
+    precision = torch.get_float32_matmul_precision()
+    if precision != "highest":
         restore.callback(torch.set_float32_matmul_precision, precision)
         torch.set_float32_matmul_precision("highest")
+
+
+def _own_settings() -> dict[tuple[str, str], str]:
+    """Reading a setting shows what it inherits. With its parents cleared, it shows its own."""
+    with ExitStack() as parents:
+        for backend, op in _PARENTS:
+            if (own := _torch.read_precision(backend, op)) != "none":
+                parents.callback(_torch.write_precision, backend, op, own)
+                _torch.write_precision(backend, op, "none")
+        return {key: _torch.read_precision(*key) for key in _MATMULS}
