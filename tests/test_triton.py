@@ -5,6 +5,7 @@ import itertools
 import os
 import sys
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -174,6 +175,33 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     assert "Triton" in str(warning.message)
     with pytest.raises(ValueError, match="fused='triton' needs the kernel"):
         run("nag", CASE["xyzw"], "triton")
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory"),
+        MemoryError(),
+        RuntimeError("CUDA error: an illegal memory access was encountered"),
+        RuntimeError("Triton Error [CUDA]: out of memory"),
+    ],
+    ids=["torch", "host", "device", "triton"],
+)
+@pytest.mark.parametrize("fused", [None, "triton"])
+def test_a_device_error_in_the_probe_is_raised_and_forgotten(error, fused, by_default, launches):
+    p = torch.zeros(3, device=DEVICE)
+    p.grad, opt = torch.ones_like(p), tlm.LieMomentum([p], 1, fused=fused)
+    with mock.patch.object(launch, "_upload", side_effect=error), pytest.raises(type(error)):
+        opt.step()
+    assert not p.any() and not opt.state
+    opt.step()
+    assert p.tolist() == [-1] * 3 and len(launches) == 3
+
+
+def test_a_driver_that_cannot_load_the_kernel_gives_the_tensor_path(by_default):
+    error = RuntimeError("Triton Error [CUDA]: device kernel image is invalid")
+    with mock.patch.object(launch, "_upload", side_effect=error), pytest.warns(match="tensor path"):
+        identical(run("nag", CASE["xyzw"], None)[0], run("nag", CASE["xyzw"], False)[0])
 
 
 def test_the_probe_runs_once_and_draws_none_of_the_users_random_numbers(by_default, launches):

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from typing import Any
+
+import torch
 
 from .._warnings import warn
 from ..groups.base import Motion
@@ -14,6 +17,16 @@ from . import probe
 from .slot import Slot
 
 _TRITON_DEVICES = ("cuda",)  # ROCm calls itself that too
+_DEVICE_ERRORS = (
+    MemoryError,
+    torch.OutOfMemoryError,
+    getattr(torch, "AcceleratorError", MemoryError),  # from torch 2.8
+)
+_DEVICE_MESSAGE = re.compile(
+    r"out of memory|allocate memory|(CUDA|HIP) error|Triton Error \[(CUDA|HIP)\]", re.IGNORECASE
+)
+# The driver cannot load what Triton has compiled. That will not pass, and torch's own ops may work.
+_WRONG_TOOLCHAIN = re.compile(r"kernel image|unsupported toolchain", re.IGNORECASE)
 _lock = threading.Lock()
 _loaded: dict[Any, Any] = {}  # a kernel, or why there is none
 _warned: set[bool] = set()
@@ -62,9 +75,20 @@ def _load(variant: Variant, triton: bool, slot: Slot, motion: Motion) -> Any:
             try:
                 _loaded[key] = _triton(variant, slot, motion) if triton else CpuKernel(variant)
             except Exception as error:  # a broken install may raise anything
+                if _says_nothing_of_the_kernel(error):
+                    raise
                 name = "Triton" if triton else "Numba"
                 _loaded[key] = f"{name} is missing or failed ({type(error).__name__}: {error})"
         return _loaded[key]
+
+
+def _says_nothing_of_the_kernel(error: BaseException | None) -> bool:
+    """Whether memory or the device has failed, which may pass, and may happen on one rank alone."""
+    while error is not None:
+        if isinstance(error, _DEVICE_ERRORS) or _DEVICE_MESSAGE.search(str(error)):
+            return not _WRONG_TOOLCHAIN.search(str(error))
+        error = error.__cause__
+    return False
 
 
 def _triton(variant: Variant, slot: Slot, motion: Motion) -> TritonKernel:
