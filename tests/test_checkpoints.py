@@ -263,3 +263,14 @@ def test_format_1_of_the_later_optimizers_and_groups_still_opens(kind):
     opt.step(closure_of(opt, lambda: sum((p - 0.5).pow(4).sum() for p in model.values())))
     for name, p in model.items():
         close(p, saved["after"][name], 1e-8)
+
+
+@pytest.mark.parametrize("kind", [*OPTIMIZERS, "lbfgs"])
+def test_the_live_state_and_param_groups_load_with_weights_only(kind):
+    r = torch.nn.Parameter(tlm.so3.random(2, dtype=F64))
+    opt = (tlm.LieLBFGS if kind == "lbfgs" else OPTIMIZERS[kind])([r], manifold="so3")
+    opt.step(closure_of(opt, r.sum))
+    for value in (opt.state[r], dict(opt.state[r]), opt.param_groups[0]):
+        loaded = through_a_file(value)
+        identical(loaded, value)
+        assert {*map(type, loaded)} == {str}
