@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -69,6 +70,11 @@ def test_the_result_does_not_depend_on_the_threads(kind, thread_count, monkeypat
     identical(large_run(kind), expected)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="torch has GNU's OpenMP there")
+def test_a_process_that_is_no_fork_uses_torchs_own_team():
+    assert threads.numbering()
+
+
 def test_uses_as_many_threads_as_torch_and_one_for_small_steps(thread_count, monkeypatch):
     teams, run = [], threads.run
     monkeypatch.setattr(threads, "run", lambda *a: (teams.append(a[2]), run(*a)))
@@ -112,6 +118,29 @@ def test_works_beside_and_within_forked_workers():
             assert sum(opt.step() or int(batch) for batch in loader) == 28
         child = multiprocessing.get_context("fork").Process(target=opt.step, daemon=True)
         child.start(); child.join(30)
+        assert child.exitcode == 0
+    """)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork, and GNU OpenMP to hang")
+@pytest.mark.parametrize("in_the_parent", ["import torch_lie_momentum", ""], ids=["known", "new"])
+@pytest.mark.slow
+def test_works_when_first_used_in_a_forked_child(in_the_parent):
+    """Each tensor is too small for torch's own threads, and together they are enough for ours."""
+    program(f"""
+        import multiprocessing, torch
+        {in_the_parent}
+        torch.set_num_threads(2)
+        torch.ones(10**6).sin()
+        def step():
+            import torch_lie_momentum as tlm
+            params = [torch.zeros(10_000) for _ in range(20)]
+            for p in params:
+                p.grad = torch.ones_like(p)
+            tlm.LieAdam(params, 1.0, fused=True).step()
+            assert all(p[-1] < -0.99 for p in params)
+        child = multiprocessing.get_context("fork").Process(target=step, daemon=True)
+        child.start(); child.join(40)
         assert child.exitcode == 0
     """)
 

@@ -10,11 +10,25 @@ import ctypes
 import functools
 import os
 import threading
+from pathlib import Path
 from typing import Any
 
 from ... import _torch
 
-_PARENT = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
+
+
+def _began_as_a_fork() -> bool:
+    """The process id alone cannot tell, if this module is first imported in the child."""
+    try:
+        after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
+        return bool(int(after_name[6]) & _FORKED_WITHOUT_EXEC)
+    except (OSError, IndexError, ValueError):  # not Linux; other runtimes survive a fork
+        return False
+
+
+#: The process whose OpenMP team can be used, if any.
+_OWNER = None if _began_as_a_fork() else os.getpid()
 
 
 @functools.cache
@@ -34,7 +48,7 @@ def _runtime() -> Any:
 
 def _openmp() -> Any:
     # A forked child inherits the team without its threads, and would wait for them forever.
-    return _runtime() if os.getpid() == _PARENT else None
+    return _runtime() if os.getpid() == _OWNER else None
 
 
 def numbering() -> int:
