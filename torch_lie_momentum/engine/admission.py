@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..groups.base import Group
 from ..groups.lookup import declaration
-from . import checks
+from . import checks, placement, resemblance
 from .state import State, Tails, fitted
 
 Options = dict[str, Any]  # a param group
@@ -52,7 +52,7 @@ class Suspect(NamedTuple):
     """An undeclared parameter whose values look like elements of a group."""
 
     subject: str
-    manifold: str
+    advice: str
 
 
 def admit(place: Place, state: State | None, tails_of: Callable[[Group], Tails]) -> Admitted:
@@ -64,8 +64,9 @@ def admit(place: Place, state: State | None, tails_of: Callable[[Group], Tails])
     return Admitted(group, fitted(state, param, group, tails_of(group)))
 
 
-def suspect(place: Place) -> Suspect | None:
+def suspect(place: Place, group_expected: bool) -> Suspect | None:
     if declaration(place.param, place.options["manifold"]) is not None:
         return None
-    manifold = checks.resemblance(place.param)
-    return Suspect(str(place), manifold) if manifold else None
+    # FSDP2 drops a parameter's manifold when it shards it.
+    advice = resemblance.find(place.param, group_expected or placement.is_distributed(place.param))
+    return Suspect(str(place), advice) if advice else None

@@ -98,22 +98,6 @@ def check_values(param: Tensor, group: Group) -> None:
                 raise ValueError(f"it {fault}")
 
 
-def resemblance(param: Tensor) -> str | None:
-    """The group that an undeclared parameter appears to be in."""
-    if not (param.is_floating_point() and param.dim() >= 1 and placement.has_values(param)):
-        return None
-    sharded, values = placement.is_distributed(param), param.detach()
-    # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
-    values = placement.whole(values) if param.numel() <= 16 else placement.local(values)
-    if values.numel() == 0:
-        return None
-    while values.dim() > 3:
-        values = values[0]
-    sample = values[:256].to(working_dtype(values.dtype))
-    with exact_matmuls(param.device):
-        return lookup.resemblance(sample, param.shape, sharded)
-
-
 def parts(param: Tensor, group: Group) -> Iterator[Tensor]:
     """This rank's points in working precision, few enough at a time to need little memory."""
     values = placement.local(param.detach())

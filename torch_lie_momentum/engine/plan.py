@@ -76,7 +76,7 @@ class Plan:
                 if not slot.checked and not _is_dummy_step(place, slot, state):
                     checks.check_values(param, slot.group)
                     slot.checked = True
-                    if suspect := admission.suspect(place):
+                    if suspect := admission.suspect(place, False):
                         suspects.append(suspect)
             if state is not states.get(param):
                 new_states.append((param, state))

@@ -8,7 +8,7 @@ import geoopt
 from torch import Tensor
 
 from . import stiefel
-from .base import TOLERANCE, Constrained, Group
+from .base import Group
 from .euclidean import Numbers
 from .foreign import Foreign
 from .manifold import LieManifold
@@ -63,26 +63,3 @@ def group_of(param: Tensor, name: str | None) -> Group:
         canonical = isinstance(manifold, geoopt.CanonicalStiefel)
         return rotations(shape[-1], reflections=True, canonical=canonical)
     return Foreign(tuple(shape[len(shape) - manifold.ndim :]), manifold)
-
-
-def resemblance(sample: Tensor, shape: Sequence[int], sharded: bool) -> str | None:
-    """The group that an undeclared parameter appears to be in, from its first rows.
-
-    Most groups hold matrices that are common as the start of ordinary weights, so they count only
-    when sharded, where FSDP may have dropped the user's manifold.
-    """
-    for name in ("so3", "se3", "se2", "sim3") if sharded else ("so3", "se3"):
-        try:
-            group = NAMED[name](shape)
-        except ValueError:
-            continue
-        assert isinstance(group, Constrained)
-        if sample.shape[-2:] == group.shape and group.fault(sample) is None:
-            return name
-    if sharded and len(shape) >= 2 and shape[-1] == shape[-2] >= 2:
-        rows = stiefel.Frames(tuple(sample.shape[-2:]))
-        if rows.distance(sample).max() <= TOLERANCE:
-            return "so"
-    if sharded and shape[-1] == 4 and (sample.square().sum(-1) - 1).abs().max() <= TOLERANCE:
-        return 'quat_xyzw" or "quat_wxyz'
-    return None

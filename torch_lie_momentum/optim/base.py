@@ -87,7 +87,7 @@ class LieOptimizer(Optimizer, ABC):
             "undeclared",
             f"{first.subject}{f', like {others} more,' if others else ''} holds rotations but has "
             "no manifold, so it is stepped as Euclidean. Put it in a param group with "
-            f'manifold="{first.manifold}", or manifold="euclidean" if that is meant. (FSDP and '
+            f'{first.advice}, or manifold="euclidean" if that is meant. (FSDP and '
             "load_state_dict(assign=True) drop the manifold of a ManifoldParameter.)",
         )
 

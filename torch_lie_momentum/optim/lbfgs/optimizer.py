@@ -277,7 +277,9 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
             if not math.isfinite(loss):
                 raise ValueError(f"the loss at the start is {loss}. It must be finite")
             fresh = (factors[i].place for i in active if not factors[i].state["step"])
-            self._warn_undeclared([*filter(None, map(admission.suspect, fresh))])
+            self._warn_undeclared(
+                [*filter(None, (admission.suspect(place, False) for place in fresh))]
+            )
             if not calls.reaches([factor.param for factor in factors]):
                 return None
         except BaseException:

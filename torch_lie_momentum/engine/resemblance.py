@@ -1,0 +1,75 @@
+"""Tells the group that a parameter's values appear to be in. That is only ever used to warn."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._precision import exact_matmuls, working_dtype
+from ..groups.base import TOLERANCE, Constrained
+from ..groups.lookup import NAMED
+from . import placement
+
+_ELEMENTS = 256  # that are looked at
+_LINES = 16  # of a matrix's shorter side
+_ONE_POSE = 16  # numbers
+
+
+def find(param: Tensor, expected: bool) -> str | None:
+    """The advice to give, such as ``manifold="so3"``.
+
+    Many ordinary weights start orthogonal. So unless a group is `expected`, as where a manifold
+    may have been dropped, only rotations and poses of 3-D space count.
+    """
+    if not (param.is_floating_point() and param.dim() and placement.has_values(param)):
+        return None
+    # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
+    read = placement.whole if param.numel() <= _ONE_POSE else placement.local
+    values = read(param.detach())
+    if values.numel() == 0:
+        return None
+    with exact_matmuls(param.device):
+        names = _names(values, param.shape, expected)
+    return " or ".join(f'manifold="{name}"' for name in names) or None
+
+
+def _names(values: Tensor, shape: torch.Size, expected: bool) -> list[str]:
+    first = values
+    while first.dim() > 3:
+        first = first[0]
+    for name in ("so3", "se3", "se2", "sim3") if expected else ("so3", "se3"):
+        if _is_in(name, first, shape):
+            return [name]
+    if not expected:
+        return []
+    if shape[-2:] == (4, 4) and is_orthonormal(first):
+        return ["stiefel", "quat_xyzw", "quat_wxyz"]
+    if _is_in("quat_xyzw", first, shape):
+        return ["quat_xyzw", "quat_wxyz"]
+    if len(shape) >= 2 and min(shape[-2:]) >= 2 and is_orthonormal(first):
+        return ["so", "stiefel"] if shape[-1] == shape[-2] else ["stiefel"]
+    if len(shape) > 2 and is_orthonormal(values.flatten(1)):
+        return ["stiefel_conv"]
+    return []
+
+
+def _is_in(name: str, values: Tensor, shape: torch.Size) -> bool:
+    try:
+        group = NAMED[name](shape)
+    except ValueError:
+        return False
+    assert isinstance(group, Constrained)
+    if values.shape[-len(group.shape) :] != group.shape:  # this rank has a part of an element
+        return False
+    return group.fault(values[:_ELEMENTS].to(working_dtype(values.dtype))) is None
+
+
+def is_orthonormal(matrices: Tensor) -> bool:
+    """By the first few columns of each, or rows if it is wide. One line alone shows too little."""
+    if min(matrices.shape[-2:]) < 2:
+        return False
+    tall = matrices if matrices.shape[-2] > matrices.shape[-1] else matrices.mT
+    lines = tall.detach()[..., :_LINES].to(working_dtype(tall.dtype))
+    lines = lines[:_ELEMENTS] if lines.dim() > 2 else lines
+    excess = lines.mT @ lines - torch.eye(lines.shape[-1], dtype=lines.dtype, device=lines.device)
+    return bool(excess.abs().max() <= TOLERANCE)
