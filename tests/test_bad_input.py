@@ -20,6 +20,7 @@ from helpers import (
     identical,
     orthogonality,
     rotations,
+    solve,
 )
 from torch_lie_momentum import so3
 
@@ -302,3 +303,25 @@ def test_the_advice_for_a_reflected_matrix_works(n):
     opt = tlm.LieMomentum([p], 0.1, manifold="stiefel")
     assert feed(opt, p, torch.randn(9, n, n)).det() < 0 and orthogonality(p) < 1e-12
     assert opt.state[p]["skipped"] == 0
+
+
+@pytest.mark.parametrize("start", [torch.nn.init.orthogonal_, torch.nn.init.normal_])
+@pytest.mark.parametrize("shape", [(8, 4, 1, 1), (8, 4, 1, 1, 1)], ids=["2d", "3d"])
+def test_a_1x1_convolution_declared_stiefel_is_pointed_to_stiefel_conv(start, shape):
+    weight = torch.nn.Parameter(start(torch.empty(shape)))
+    before, message = weight.detach().clone(), refusal(weight, manifold="stiefel")
+    assert '"stiefel_conv"' in message and "project_" not in message
+    with pytest.raises(ValueError, match='"stiefel_conv"'):
+        tlm.project_([weight], "stiefel")
+    with pytest.raises(ValueError, match='"stiefel_conv"'):
+        solve(tlm.LieLBFGS([weight], manifold="stiefel"), weight.sum)
+    identical(weight, before)
+
+
+@pytest.mark.parametrize("shape", [(8, 4, 3, 3), (8, 4, 1, 3), (8, 4, 1)], ids=str)
+def test_so_is_any_other_that_is_orthonormal_as_a_whole(shape):
+    weight = torch.nn.Parameter(torch.nn.init.orthogonal_(torch.empty(shape)))
+    message = refusal(weight, manifold="stiefel")
+    assert '"stiefel_conv"' in message and "project_" not in message
+    with pytest.warns(UserWarning, match='"stiefel_conv"'):
+        tlm.project_([weight], "stiefel")

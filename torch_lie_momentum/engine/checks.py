@@ -13,9 +13,14 @@ from .. import _torch
 from .._precision import exact_matmuls, working_dtype
 from ..groups import lookup
 from ..groups.base import Constrained, Group
-from . import gate, placement
+from ..groups.orthogonal import Orthogonal
+from . import gate, placement, resemblance
 
 _NUMBERS_AT_ONCE = 1 << 18
+AS_A_WHOLE = (
+    "It is declared as a batch of matrices in its last two dimensions, but is orthonormal as a "
+    'whole, as nn.init.orthogonal_ leaves a convolution. For that, use manifold="stiefel_conv"'
+)
 _FLATTENED = (
     "FSDP1 flattens parameters, which hides their groups. Use FSDP2 (fully_shard), or keep them "
     'out of FSDP1 with ignored_states; declare ordinary weights with manifold="euclidean"'
@@ -95,7 +100,28 @@ def check_values(param: Tensor, group: Group) -> None:
     with exact_matmuls(param.device):
         for part in parts(param, group):
             if fault := group.fault(part):
-                raise ValueError(f"it {fault}")
+                check_not_single_numbers(param, group)
+                raise ValueError(_advice_for_a_filter(param, group) or f"it {fault}")
+
+
+def check_not_single_numbers(param: Tensor, group: Group) -> None:
+    """Before a weight is projected, or that is advised."""
+    if group.shape == (1, 1) and param.dim() > 2 and param.numel() > 1:
+        raise ValueError(
+            "its last two dimensions make each single number a matrix, which can only be +1 or -1. "
+            'For the weight of a 1x1 convolution, use manifold="stiefel_conv"'
+        )
+
+
+def is_orthonormal_filter(param: Tensor, group: Group) -> bool:
+    """Whether it is declared as a batch of matrices, and is orthonormal as a whole instead."""
+    if not isinstance(group, Orthogonal) or param.dim() < 3 or len(param) < 2:
+        return False
+    return not placement.is_distributed(param) and resemblance.is_orthonormal(param.flatten(1))
+
+
+def _advice_for_a_filter(param: Tensor, group: Group) -> str | None:
+    return f"it is not on its group. {AS_A_WHOLE}" if is_orthonormal_filter(param, group) else None
 
 
 def parts(param: Tensor, group: Group) -> Iterator[Tensor]:

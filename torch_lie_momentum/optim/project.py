@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._precision import exact_matmuls, working_dtype
+from .._warnings import warn
 from ..engine import checks, placement
 from ..engine.admission import Place
 from ..groups.base import Constrained
@@ -51,6 +52,10 @@ def _projected(param: Tensor, options: dict[str, Any]) -> Tensor | None:
     checks.check_storage(param)
     checks.check_device(param, group)
     with exact_matmuls(mine.device):
+        if group.shape == (1, 1) and group.fault(mine.to(working_dtype(mine.dtype))):
+            checks.check_not_single_numbers(param, group)
+        if checks.is_orthonormal_filter(param, group):
+            warn(f"a weight of the shape {tuple(param.shape)} is projected. {checks.AS_A_WHOLE}")
         projected = group.project(mine.to(working_dtype(mine.dtype)))
         if not projected.isfinite().all() or group.fault(projected):
             raise ValueError(
