@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def needs(code):
     """The packages of the `stack` extra that a block imports."""
-    return re.findall(r"^(?:import|from) (pypose|evo|pycolmap)\b", code, re.M)
+    return re.findall(r"^(?:import|from) (pypose|evo|pycolmap|peft)\b", code, re.M)
 
 
 def blocks():

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..groups.base import Group
-from ..groups.lookup import declaration
-from . import checks, placement, resemblance
+from . import checks
 from .state import State, Tails, fitted
 
 Options = dict[str, Any]  # a param group
@@ -48,13 +47,6 @@ class Admitted(NamedTuple):
     state: State  # a new dict, which the optimizer has yet to adopt
 
 
-class Suspect(NamedTuple):
-    """An undeclared parameter whose values look like elements of a group."""
-
-    subject: str
-    advice: str
-
-
 def admit(place: Place, state: State | None, tails_of: Callable[[Group], Tails]) -> Admitted:
     """Check all of a parameter and its state but their values."""
     param = place.param
@@ -62,11 +54,3 @@ def admit(place: Place, state: State | None, tails_of: Callable[[Group], Tails])
     group = checks.checked_group(param, place.options)
     checks.check_device(param, group)
     return Admitted(group, fitted(state, param, group, tails_of(group)))
-
-
-def suspect(place: Place, group_expected: bool) -> Suspect | None:
-    if declaration(place.param, place.options["manifold"]) is not None:
-        return None
-    # FSDP2 drops a parameter's manifold when it shards it.
-    advice = resemblance.find(place.param, group_expected or placement.is_distributed(place.param))
-    return Suspect(str(place), advice) if advice else None

@@ -21,6 +21,10 @@ AS_A_WHOLE = (
     "It is declared as a batch of matrices in its last two dimensions, but is orthonormal as a "
     'whole, as nn.init.orthogonal_ leaves a convolution. For that, use manifold="stiefel_conv"'
 )
+DEEPSPEED = (
+    "DeepSpeed's ZeRO and its half-precision modes flatten or partition parameters, which hides "
+    "their groups. Use its stage 0 in float32, or FSDP2 (fully_shard), or ZeroRedundancyOptimizer"
+)
 _FLATTENED = (
     "FSDP1 flattens parameters, which hides their groups. Use FSDP2 (fully_shard), or keep them "
     'out of FSDP1 with ignored_states; declare ordinary weights with manifold="euclidean"'
@@ -39,6 +43,8 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
     flattened = manifold is not None and _torch.is_fsdp1_view(param)
     if (hidden or flattened) and manifold != "euclidean":
         raise ValueError(_FLATTENED)
+    if hasattr(param, "ds_id") and manifold not in (None, "euclidean"):
+        raise ValueError(DEEPSPEED)
     group = lookup.group_of(param, options["manifold"])
     if placement.splits_elements(param, len(group.shape)):
         batched = "Give it a leading batch dimension to shard along, such as param[None], or pass"

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..groups.base import Group
 from . import admission, batching, checks, placement
-from .admission import Options, Place, Suspect
+from .admission import Options, Place
 from .batch import Batch
 from .batching import Entry, Pattern, Settings
+from .lost_manifolds import Watch
 from .reuse import Snapshot
 from .rule import Rule
 from .slot import Slot
@@ -26,14 +27,15 @@ class Gathered(NamedTuple):
     batches: list[Batch]
     #: State that was made or fitted, to take over once every param group has passed.
     new_states: list[tuple[Tensor, State]]
-    suspects: list[Suspect]
+    #: The parameters whose values were checked for the first time.
+    fresh: list[Place]
 
 
 class Plan:
     """Admits the parameters one by one and batches them, and reuses that while nothing changes."""
 
-    def __init__(self, group_index: int) -> None:
-        self._group_index = group_index
+    def __init__(self, group_index: int, watch: Watch) -> None:
+        self._group_index, self._watch = group_index, watch
         self._settings: Settings | None = None
         self._slots: dict[int, Slot] = {}  # by the id of the parameter
         self._patterns: list[Pattern] = []
@@ -63,9 +65,10 @@ class Plan:
         self, options: Options, settings: Settings, states: Mapping[Tensor, State]
     ) -> Gathered:
         self._settings, self._snapshot = settings, None
+        self._watch.check(Place(options, self._group_index))
         present = {*map(id, options["params"])}
         self._slots = {key: slot for key, slot in self._slots.items() if key in present}
-        entries, new_states, suspects = [], [], []
+        entries, new_states, fresh = [], [], []
         all_checked = True
         for position, param in enumerate(options["params"]):
             if param.grad is None:
@@ -76,8 +79,7 @@ class Plan:
                 if not slot.checked and not _is_dummy_step(place, slot, state):
                     checks.check_values(param, slot.group)
                     slot.checked = True
-                    if suspect := admission.suspect(place, False):
-                        suspects.append(suspect)
+                    fresh.append(place)
             if state is not states.get(param):
                 new_states.append((param, state))
             if slot.checked:
@@ -91,7 +93,7 @@ class Plan:
         if all_checked:
             self._snapshot = Snapshot(params, fitted, [entry.slot for entry in entries])
         batches = self._batches(params, fitted, [entry.grad_address for entry in entries])
-        return Gathered(batches, new_states, suspects)
+        return Gathered(batches, new_states, fresh)
 
     def _admit(self, place: Place, settings: Settings, state: State | None) -> tuple[Slot, State]:
         """The last slot and the state itself if they still hold, or else new ones."""

@@ -10,7 +10,8 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._warnings import warn
 from ..engine import checks
-from ..engine.admission import Place, Suspect
+from ..engine.admission import Place
+from ..engine.lost_manifolds import Watch
 from ..engine.state import State, Tails, keyed, unkeyed
 from ..groups.base import Group
 from . import checkpoint
@@ -25,6 +26,7 @@ class LieOptimizer(Optimizer, ABC):
         defaults = {name: plain(value) for name, value in defaults.items()}
         validate(defaults, self._checks, read_tensors=True)
         self._warned: set[str] = set()  # the topics
+        self._watch = Watch()
         super().__init__(params, defaults)
 
     @abstractmethod
@@ -55,7 +57,11 @@ class LieOptimizer(Optimizer, ABC):
                 checks.checked_group(param, options)
             seen.add(id(param))
         options.update(checkpoint.stamp(self._algorithm))
-        self.param_groups.append(options)
+        self.param_groups.append(self._as_param_group(options))
+        self._watch.note(self.param_groups[-1])
+
+    def _as_param_group(self, options: dict[str, Any]) -> dict[str, Any]:
+        return options
 
     def _check_options(self, place: Place, read_tensors: bool) -> None:
         with place:
@@ -79,17 +85,9 @@ class LieOptimizer(Optimizer, ABC):
         own.update(state)
         return own
 
-    def _warn_undeclared(self, suspects: list[Suspect]) -> None:
-        if not suspects:
-            return
-        first, others = suspects[0], len(suspects) - 1
-        self._warn_once(
-            "undeclared",
-            f"{first.subject}{f', like {others} more,' if others else ''} holds rotations but has "
-            "no manifold, so it is stepped as Euclidean. Put it in a param group with "
-            f'{first.advice}, or manifold="euclidean" if that is meant. (FSDP and '
-            "load_state_dict(assign=True) drop the manifold of a ManifoldParameter.)",
-        )
+    def _warn_undeclared(self, fresh: list[Place]) -> None:
+        if message := self._watch.warning(fresh, self.param_groups):
+            self._warn_once("undeclared", message)
 
     def state_dict(self) -> dict[str, Any]:
         # Schedulers may have written NumPy scalars.
@@ -124,7 +122,14 @@ class LieOptimizer(Optimizer, ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         for options in state["param_groups"]:
             checkpoint.check_format(options, self._algorithm)
-        super().__setstate__(state)
+        groups = [*map(self._as_param_group, state["param_groups"])]
+        if "_watch" in vars(self):
+            self._watch.transfer(self.param_groups, groups)
+        else:  # it is being unpickled
+            self._watch = Watch()
+            for options in groups:
+                self._watch.note(options)
+        super().__setstate__(state | {"param_groups": groups})
         self.defaults.pop("differentiable", None)  # torch adds it, and our constructors refuse it
         self._warned = getattr(self, "_warned", set())
         for key, value in self.state.items():

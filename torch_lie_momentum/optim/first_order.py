@@ -90,13 +90,13 @@ class FirstOrder(LieOptimizer):
         """Every param group is checked before the first batch is given out."""
         checks.check_no_capture()
         if len(self._plans) != len(self.param_groups):
-            self._plans = [Plan(i) for i in range(len(self.param_groups))]
+            self._plans = [Plan(i, self._watch) for i in range(len(self.param_groups))]
         gathered = []
         for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
             self._validate(index, options)
             gathered.append(plan.gather(options, self._rules(options), self.state, traced))
-        for each in gathered:
-            self._warn_undeclared(each.suspects)
+        if fresh := [place for each in gathered for place in each.fresh]:
+            self._warn_undeclared(fresh)
         for options, each in zip(self.param_groups, gathered, strict=True):
             batches = self._take_over(options, each) if each.new_states else each.batches
             if batches:

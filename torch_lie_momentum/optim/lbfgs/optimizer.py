@@ -118,13 +118,8 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
             "status": self.status,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.param_groups[:] = map(ParamGroup, self.param_groups)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        super().add_param_group(param_group)
-        self.param_groups[-1] = ParamGroup(self.param_groups[-1])
+    def _as_param_group(self, options: dict[str, Any]) -> ParamGroup:
+        return ParamGroup(options)
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return dict.fromkeys(history.KEYS, (options["history_size"], *group.algebra_shape))
@@ -210,6 +205,7 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         for index, options in enumerate(self.param_groups):
             place = Place(options, index)
             self._check_options(place, read_tensors=False)
+            self._watch.check(place)
             for name in _SHARED:
                 if options[name] != self.param_groups[0][name]:
                     raise ValueError(f"{place}: {name} must be the same in every param group")
@@ -276,10 +272,8 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
                 _check_first_gradient(factors[i], point[i])
             if not math.isfinite(loss):
                 raise ValueError(f"the loss at the start is {loss}. It must be finite")
-            fresh = (factors[i].place for i in active if not factors[i].state["step"])
-            self._warn_undeclared(
-                [*filter(None, (admission.suspect(place, False) for place in fresh))]
-            )
+            fresh = [factors[i].place for i in active if not factors[i].state["step"]]
+            self._warn_undeclared(fresh)
             if not calls.reaches([factor.param for factor in factors]):
                 return None
         except BaseException:
