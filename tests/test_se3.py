@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
+import torch_lie_momentum as tlm
 from helpers import F32, F64, close, identical
 from torch_lie_momentum import se3, so3
 
@@ -98,3 +99,25 @@ def test_bad_input_is_named():
             call()
     with pytest.raises(TypeError, match="order"):
         so3.to_quaternion(torch.eye(3))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_half_precision_is_the_float32_result_and_gradient_rounded(dtype):
+    twist = twists([0, 1e-3, 0.3, 3.135, 3.14, 50]).float()
+    turn, pose = twist[:, :3], se3.exp(twist)
+    for function, value in [
+        (se3.log, pose),
+        (se3.exp, twist),
+        (so3.log, pose[:, :3, :3]),
+        (so3.dexp, turn),
+        (so3.dlog, turn[:-1]),
+        (so3.cay, 100 * turn),
+        (lambda q: so3.from_quaternion(q, order="xyzw"), twist[:, :4] * 300),
+        (lambda r: tlm.SO3().dist(r, r.mT), pose[:, :3, :3]),
+    ]:
+        half = value.to(dtype).requires_grad_()
+        full = half.detach().float().requires_grad_()
+        results = [function(each) for each in (half, full)]
+        torch.autograd.backward([each.sum() for each in results])
+        identical(results[0], results[1].to(dtype))
+        close(half.grad, full.grad, 0.02 * full.grad.abs().max().item())

@@ -14,6 +14,7 @@ from torch import Tensor
 from . import _torch
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_HALVES = (torch.float16, torch.bfloat16)
 _REDUCED = ("tf32", "bf16")
 _MATMULS = [("cuda", "matmul"), ("mkldnn", "matmul")]
 _PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
@@ -21,6 +22,24 @@ _PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
+
+
+def widened(function: _Function) -> _Function:
+    """Computes in float32 what comes in half precision, where a derivative soon overflows."""
+
+    @functools.wraps(function)
+    def in_float32(*args: Any, **kwargs: Any) -> Any:
+        dtypes = [value.dtype for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        if not dtypes or any(dtype is not dtypes[0] or dtype not in _HALVES for dtype in dtypes):
+            return function(*args, **kwargs)
+        wide_kwargs = {name: _as_float32(value) for name, value in kwargs.items()}
+        return function(*map(_as_float32, args), **wide_kwargs).to(dtypes[0])
+
+    return cast(_Function, in_float32)
+
+
+def _as_float32(value: Any) -> Any:
+    return value.float() if isinstance(value, Tensor) else value
 
 
 class exact_matmuls:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import so3
+from ._precision import widened
 from ._series import cotangent_rest, require, sine_rest, versine
 
 __all__ = ["apply", "exp", "from_parts", "hat", "inverse", "log", "vee"]
@@ -29,6 +30,7 @@ def vee(matrix: Tensor) -> Tensor:
     return torch.cat([so3.vee(skew), shift], -1)
 
 
+@widened
 def exp(twist: Tensor) -> Tensor:
     """The pose ``(..., 4, 4)`` that a steady twist reaches from the identity."""
     require(twist, 6)
@@ -37,6 +39,7 @@ def exp(twist: Tensor) -> Tensor:
     return from_parts(so3.exp(turn), _bend(turn, velocity, versine(square), sine_rest(square)))
 
 
+@widened
 def log(pose: Tensor) -> Tensor:
     """The twist whose turn is at most π. At π either of the two answers may come."""
     rotation, translation = _parts(pose)

@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from . import _matrices
+from ._precision import widened
 from ._series import cotangent_rest, even, require, sinc, sine_rest, versine
 
 __all__ = [
@@ -62,12 +63,14 @@ def vee(matrix: Tensor) -> Tensor:
     return torch.stack([matrix[..., 2, 1], matrix[..., 0, 2], matrix[..., 1, 0]], -1)
 
 
+@widened
 def exp(x: Tensor) -> Tensor:
     """The rotation by ‖x‖ radians about x."""
     square = _square(x)
     return _quadratic(x, 1, sinc(square), versine(square))
 
 
+@widened
 def log(rotation: Tensor) -> Tensor:
     """The rotation vector, of length at most π. At π either of the two answers may come.
 
@@ -82,18 +85,21 @@ def log(rotation: Tensor) -> Tensor:
     return factor * vector
 
 
+@widened
 def cay(x: Tensor) -> Tensor:
     """The Cayley transform ``(I − x̂)⁻¹ (I + x̂)``."""
     factor = 2 / (1 + _square(x))
     return _quadratic(x, 1, factor, factor)
 
 
+@widened
 def cay_inv(rotation: Tensor) -> Tensor:
     """The inverse of `cay`. It is infinite at a half turn."""
     vector, scalar = _quaternion(rotation)
     return vector / scalar
 
 
+@widened
 def unskew(x: Tensor) -> Tensor:
     """The rotation of at most 90° whose skew part is x̂. It is NaN for ‖x‖ > 1."""
     return _quadratic(x, 1, 1, 1 / (1 + _cosine(x)))
@@ -105,28 +111,33 @@ def skew(matrix: Tensor) -> Tensor:
     return vee(matrix - matrix.mT) / 2
 
 
+@widened
 def dexp(x: Tensor, trivialization: str = "right") -> Tensor:
     """The trivialized tangent of `exp` at x."""
     square = _square(x)
     return _quadratic(x, 1, _sign(trivialization) * versine(square), sine_rest(square))
 
 
+@widened
 def dlog(x: Tensor, trivialization: str = "right") -> Tensor:
     """The inverse of `dexp` at x, for ‖x‖ < 2π."""
     return _quadratic(x, 1, -_sign(trivialization) / 2, cotangent_rest(_square(x)))
 
 
+@widened
 def dcay(x: Tensor, trivialization: str = "right") -> Tensor:
     """The trivialized tangent of `cay` at x."""
     factor = 2 / (1 + _square(x))
     return _quadratic(x, factor, _sign(trivialization) * factor, 0)
 
 
+@widened
 def dcay_inv(x: Tensor, trivialization: str = "right") -> Tensor:
     """The inverse of `dcay` at x."""
     return _quadratic(x, (1 + _square(x)) / 2, -_sign(trivialization) / 2, 1 / 2)
 
 
+@widened
 def dunskew(x: Tensor, trivialization: str = "right") -> Tensor:
     """The trivialized tangent of `unskew` at x, for ‖x‖ < 1."""
     cosine = _cosine(x)
@@ -134,6 +145,7 @@ def dunskew(x: Tensor, trivialization: str = "right") -> Tensor:
     return _quadratic(x, 1 / cosine, _sign(trivialization) * gamma, gamma / cosine)
 
 
+@widened
 def dskew(x: Tensor, trivialization: str = "right") -> Tensor:
     """The inverse of `dunskew` at x."""
     cosine = _cosine(x)
@@ -152,6 +164,7 @@ def random(
     return from_quaternion(normal, "xyzw")
 
 
+@widened
 def from_quaternion(q: Tensor, order: str) -> Tensor:
     """The rotation of Hamilton's quaternion ``(..., 4)``, whose length does not matter.
 
@@ -163,6 +176,7 @@ def from_quaternion(q: Tensor, order: str) -> Tensor:
     return _quadratic(q[..., :3], 1, factor * q[..., 3, None, None], factor)
 
 
+@widened
 def to_quaternion(rotation: Tensor, order: str) -> Tensor:
     """The unit quaternion ``(..., 4)`` with w ≥ 0, in the `order` "xyzw" or "wxyz"."""
     return torch.cat(_quaternion(rotation), -1).roll(_offset(order), -1)

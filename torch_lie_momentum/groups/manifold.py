@@ -12,7 +12,7 @@ from geoopt.utils import size2shape
 from torch import Tensor
 
 from .._matrices import identity_like
-from .._precision import exact
+from .._precision import exact, widened
 from .base import Constrained
 
 
@@ -82,14 +82,17 @@ class LieManifold(geoopt.Manifold):
         return self._inner(x, a, a if v is None else self._coordinates(x, v), keepdim)
 
     @exact
+    @widened
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         return self._exp(x, self._coordinates(x, u))
 
     @exact
+    @widened
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self._exp(x, self._coordinates(x, u))
 
     @exact
+    @widened
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return self._tangent(x, self._log(x, y))
 
@@ -98,10 +101,12 @@ class LieManifold(geoopt.Manifold):
         return self._tangent(y, self._coordinates(x, v))
 
     @exact
+    @widened
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         vector = self._log(x, y)
         return self._inner(x, vector, vector, keepdim)
 
+    @widened
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return _root(self.dist2(x, y, keepdim=keepdim))
 
