@@ -121,3 +121,58 @@ def test_half_precision_is_the_float32_result_and_gradient_rounded(dtype):
         torch.autograd.backward([each.sum() for each in results])
         identical(results[0], results[1].to(dtype))
         close(half.grad, full.grad, 0.02 * full.grad.abs().max().item())
+
+
+def with_scale(pose, scale):
+    return se3.from_parts(scale * pose[:3, :3], pose[:3, 3])
+
+
+SPOILT = {
+    "transposed": lambda pose: pose.mT,
+    "transposed, short": lambda pose: se3.from_parts(pose[:3, :3], 1e-3 * pose[:3, 3]).mT,
+    "scale 2": lambda pose: with_scale(pose, 2),
+    "scale 0.9": lambda pose: with_scale(pose, 0.9),
+    "zeros": torch.zeros_like,
+    "projective": lambda pose: pose + torch.eye(4)[3].outer(torch.eye(4)[0]),
+}
+
+
+@pytest.mark.parametrize("function", [se3.log, se3.inverse], ids=["log", "inverse"])
+@pytest.mark.parametrize("name", SPOILT)
+def test_a_matrix_that_is_no_pose_gives_nan_for_that_element(function, name):
+    poses = se3.exp(twists([0.5, 1, 2]))
+    spoilt = poses.clone()
+    spoilt[1] = SPOILT[name](poses[1])
+    found = function(spoilt)
+    assert found[1].isnan().all()
+    identical(found[::2], function(poses)[::2])
+
+
+def test_the_other_functions_give_nan_for_what_they_would_misread():
+    pose = se3.exp(twists([1]))[0]
+    rotation, origin = pose[:3, :3], torch.eye(4, dtype=F64)
+    sheared = torch.eye(5, dtype=F64) + torch.ones(5, 5).triu(1)
+    planar = tlm.SE2().random(3, 3, dtype=F64)
+    for found in (
+        se3.apply(pose.mT, pose[0, :3]),
+        so3.log(2 * rotation),
+        so3.cay_inv(2 * rotation),
+        so3.to_quaternion(2 * rotation, "xyzw"),
+        tlm.SE3().dist(origin, pose.mT),
+        tlm.Sim3().dist(pose.mT, origin),
+        tlm.SE2().dist(planar, planar.mT),
+        tlm.SE2().dist(planar, planar @ sheared[:3, :3]),
+        tlm.SOn().dist(sheared, torch.eye(5, dtype=F64)),
+    ):
+        assert found.isnan().all()
+    close(se3.apply(with_scale(pose, 2), pose[0, :3]), 2 * rotation @ pose[0, :3] + pose[:3, 3])
+
+
+def test_poses_that_are_a_little_off_still_work():
+    twist = twists([0.5] * 200)
+    twist[:100, 3:] = 0
+    poses = se3.exp(twist)
+    no_corner = poses * (1 - torch.eye(4)[3].outer(torch.eye(4)[3]))
+    for rough in (poses.bfloat16().double(), poses + 5e-3 * torch.randn_like(poses), no_corner):
+        close(se3.log(rough), twist, 0.1)
+        close(se3.inverse(rough), poses.inverse(), 0.1)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._limits import FAR_OFF
 from ._precision import exact, working_dtype
 
 _ORDERS = 3
@@ -73,6 +74,9 @@ def log(rotation: Tensor) -> Tensor:
     """The skew logarithm of each rotation, with angles of at most π; NaN where there is none."""
     wide = rotation.double()
     known = finite(wide) & (torch.linalg.slogdet(wide.detach()).sign > 0)[..., None, None]
+    gram = wide.detach() @ wide.detach().mT
+    scale = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]  # which changes no angle
+    known = known & ((gram / scale - identity_like(gram)).abs().amax((-2, -1), True) <= FAR_OFF)
     wide = torch.where(known, wide, identity_like(wide))
     value = _Logarithm.apply(wide.detach())
     # In the eigenvectors of the logarithm, the inverse of dexp scales each entry.

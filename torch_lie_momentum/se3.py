@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import so3
+from ._membership import far_from_orthogonal, nan_where, not_affine, transposed
 from ._precision import widened
 from ._series import cotangent_rest, require, sine_rest, versine
 
@@ -41,17 +42,21 @@ def exp(twist: Tensor) -> Tensor:
 
 @widened
 def log(pose: Tensor) -> Tensor:
-    """The twist whose turn is at most π. At π either of the two answers may come."""
+    """The twist whose turn is at most π. At π either of the two answers may come.
+
+    A matrix that is far from a pose, such as a transposed or a scaled one, gives NaN.
+    """
     rotation, translation = _parts(pose)
-    turn = so3.log(rotation)
+    turn = nan_where(not_affine(pose), so3.log(rotation), 1)
     second = cotangent_rest(turn.square().sum(-1, keepdim=True))
     return torch.cat([turn, _bend(turn, translation, -0.5, second)], -1)
 
 
 def inverse(pose: Tensor) -> Tensor:
-    """The inverse of each pose, in the same shape."""
+    """The inverse of each pose, in the same shape. A matrix that is far from a pose gives NaN."""
     rotation, translation = _parts(pose)
-    return from_parts(rotation.mT, -_times(rotation.mT, translation))[..., : pose.shape[-2], :]
+    result = from_parts(rotation.mT, -_times(rotation.mT, translation))[..., : pose.shape[-2], :]
+    return nan_where(not_affine(pose) | far_from_orthogonal(rotation), result, 2)
 
 
 def from_parts(rotation: Tensor, translation: Tensor) -> Tensor:
@@ -68,10 +73,11 @@ def apply(pose: Tensor, points: Tensor) -> Tensor:
     """R x + t for points ``(..., 3)``, whose leading dimensions broadcast with the pose's.
 
     So for n points under each of several poses, pass ``pose[:, None]`` and ``(poses, n, 3)``.
+    A transposed pose gives NaN.
     """
     rotation, translation = _parts(pose)
     require(points, 3)
-    return _times(rotation, points) + translation
+    return _times(rotation, points) + nan_where(transposed(pose), translation, 1)
 
 
 def _parts(pose: Tensor) -> tuple[Tensor, Tensor]:

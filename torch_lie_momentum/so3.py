@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from . import _matrices
+from ._membership import far_from_orthogonal
 from ._precision import widened
 from ._series import cotangent_rest, even, require, sinc, sine_rest, versine
 
@@ -74,7 +75,7 @@ def exp(x: Tensor) -> Tensor:
 def log(rotation: Tensor) -> Tensor:
     """The rotation vector, of length at most π. At π either of the two answers may come.
 
-    A reflection has none, and gives NaN.
+    A reflection has none, and gives NaN. So does a matrix that is far from a rotation.
     """
     vector, scalar = _quaternion(rotation)
     factor = even(
@@ -235,5 +236,7 @@ def _quaternion(rotation: Tensor) -> tuple[Tensor, Tensor]:
     length = row.square().sum(0).sqrt()
     length = torch.where(row[3] < 0, -length, length)
     reflected = a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) < 0
-    unit = (row / length.masked_fill(reflected, torch.nan)).movedim(0, -1)
+    unit = (row / length.masked_fill(reflected | far_from_orthogonal(rotation), torch.nan)).movedim(
+        0, -1
+    )
     return unit[..., :3].contiguous(), unit[..., 3:]

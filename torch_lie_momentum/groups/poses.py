@@ -9,6 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .._membership import nan_where, not_affine
 from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles
@@ -144,4 +145,5 @@ class PoseManifold(LieManifold):
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         group = self._group(x.shape)
         turn = type(self)._coordinates_of_turn(group.rotation(y) @ group.rotation(x).mT)
-        return torch.cat([turn, translation(y) - translation(x)], -1)
+        vector = torch.cat([turn, translation(y) - translation(x)], -1)
+        return nan_where(not_affine(x) | not_affine(y), vector, 1)

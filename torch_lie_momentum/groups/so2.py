@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._limits import FAR_OFF
 from .base import Motion, Outcome
 from .numerics import angles
 from .orthogonal import SmallRotations
@@ -27,9 +28,10 @@ def exp(angle: Tensor) -> Tensor:
 
 
 def log(rotation: Tensor) -> Tensor:
-    """The angle ``(..., 1)``; NaN for a reflection."""
+    """The angle ``(..., 1)``; NaN for a reflection, and for a matrix that stretches."""
     a, b, c, d = rotation.flatten(-2).split(1, -1)
-    return torch.where(a * d > b * c, torch.atan2(c - b, a + d), torch.nan)
+    turning, stretching = torch.hypot(c - b, a + d), torch.hypot(c + b, a - d)
+    return torch.where(stretching < FAR_OFF * turning, torch.atan2(c - b, a + d), torch.nan)
 
 
 def _quarter_turn(columns: Tensor) -> Tensor:
