@@ -1,5 +1,6 @@
 """What each of two ranks runs under torchrun. See test_lost_manifolds.py."""
 
+import importlib
 import os
 
 os.environ["DS_ACCELERATOR"] = "cpu"
@@ -29,7 +30,7 @@ def train(stage, model, params):
 
 if __name__ == "__main__":
     # Its shared-memory collectives need a compiler, and gloo's serve as well.
-    deepspeed.comm.torch.build_shm_op = lambda: None
+    importlib.import_module("deepspeed.comm.torch").build_shm_op = lambda: None
     deepspeed.init_distributed("gloo")
     model = Model(["so3", "euclidean"], dtype=F32)
     start = model.so3.detach().clone()
