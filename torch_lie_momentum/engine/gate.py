@@ -6,6 +6,7 @@ import itertools
 import math
 from array import array
 from collections.abc import Sequence
+from operator import add, gt, mul
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -173,23 +174,27 @@ class MovingFingerprint(Fingerprint):
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         super().__init__(tensors)
         self._in_memory = [*map(bool, self._addresses)]
+        self._itemsizes = [tensor.itemsize for tensor in tensors]
         self._spans = [*map(_span, tensors)] if self._plain else []
 
     def relocate(self, tensors: Sequence[Tensor]) -> list[int] | None:
         """Where they are now, or None if anything else about them has changed."""
-        if not self._alike(tensors) or self._any_overruns(tensors):
+        if not self._alike(tensors):
             return None
         addresses = self._locate(tensors)
-        return addresses if [*map(bool, addresses)] == self._in_memory else None
+        if addresses != self._addresses:
+            if [*map(bool, addresses)] != self._in_memory or self._any_overruns(tensors):
+                return None
+            self._addresses = addresses
+        return addresses
 
     def _any_overruns(self, tensors: Sequence[Tensor]) -> bool:
         """An address cannot tell: that of a view into a freed storage is its offset."""
         if not self._plain:
             return any(map(overruns, tensors))
-        for tensor, span in zip(tensors, self._spans, strict=True):
-            if tensor.storage_offset() * tensor.itemsize + span > tensor.untyped_storage().nbytes():
-                return True
-        return False
+        starts = map(mul, map(Tensor.storage_offset, tensors), self._itemsizes)
+        sizes = map(torch.UntypedStorage.nbytes, map(Tensor.untyped_storage, tensors))
+        return any(map(gt, map(add, starts, self._spans), sizes))
 
 
 def _location(tensor: Tensor) -> int:

@@ -36,11 +36,11 @@ def _states(options: dict[str, Any], states: States) -> list[State]:
     return [states[param] for param in options["params"] if "x" in states.get(param, ())]
 
 
-def check_counter(options: dict[str, Any], states: States) -> None:
-    counters = (states[p]["k"] for p in options["params"] if "k" in states.get(p, ()))
-    k = next(counters, None)
-    if isinstance(k, Tensor) and gate.overruns(k):
-        raise ValueError("its state 'k' has lost its storage. Bring it back before the step")
+def counter_is_freed(options: dict[str, Any], states: States) -> bool:
+    for param in options["params"]:
+        if isinstance(k := states.get(param, {}).get("k"), Tensor):
+            return gate.overruns(k)
+    return False
 
 
 def share_counter(options: dict[str, Any], states: States) -> None:

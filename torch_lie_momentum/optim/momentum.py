@@ -140,9 +140,11 @@ class LieMomentum(FirstOrder):
 
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         super()._validate(index, options)
-        if _is_adaptive(options):
-            with Place(options, index):
-                adaptive.check_counter(options, self.state)
+        if _is_adaptive(options) and adaptive.counter_is_freed(options, self.state):
+            raise ValueError(
+                f"{Place(options, index)}: its state 'k' has lost its storage. Bring it back "
+                "before the step"
+            )
 
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
         momentum, epsilon = options["momentum"], float(options["nesterov"])
