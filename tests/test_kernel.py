@@ -172,7 +172,7 @@ def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
     )
     source = """
     step(fused=True)
-    (kernel,) = tlm.engine.backends._loaded.values()
+    (kernel,) = tlm.kernels.loading._loaded.values()
     print(kernel.function.cache_hits)
     """
     # A file where a folder should be cannot be written to, even by root.

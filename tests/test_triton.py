@@ -27,8 +27,7 @@ from helpers import (
     identical,
     program,
 )
-from torch_lie_momentum.engine import backends
-from torch_lie_momentum.kernels import layouts, rules
+from torch_lie_momentum.kernels import layouts, loading, rules
 from torch_lie_momentum.kernels.gpu import launch
 from torch_lie_momentum.kernels.table import Variant
 
@@ -88,9 +87,9 @@ def test_adaptive_momentum_over_several_blocks_is_the_tensor_paths(case, side, d
 @pytest.fixture
 def by_default(monkeypatch):
     """Make `fused=None` choose Triton, as it does on a GPU, with nothing loaded yet."""
-    monkeypatch.setattr(backends, "_TRITON_DEVICES", ("cpu", "cuda"))
-    monkeypatch.setattr(backends, "_loaded", {})
-    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr(loading, "TRITON_DEVICES", ("cpu", "cuda"))
+    monkeypatch.setattr(loading, "_loaded", {})
+    monkeypatch.setattr(loading, "_warned", set())
 
 
 @pytest.fixture

@@ -1,35 +1,16 @@
-"""Chooses between a kernel and the tensor path, and loads each kernel once."""
+"""Chooses between a kernel and the tensor path."""
 
 from __future__ import annotations
 
-import re
-import threading
 from typing import Any
 
-import torch
-
-from .._warnings import warn
 from ..groups.base import Motion
+from ..kernels import loading
 from ..kernels.cpu.launch import CpuKernel
 from ..kernels.gpu.launch import TritonKernel
 from ..kernels.table import Variant
 from . import probe
 from .slot import Slot
-
-_TRITON_DEVICES = ("cuda",)  # ROCm calls itself that too
-_DEVICE_ERRORS = (
-    MemoryError,
-    torch.OutOfMemoryError,
-    getattr(torch, "AcceleratorError", MemoryError),  # from torch 2.8
-)
-_DEVICE_MESSAGE = re.compile(
-    r"out of memory|allocate memory|(CUDA|HIP) error|Triton Error \[(CUDA|HIP)\]", re.IGNORECASE
-)
-# The driver cannot load what Triton has compiled. That will not pass, and torch's own ops may work.
-_WRONG_TOOLCHAIN = re.compile(r"kernel image|unsupported toolchain", re.IGNORECASE)
-_lock = threading.Lock()
-_loaded: dict[Any, Any] = {}  # a kernel, or why there is none
-_warned: set[bool] = set()
 
 
 def find(
@@ -52,43 +33,23 @@ def find(
     variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left)]
     if rule.total:
         variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left))
-    triton = fused == "triton" or device.type in _TRITON_DEVICES
+    triton = fused == "triton" or device.type in loading.TRITON_DEVICES
     kernels = tuple(_load(variant, triton, slot, motion) for variant in variants)
     failure = next((kernel for kernel in kernels if isinstance(kernel, str)), None)
     if failure is None:
         return kernels
     if fused:
         raise ValueError(f"fused={fused!r} needs the kernel, but {failure}")
-    if triton not in _warned:
-        _warned.add(triton)
-        message = (
-            f"{failure}, so steps take the slower tensor path. Pass fused=False to silence this."
-        )
-        warn(message, RuntimeWarning)
+    advice = "so steps take the slower tensor path. Pass fused=False to silence this."
+    loading.warn_once(triton, f"{failure}, {advice}")
     return ()
 
 
 def _load(variant: Variant, triton: bool, slot: Slot, motion: Motion) -> Any:
-    key = variant, triton, slot.device
-    with _lock:
-        if key not in _loaded:
-            try:
-                _loaded[key] = _triton(variant, slot, motion) if triton else CpuKernel(variant)
-            except Exception as error:  # a broken install may raise anything
-                if _says_nothing_of_the_kernel(error):
-                    raise
-                name = "Triton" if triton else "Numba"
-                _loaded[key] = f"{name} is missing or failed ({type(error).__name__}: {error})"
-        return _loaded[key]
+    def make() -> Any:
+        return _triton(variant, slot, motion) if triton else CpuKernel(variant)
 
-
-def _says_nothing_of_the_kernel(error: BaseException | None) -> bool:
-    """Whether memory or the device has failed, which may pass, and may happen on one rank alone."""
-    while error is not None:
-        if isinstance(error, _DEVICE_ERRORS) or _DEVICE_MESSAGE.search(str(error)):
-            return not _WRONG_TOOLCHAIN.search(str(error))
-        error = error.__cause__
-    return False
+    return loading.load((variant, slot.device), triton, make)
 
 
 def _triton(variant: Variant, slot: Slot, motion: Motion) -> TritonKernel:

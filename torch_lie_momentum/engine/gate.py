@@ -1,4 +1,4 @@
-"""The one place that decides whether a raw address may reach a kernel."""
+"""The one place that decides whether a raw address may reach the kernel of a step."""
 
 from __future__ import annotations
 
@@ -10,17 +10,15 @@ from operator import add, gt, mul
 from types import SimpleNamespace
 from typing import NamedTuple
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _torch
+from ..kernels import memory
+from ..kernels.memory import extent, passes
 from ..kernels.table import Table
 from . import placement
-
-# Any other subclass may keep its numbers elsewhere, or give its ops another meaning.
-_PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldParameter}
 
 
 class Form(NamedTuple):
@@ -30,57 +28,9 @@ class Form(NamedTuple):
     dtype: torch.dtype
 
 
-def _storage(tensor: Tensor) -> torch.UntypedStorage | None:
-    """The memory of a dense tensor of a plain class, if it has any."""
-    if type(tensor) not in _PLAIN or tensor.layout is not torch.strided or tensor.is_nested:
-        return None
-    try:
-        return tensor.untyped_storage()
-    except RuntimeError:  # as within torch.func
-        return None
-
-
-def _span(tensor: Tensor) -> int:
-    """The bytes from a tensor's first number to the end of its last."""
-    if tensor.is_contiguous():
-        return tensor.nbytes
-    last = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return (last + 1) * tensor.itemsize
-
-
-def extent(tensor: Tensor) -> tuple[int, int] | None:
-    """The addresses between which a tensor's numbers lie, if they lie plainly in memory."""
-    storage = _storage(tensor)
-    try:
-        if storage is None or not storage.data_ptr():
-            return None
-    except RuntimeError:  # torch has not written its zeros out
-        return None
-    start = tensor.data_ptr()
-    return start, start + _span(tensor)
-
-
 def overruns(tensor: Tensor) -> bool:
-    """Whether its storage was freed or shrunk under it, as some offloading does."""
-    tensor = placement.shard(tensor)
-    storage = _storage(tensor)
-    if storage is None or tensor.is_meta or not tensor.numel():
-        return False
-    return int(tensor.storage_offset()) * tensor.itemsize + _span(tensor) > storage.nbytes()
-
-
-def passes(tensor: Tensor, contiguous: bool = True) -> bool:
-    """Whether the memory at its address holds just its values.
-
-    torch can negate or conjugate a tensor lazily, leaving its memory as it was.
-    """
-    span = extent(tensor)
-    return (
-        span is not None
-        and span[0] % tensor.itemsize == 0
-        and not (tensor.is_neg() or tensor.is_conj() or overruns(tensor))
-        and (tensor.is_contiguous() or not contiguous)
-    )
+    """Whether the storage of this rank's numbers was freed or shrunk under them."""
+    return memory.overruns(placement.shard(tensor))
 
 
 def address(tensor: Tensor, form: Form, device: torch.device) -> int:
@@ -154,7 +104,7 @@ class Fingerprint:
         dense = tensors and all(tensor.layout is torch.strided for tensor in tensors)
         self._count = len(tensors)
         self._same_forms = _torch.form_check(tensors) if dense else None
-        self._plain = all(_storage(tensor) is not None for tensor in tensors)
+        self._plain = all(memory.storage_of(tensor) is not None for tensor in tensors)
         self._addresses = self._locate(tensors)
 
     def _alike(self, tensors: Sequence[Tensor]) -> bool:
@@ -175,7 +125,7 @@ class MovingFingerprint(Fingerprint):
         super().__init__(tensors)
         self._in_memory = [*map(bool, self._addresses)]
         self._itemsizes = [tensor.itemsize for tensor in tensors]
-        self._spans = [*map(_span, tensors)] if self._plain else []
+        self._spans = [*map(memory.span, tensors)] if self._plain else []
 
     def relocate(self, tensors: Sequence[Tensor]) -> list[int] | None:
         """Where they are now, or None if anything else about them has changed."""

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group, last
-from . import gate, placement
+from ..kernels import memory
+from . import placement
 from .members import Arrays, Member
 from .slot import Slot
 from .state import State
@@ -47,7 +48,7 @@ def dense_rows(grad: Tensor, element_dims: int, dtype: torch.dtype) -> tuple[Row
 
 def plain(tensor: Tensor, dtype: torch.dtype, contiguous: bool = False) -> Tensor:
     """`tensor` if the gate passes it, or else a copy that torch's own ops have written out."""
-    if tensor.dtype is dtype and gate.passes(tensor, contiguous):
+    if tensor.dtype is dtype and memory.passes(tensor, contiguous):
         return tensor
     if not placement.has_values(tensor):
         return tensor if tensor.dtype is dtype else tensor.to(dtype)

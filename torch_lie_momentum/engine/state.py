@@ -14,6 +14,7 @@ from torch import Tensor
 from .._precision import working_dtype
 from ..groups.base import Group
 from ..groups.lookup import NAMED
+from ..kernels import memory
 from . import gate, placement
 
 State = dict[str, Any]
@@ -90,7 +91,7 @@ def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> St
 
 
 def extents(tensors: list[Tensor]) -> list[tuple[int, int]]:
-    return [span for tensor in tensors if (span := gate.extent(placement.shard(tensor)))]
+    return [span for tensor in tensors if (span := memory.extent(placement.shard(tensor)))]
 
 
 def _fresh(param: Tensor, group: Group, tails: Tails) -> State:

@@ -1,0 +1,59 @@
+"""Loads each kernel once, and remembers why one could not be loaded."""
+
+from __future__ import annotations
+
+import re
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+
+from .._warnings import warn
+
+TRITON_DEVICES = ("cuda",)  # ROCm calls itself that too
+
+_DEVICE_ERRORS = (
+    MemoryError,
+    torch.OutOfMemoryError,
+    getattr(torch, "AcceleratorError", MemoryError),  # from torch 2.8
+)
+_DEVICE_MESSAGE = re.compile(
+    r"out of memory|allocate memory|(CUDA|HIP) error|Triton Error \[(CUDA|HIP)\]", re.IGNORECASE
+)
+# The driver cannot load what Triton has compiled. That will not pass, and torch's own ops may work.
+_WRONG_TOOLCHAIN = re.compile(r"kernel image|unsupported toolchain", re.IGNORECASE)
+
+_lock = threading.RLock()  # the probe of one kernel may need another
+_loaded: dict[Hashable, Any] = {}
+_warned: set[bool] = set()
+
+
+def load(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
+    """What `make` gives, or a string that says why it failed."""
+    with _lock:
+        if (key, triton) not in _loaded:
+            try:
+                _loaded[key, triton] = make()
+            except Exception as error:  # a broken install may raise anything
+                if _says_nothing_of_the_kernel(error):
+                    raise
+                name = "Triton" if triton else "Numba"
+                failure = f"{name} is missing or failed ({type(error).__name__}: {error})"
+                _loaded[key, triton] = failure
+        return _loaded[key, triton]
+
+
+def warn_once(triton: bool, message: str) -> None:
+    if triton not in _warned:
+        _warned.add(triton)
+        warn(message, RuntimeWarning)
+
+
+def _says_nothing_of_the_kernel(error: BaseException | None) -> bool:
+    """Whether memory or the device has failed, which may pass, and may happen on one rank alone."""
+    while error is not None:
+        if isinstance(error, _DEVICE_ERRORS) or _DEVICE_MESSAGE.search(str(error)):
+            return not _WRONG_TOOLCHAIN.search(str(error))
+        error = error.__cause__
+    return False
