@@ -1,4 +1,8 @@
-"""The arithmetic that a step is written in. Each operation emits code for a block of elements."""
+"""The arithmetic that steps and formulas are written in.
+
+`Lanes` hold one number for each element of a block, and each operation on them emits code. Their
+methods are named as a tensor's are, so the same formula also runs on tensors, one for each number.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 
 class Lanes(ABC):
@@ -19,15 +25,15 @@ class Lanes(ABC):
 
     @abstractmethod
     def operate(self, name: str, *others: Any) -> Lanes:
-        """Emit one of: add, sub, mul, div, less, and, not, neg, abs, sqrt, round, select."""
+        """Emit add, sub, mul, div, less, and, not, neg, abs, sqrt, round or select.
 
-    @abstractmethod
-    def scaled_bits(self, factor: float, offset: float) -> Lanes:
-        """The float whose bits, as an integer, are `factor` times this one's plus `offset`."""
+        Or "bits", the integer that a float's bits spell, as a float; "from_bits", which undoes
+        that; or one of the functions in `elementary`.
+        """
 
-    @abstractmethod
     def rounded(self, dtype: str) -> Lanes:
-        """To the nearest "bfloat16" or "float16"."""
+        """To the nearest "bfloat16" or "float16". Only a step needs it."""
+        raise NotImplementedError
 
     def like(self, other: Lanes | float) -> Lanes:
         """`other` itself, or that constant in every lane."""
@@ -74,11 +80,38 @@ class Lanes(ABC):
     def __invert__(self) -> Lanes:
         return self.operate("not")
 
+    def addcmul(self, a: Lanes, b: Lanes, value: int = 1) -> Lanes:
+        """self ± a b, which on tensors is one op."""
+        return self + a * b if value == 1 else self - a * b
+
+    def detach(self) -> Lanes:
+        """The same numbers, with no derivative."""
+        return self
+
     def sqrt(self) -> Lanes:
         return self.operate("sqrt")
 
     def round(self) -> Lanes:
         return self.operate("round")
+
+    def sin(self) -> Lanes:
+        """For angles within ±1.6."""
+        return self.operate("sin")
+
+    def cos(self) -> Lanes:
+        """For angles within ±1.6."""
+        return self.operate("cos")
+
+    def atan2(self, x: Lanes) -> Lanes:
+        """For two numbers that are not negative."""
+        return self.operate("atan2", x)
+
+    def exp(self) -> Lanes:
+        return self.operate("exp")
+
+    def log(self) -> Lanes:
+        """For a positive number."""
+        return self.operate("log")
 
     def choose(self, if_true: Lanes, if_false: Lanes | float) -> Lanes:
         return self.operate("select", if_true, if_true.like(if_false))
@@ -87,18 +120,33 @@ class Lanes(ABC):
         raised = (self < low).choose(self.like(low), self)
         return (raised > high).choose(self.like(high), raised)
 
-    def rough_cube_root(self) -> Lanes:
-        """Within 7%: the bits of a float are roughly its logarithm, so take a third of them."""
-        bits_of_one = (self.finfo.maxexp - 1) << self.finfo.nmant
-        return self.scaled_bits(1 / 3, bits_of_one * 2 / 3)
-
 
 Vector = list[Lanes]
 
 
+def choose(condition: Any, if_true: Any, if_false: Any) -> Lanes:
+    """For lanes or tensors. One of the two may be a float."""
+    if isinstance(condition, Tensor):
+        return torch.where(condition, if_true, if_false)  # type: ignore[return-value]
+    lanes = if_true if isinstance(if_true, Lanes) else if_false
+    return condition.choose(lanes.like(if_true), if_false)
+
+
+def is_double(value: Any) -> bool:
+    return value.dtype == torch.float64 if isinstance(value, Tensor) else value.finfo.bits == 64
+
+
+def rough_cube_root(value: Any) -> Lanes:
+    """Within 7%, and with no derivative."""
+    fixed: Any = value.detach()
+    return fixed ** (1 / 3) if isinstance(value, Tensor) else fixed.operate("rough_cube_root")
+
+
 def dot(a: Sequence[Lanes], b: Sequence[Lanes]) -> Lanes:
-    first, *rest = (p * q for p, q in zip(a, b, strict=True))
-    return sum(rest, first)
+    total = a[0] * b[0]
+    for i in range(1, len(a)):
+        total = total.addcmul(a[i], b[i])
+    return total
 
 
 def size(vector: Sequence[Lanes]) -> Lanes:
@@ -107,12 +155,12 @@ def size(vector: Sequence[Lanes]) -> Lanes:
     return sum(rest, first)
 
 
-def cross(a: Sequence[Lanes], b: Sequence[Lanes]) -> list[Lanes]:
-    return [a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))]
+def cross(a: Sequence[Lanes], b: Sequence[Lanes]) -> Vector:
+    return [(a[i] * b[j]).addcmul(a[j], b[i], value=-1) for i, j in ((1, 2), (2, 0), (0, 1))]
 
 
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    total = x.like(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
     return total

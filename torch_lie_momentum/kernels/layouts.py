@@ -12,7 +12,7 @@ from typing import ClassVar
 
 from .._limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
 from .lanes import Lanes, Vector, cross, dot, size
-from .solvers import expm1, turn
+from .solvers import change, expm1, turn
 
 #: The new point, and where the step was cut short.
 Moved = tuple[Vector, Lanes | None]
@@ -88,12 +88,13 @@ class Rotation(Layout):
         return [sum(rest, first) * half for first, *rest in zip(*torques, strict=True)]
 
     def move(self, point: Vector, step: Vector) -> Moved:
-        scalar, vector, saturated = turn(step, self.retraction)
-        change, moved = self._half_change(-scalar if self.left else scalar, vector), list(point)
+        found = turn(step, self.retraction, any_size=True)
+        half = self._half_change(-found.scalar if self.left else found.scalar, found.vector(step))
+        moved = list(point)
         for line in self._lines():
             old = point[line]
-            moved[line] = [dot(row, old) * 2 + r for row, r in zip(change, old, strict=True)]
-        return moved, saturated
+            moved[line] = [dot(row, old) * 2 + r for row, r in zip(half, old, strict=True)]
+        return moved, found.saturated
 
     def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
         n, cofactors = self.n, self._cofactors(point)
@@ -110,12 +111,7 @@ class Rotation3(Rotation):
     n, metric = 3, (2, 2, 2)
 
     def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
-        x, y, z = vector
-        return [
-            [-(y * y + z * z), x * y - w * z, x * z + w * y],
-            [x * y + w * z, -(x * x + z * z), y * z - w * x],
-            [x * z - w * y, y * z + w * x, -(x * x + y * y)],
-        ]
+        return change(w, vector, vector)
 
     def _torque(self, line: Vector, grad: Vector) -> Vector:
         return cross(line, grad)
@@ -221,9 +217,9 @@ class Similarity(Pose):
         wanted, square = step[6], dot(matrix, matrix) * (1 / 3)
         inward = (wanted > 0).choose(square < SCALE_RANGE**2, square > SCALE_RANGE**-2)
         growth = inward.choose(wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH), 0)
-        change, short = expm1(growth), abs(growth - wanted) > 0
+        gain, short = expm1(growth), abs(growth - wanted) > 0
         turned, cut = super()._move_matrix(matrix, step)
-        return [item * change + item for item in turned], short if cut is None else cut | short
+        return [item * gain + item for item in turned], short if cut is None else cut | short
 
     def _mend_matrix(self, matrix: Vector, reflections: Lanes) -> Vector:
         scale = (dot(matrix, matrix) * (1 / 3)).sqrt()
@@ -249,12 +245,13 @@ class Quaternion(Layout):
         return [(w * g - grad_w * q + c) * 0.25 for g, q, c in parts]
 
     def move(self, point: Vector, step: Vector) -> Moved:
-        scalar, vector, saturated = turn(step, self.retraction)
+        found = turn(step, self.retraction, any_size=True)
+        scalar, vector = found.scalar, found.vector(step)
         w, v = self._split(point)
         parts = zip(v, vector, self._cross(vector, v), strict=True)
         moved = [scalar * q + (w * t + c) for q, t, c in parts]
         moved.insert(self.scalar_at, scalar * w - dot(vector, v))
-        return moved, saturated
+        return moved, found.saturated
 
     def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
         rough = 1 / size(point)  # or the square could overflow

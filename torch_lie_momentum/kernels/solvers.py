@@ -1,4 +1,4 @@
-"""The paper's three solvers, without branches or calls, so that they run in lanes."""
+"""The paper's three solvers: the turn T(Δx) for a step Δx. Steps and formulas share them."""
 
 from __future__ import annotations
 
@@ -10,22 +10,41 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .._limits import SKEW_LIMIT
-from .lanes import Lanes, dot, polynomial, size
+from .lanes import Lanes, Vector, choose, is_double, polynomial, rough_cube_root
+from .lengths import Length, length_of
 
 
 class Turn(NamedTuple):
-    """A unit quaternion whose scalar part is not negative, and where the step saturated."""
+    """The unit quaternion (scalar, factor × step), whose scalar part is not negative."""
 
     scalar: Lanes
-    vector: list[Lanes]
-    saturated: Lanes | None
+    factor: Lanes
+    length: Length
+    saturated: Lanes | None = None
+
+    def vector(self, step: Sequence[Lanes]) -> Vector:
+        return [self.factor * component for component in step]
 
 
-def turn(step: Sequence[Lanes], retraction: str) -> Turn:
-    length = _length(step)
-    scalar, factor = {"exp": _exp, "cayley": _cayley, "skew": _skew}[retraction](length)
-    saturated = length > SKEW_LIMIT if retraction == "skew" else None
-    return Turn(scalar, [factor * component for component in step], saturated)
+def turn(step: Sequence[Lanes], retraction: str, any_size: bool = False) -> Turn:
+    if retraction == "exp":
+        return _exp(length_of(step, any_size=any_size))
+    if retraction == "cayley":
+        return _cayley(length_of(step, reach=1 / 16, any_size=any_size))
+    return _skew(length_of(step, any_size=any_size))
+
+
+def change(w: Lanes | float, vector: Sequence[Lanes], scaled: Sequence[Lanes]) -> list[Vector]:
+    """The rows of k (w v̂ + v̂²), where `scaled` is k v. With a unit quaternion, k = 2 is T − I."""
+    (x, y, z), (kx, ky, kz) = vector, scaled
+    xx, yy, zz = kx * x, ky * y, kz * z
+    xy, xz, yz = kx * y, kx * z, ky * z
+    wx, wy, wz = kx * w, ky * w, kz * w
+    return [
+        [-(yy + zz), xy - wz, xz + wy],
+        [xy + wz, -(xx + zz), yz - wx],
+        [xz - wy, yz + wx, -(xx + yy)],
+    ]
 
 
 def expm1(x: Lanes) -> Lanes:
@@ -37,48 +56,38 @@ def expm1(x: Lanes) -> Lanes:
     return value
 
 
-def _length(vector: Sequence[Lanes]) -> Lanes:
-    """The 2-norm, rescaled by a power of two where its square would overflow."""
-    bound = size(vector)
-    exponent = bound.finfo.maxexp
-    huge, scale = bound > 2.0 ** (exponent // 2 - 2), 2.0 ** (exponent * 3 // 4)
-    shrink = huge.choose(bound.like(1 / scale), 1)
-    scaled = [component * shrink for component in vector]
-    return dot(scaled, scaled).sqrt() * huge.choose(bound.like(scale), 1)
+def _exp(length: Length) -> Turn:
+    half = length.far * 0.5
+    # Half a revolution less negates the quaternion, which is the same turn. The clamp is for a huge
+    # angle, of which no digit is left.
+    half = (half - (half * (1 / math.pi)).round() * math.pi).clamp(-1.58, 1.58)
+    scalar = length.even(half.cos(), (1, -1 / 8, 1 / 384, -1 / 46080))
+    factor = length.even(half.sin() / length.far, (1 / 2, -1 / 48, 1 / 3840, -1 / 645120))
+    return Turn(scalar, factor, length)
 
 
-def _exp(length: Lanes) -> tuple[Lanes, Lanes]:
-    revolutions = length * (0.5 / math.pi)
-    # The clamp is for a fused multiply-add, which keeps the low bits of a huge angle.
-    reduced = (revolutions - revolutions.round()).clamp(-0.5, 0.5) * math.pi
-    short = length < math.pi
-    half = short.choose(length * 0.5, reduced)
-    square, terms = half * half, range(7 if length.finfo.bits == 32 else 12)
-    cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in terms])
-    sinc = polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
-    return abs(cosine), sinc * short.choose(length.like(0.5), half / length)
-
-
-def _cayley(length: Lanes) -> tuple[Lanes, Lanes]:
+def _cayley(length: Length) -> Turn:
     """Newton's method on w³ + w = 2d, from a guess that is right for small and for large d."""
-    target = length * 2
-    root = target.rough_cube_root()
+    target = length.far * 2
+    root = rough_cube_root(target)
     w = target / (root * root + 1)
-    for _ in range(4 if length.finfo.bits == 32 else 5):
+    for _ in range(5 if is_double(w) else 4):
         square = w * w
         w = (square * w * 2 + target) / (square * 3 + 1)
-    factor = 2 / (w * w + 1)
-    tangent = factor * length
-    cosine = 1 / (tangent * tangent + 1).sqrt()
-    return cosine, factor * cosine
+    # w is the tangent of half the angle, and w/d = 2/(1 + w²).
+    cosine_squared = length.even(1 / (w * w + 1), (1, -4, 48, -768))
+    cosine = cosine_squared.sqrt()
+    return Turn(cosine, cosine_squared * cosine * 2, length)
 
 
-def _skew(length: Lanes) -> tuple[Lanes, Lanes]:
-    ratio = length * (1 / SKEW_LIMIT)
-    slack = (1 - ratio * ratio).clamp(0, 1).sqrt()
-    inverse_gamma = polynomial(slack, _inverse_gamma(10 if length.finfo.bits == 32 else 21))
+def _skew(length: Length) -> Turn:
+    room = 1 - length.square * (1 / SKEW_LIMIT**2)
+    within = room > 0
+    slack = choose(within, choose(within, room, 1.0).sqrt(), 0.0)
+    inverse_gamma = polynomial(slack, _INVERSE_GAMMA[is_double(slack)])
     cosine = (inverse_gamma * 0.5).sqrt()
-    return cosine, 0.5 / (cosine * inverse_gamma * (ratio > 1).choose(ratio, 1))
+    excess = choose(within, 1.0, length.far * (1 / SKEW_LIMIT))
+    return Turn(cosine, 0.5 / (cosine * inverse_gamma * excess), length, room < 0)
 
 
 def _inverse_gamma(degree: int) -> list[float]:
@@ -95,4 +104,7 @@ def _inverse_gamma(degree: int) -> list[float]:
         return u
 
     fit = Chebyshev.interpolate(solve, degree, domain=[0, 1])
-    return list(fit.convert(kind=Polynomial).coef)
+    return [*map(float, fit.convert(kind=Polynomial).coef)]
+
+
+_INVERSE_GAMMA = {False: _inverse_gamma(10), True: _inverse_gamma(21)}  # by `is_double`

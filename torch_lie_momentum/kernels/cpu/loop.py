@@ -139,7 +139,7 @@ class Worker:
         grad = self._load(pointers[-1], width, ahead)
         if variant.sums:
             term = step.term(variant, old, grad, self.scalars)
-            build.store(Simd(build, build.load(self.total)).operate("add", term).value, self.total)
+            simd.accumulate(self.total, term)
             return
         drift_loop = functools.partial(simd.repeat, build, self.header.drift_passes)
         self._store(step.update(variant, old, grad, self.scalars, drift_loop), own, counters, live)

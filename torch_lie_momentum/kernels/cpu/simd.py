@@ -15,6 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from .. import elementary
 from ..lanes import Lanes
 
 INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
@@ -32,8 +33,15 @@ class Simd(Lanes):
     def constant(self, value: float) -> Simd:
         return Simd(self.builder, _filled(self.value.type, value))
 
-    def operate(self, name: str, *others: Any) -> Simd:
+    def operate(self, name: str, *others: Any) -> Lanes:
+        if name in elementary.FUNCTIONS:
+            return elementary.FUNCTIONS[name](self, *others)
         build, kind = self.builder, self.value.type
+        integers = ir.VectorType(ir.IntType(self.finfo.bits), kind.count)
+        if name == "bits":
+            return Simd(build, build.sitofp(build.bitcast(self.value, integers), kind))
+        if name == "from_bits":
+            return Simd(build, build.bitcast(build.fptosi(self.value, integers), kind))
         operands = [self.value, *(other.value for other in others)]
         if name in _INTRINSICS:
             symbol = f"llvm.{_INTRINSICS[name]}.v{kind.count}f{self.finfo.bits}"
@@ -46,13 +54,6 @@ class Simd(Lanes):
             return Simd(build, build.fcmp_ordered("<", *operands))
         return Simd(build, getattr(build, f"f{name}")(*operands, flags=_FLAGS))
 
-    def scaled_bits(self, factor: float, offset: float) -> Simd:
-        build, kind = self.builder, self.value.type
-        integers = ir.VectorType(ir.IntType(self.finfo.bits), kind.count)
-        bits: Any = Simd(build, build.sitofp(build.bitcast(self.value, integers), kind))
-        scaled = (bits * factor + offset).value
-        return Simd(build, build.bitcast(build.fptosi(scaled, integers), kind))
-
     def rounded(self, dtype: str) -> Simd:
         return Simd(
             self.builder, widen(self.builder, narrow(self.builder, self.value, dtype), dtype)
@@ -63,6 +64,11 @@ def count(mask: Any) -> ir.Value:
     """The number of true lanes, as an int64."""
     bits = mask.builder.bitcast(mask.value, ir.IntType(mask.value.type.count))
     return mask.builder.ctpop(mask.builder.zext(bits, INT64))
+
+
+def accumulate(total: ir.Value, term: Any) -> None:
+    """Adds to the vector that `total` points to."""
+    term.builder.store(term.builder.fadd(term.builder.load(total), term.value), total)
 
 
 def _filled(kind: ir.VectorType, value: float) -> ir.Value:

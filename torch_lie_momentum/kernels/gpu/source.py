@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..._scalars import Scalars
-from .. import step
+from .. import elementary, step
 from ..lanes import Lanes, Vector
 from ..table import Variant
 
@@ -35,6 +35,8 @@ _OPERATIONS = {
     "sqrt": "tl.sqrt({})",
     "round": "tl.floor({} + 0.5)",
     "select": "tl.where({}, {}, {})",
+    "bits": "{}.to(tl.int{bits}, bitcast=True).to(tl.float{bits})",
+    "from_bits": "{}.to(tl.int{bits}).to(tl.float{bits}, bitcast=True)",
 }
 # In float32 the plain forms are approximate on a GPU.
 _CORRECTLY_ROUNDED = {"div": "tl.div_rn({}, {})", "sqrt": "tl.sqrt_rn({})"}
@@ -73,16 +75,11 @@ class Line(Lanes):
         literal = 'float("nan")' if np.isnan(value) else repr(value)
         return self.kernel.define(f"tl.full([], {literal}, {self.kernel.real})")
 
-    def operate(self, name: str, *others: Any) -> Line:
+    def operate(self, name: str, *others: Any) -> Lanes:
+        if name in elementary.FUNCTIONS:
+            return elementary.FUNCTIONS[name](self, *others)
         forms = _OPERATIONS | _CORRECTLY_ROUNDED if self.finfo.bits == 32 else _OPERATIONS
-        return self.kernel.define(forms[name].format(self, *others))
-
-    def scaled_bits(self, factor: float, offset: float) -> Line:
-        real, integer = self.kernel.real, f"tl.int{self.finfo.bits}"
-        bits = self.kernel.define(f"{self}.to({integer}, bitcast=True).to({real})")
-        return self.kernel.define(
-            f"{bits * factor + offset}.to({integer}).to({real}, bitcast=True)"
-        )
+        return self.kernel.define(forms[name].format(self, *others, bits=self.finfo.bits))
 
     def rounded(self, dtype: str) -> Line:
         return self.kernel.widened(self.kernel.narrowed(self))
