@@ -12,8 +12,9 @@ from .. import step
 from ..lanes import Lanes, Vector
 from ..table import Variant
 from . import simd
+from .blocks import Array, each_block, smaller
 from .job import PIECE_BLOCKS, VECTOR_BYTES, Header
-from .simd import INT16, INT32, INT64, Simd
+from .simd import INT16, INT32, INT64
 
 _ROWS_AT = len(Header._fields) + len(Scalars._fields)
 # Vectors of points to prefetch ahead: a block's arithmetic is too long for the CPU to see past.
@@ -48,9 +49,6 @@ class Worker:
             value = self.builder.fptrunc(value, ir.FloatType())
         return simd.splat(self.builder, value, self.vector)
 
-    def _smaller(self, a: ir.Value, b: ir.Value) -> ir.Value:
-        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
-
     def emit(self) -> None:
         """A thread gets the same share at every step, and so finds it in its own cache."""
         build, header = self.builder, self.header
@@ -82,7 +80,7 @@ class Worker:
             *arrays, skipped, saturated, elements = words
             arrays.append(self._word(self._grad_at(row.index)))
             with cgutils.for_range_slice(build, INT64(0), elements, piece_size) as (start, _):
-                stop = self._smaller(build.add(start, piece_size), elements)
+                stop = smaller(build, build.add(start, piece_size), elements)
                 size = build.sub(stop, start)
                 middle = build.add(build.load(passed), build.udiv(size, INT64(2)))
                 owner = build.udiv(build.mul(middle, header.shares), header.elements)
@@ -101,28 +99,14 @@ class Worker:
     ) -> None:
         build, variant = self.builder, self.variant
         build.store(ir.Constant(self.vector, None), self.total)
-        strides = [
-            INT64(width * (variant.itemsize if kind is self.vector else 2))
-            for kind, width in self.arrays
-        ]
-        with cgutils.for_range_slice(build, start, stop, INT64(self.count)) as (first, _):
-            live = self._smaller(build.sub(stop, first), INT64(self.count))
-            homes = [
-                build.inttoptr(build.add(array, build.mul(first, stride)), scratch.type)
-                for array, stride, scratch in zip(arrays, strides, self.scratch, strict=True)
-            ]
-            # A last, short block goes through zeroed scratch, so that one body serves both.
-            short = build.icmp_signed("<", live, INT64(self.count))
-            copies = list(zip(homes, self.scratch, strides, strict=True))
-            with build.if_then(short, likely=False):
-                for home, scratch, stride in copies:
-                    cgutils.memset(build, scratch, build.mul(stride, INT64(self.count)), 0)
-                    cgutils.raw_memcpy(build, scratch, home, live, stride)
-            pointers = [build.select(short, scratch, home) for home, scratch, _ in copies]
-            self._block(pointers, counters, live)
-            with build.if_then(short, likely=False):
-                for home, scratch, stride in [] if variant.sums else copies[:-1]:
-                    cgutils.raw_memcpy(build, home, scratch, live, stride)
+        walked = []
+        for i, (kind, width) in enumerate(self.arrays):
+            stride = width * (variant.itemsize if kind is self.vector else 2)
+            is_gradient = i == len(self.arrays) - 1
+            written = not (variant.sums or is_gradient)
+            walked.append(Array(arrays[i], self.scratch[i], stride, written))
+        with each_block(build, walked, start, stop, self.count) as block:
+            self._block(block.pointers, counters, block.live)
         if variant.sums:
             sums = build.inttoptr(self.header.sums, self.vector.as_pointer())
             build.store(build.load(self.total), build.gep(sums, [number]), align=4)
@@ -185,8 +169,6 @@ class Worker:
 
     def _count(self, counter: ir.Value, mask: Lanes, live: ir.Value) -> None:
         build = self.builder
-        positions = ir.Constant(self.vector, [float(i) for i in range(self.count)])
-        bound = simd.splat(build, build.sitofp(live, self.vector.element), self.vector)
-        found = simd.count(mask & (Simd(build, positions) < bound))
+        found = simd.count(mask & simd.first_lanes(build, live, self.vector))
         with build.if_then(build.icmp_signed(">", found, INT64(0)), likely=False):
             build.atomic_rmw("add", build.inttoptr(counter, INT64.as_pointer()), found, "monotonic")

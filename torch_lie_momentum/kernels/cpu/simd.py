@@ -115,6 +115,12 @@ def splat(builder: ir.IRBuilder, number: ir.Value, kind: ir.VectorType) -> Simd:
     return Simd(builder, _shuffle(builder, first, first, [0] * kind.count))
 
 
+def first_lanes(builder: ir.IRBuilder, count: ir.Value, kind: ir.VectorType) -> Lanes:
+    """True in that many lanes."""
+    positions = Simd(builder, ir.Constant(kind, [float(i) for i in range(kind.count)]))
+    return positions < splat(builder, builder.sitofp(count, kind.element), kind)
+
+
 def read(builder: ir.IRBuilder, pointer: ir.Value, width: int) -> list[ir.Value]:
     """A block of records, each `width` numbers long, as it lies in memory."""
     return [builder.load(builder.gep(pointer, [INT64(i)]), align=2) for i in range(width)]

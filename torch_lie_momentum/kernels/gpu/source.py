@@ -1,4 +1,4 @@
-"""Prints the Triton kernel of a variant, by running the step on lanes that are lines of source.
+"""Prints the Triton kernel of a step.
 
 A program finds its row of the table by bisection, and steps one block of its elements. The device's
 table starts with each row's first block, and ends with the gradients' addresses.
@@ -9,37 +9,16 @@ address of its value. So no number is compiled in, and none is rounded to float3
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
-
-import numpy as np
 
 from ..._scalars import Scalars
-from .. import elementary, step
+from .. import step
 from ..lanes import Lanes, Vector
 from ..table import Variant
+from .printer import Line, Printer
 
 INTEGERS = ("rows", "passes", "on_device", *Scalars._fields)
-_OPERATIONS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "less": "{} < {}",
-    "and": "{} & {}",
-    "not": "{} == 0",
-    "neg": "-{}",
-    "abs": "tl.abs({})",
-    "sqrt": "tl.sqrt({})",
-    "round": "tl.floor({} + 0.5)",
-    "select": "tl.where({}, {}, {})",
-    "bits": "{}.to(tl.int{bits}, bitcast=True).to(tl.float{bits})",
-    "from_bits": "{}.to(tl.int{bits}).to(tl.float{bits}, bitcast=True)",
-}
-# In float32 the plain forms are approximate on a GPU.
-_CORRECTLY_ROUNDED = {"div": "tl.div_rn({}, {})", "sqrt": "tl.sqrt_rn({})"}
 _FIND_THE_BLOCK = """
 block = tl.program_id(0).to(tl.int64)
 count = rows.to(tl.int64)
@@ -62,58 +41,12 @@ def block_size(variant: Variant) -> int:
     return 512 if variant.layout == "number" else 128
 
 
-class Line(Lanes):
-    """A variable of the kernel. Each operation prints a line that defines another."""
-
-    def __init__(self, kernel: _Kernel, name: str) -> None:
-        self.kernel, self.name, self.finfo = kernel, name, kernel.finfo
-
-    def __str__(self) -> str:
-        return self.name
-
-    def constant(self, value: float) -> Line:
-        literal = 'float("nan")' if np.isnan(value) else repr(value)
-        return self.kernel.define(f"tl.full([], {literal}, {self.kernel.real})")
-
-    def operate(self, name: str, *others: Any) -> Lanes:
-        if name in elementary.FUNCTIONS:
-            return elementary.FUNCTIONS[name](self, *others)
-        forms = _OPERATIONS | _CORRECTLY_ROUNDED if self.finfo.bits == 32 else _OPERATIONS
-        return self.kernel.define(forms[name].format(self, *others, bits=self.finfo.bits))
-
-    def rounded(self, dtype: str) -> Line:
-        return self.kernel.widened(self.kernel.narrowed(self))
-
-
-class _Kernel:
+class _Kernel(Printer):
     def __init__(self, variant: Variant) -> None:
+        super().__init__(variant.dtype)
         self.variant, self.widths = variant, step.widths(variant)
-        self.finfo = np.finfo(np.float32 if variant.itemsize == 4 else np.float64)
-        self.real = f"tl.float{self.finfo.bits}"
         # bfloat16 is converted by hand, so that every target and the interpreter round it alike.
         self.stored = "tl.int16" if variant.dtype == "bfloat16" else f"tl.{variant.dtype}"
-        self.lines: list[str] = []
-        self.indent = "    "
-
-    def print(self, text: str) -> None:
-        self.lines += (self.indent + line for line in text.strip().splitlines())
-
-    def define(self, expression: str) -> Line:
-        name = f"v{len(self.lines)}"
-        self.print(f"{name} = {expression}")
-        return Line(self, name)
-
-    def widened(self, half: Any) -> Line:
-        if self.variant.dtype == "float16":
-            return self.define(f"{half}.to(tl.float32)")
-        return self.define(f"({half}.to(tl.int32) << 16).to(tl.float32, bitcast=True)")
-
-    def narrowed(self, value: Lanes) -> Line:
-        if self.variant.dtype == "float16":
-            return self.define(f"{value}.to(tl.float16)")
-        bits = self.define(f"{value}.to(tl.int32, bitcast=True)")
-        nearest = f"({bits} + 0x7FFF + (({bits} >> 16) & 1)) >> 16"
-        return self.define(f"tl.where({value} == {value}, {nearest}, 0x7FC0).to(tl.int16)")
 
     def scalar(self, index: int, name: str) -> Line:
         word = self.define(f"{name}.to(tl.int64)")
@@ -123,25 +56,8 @@ class _Kernel:
         return self.define(f"tl.where({held}, {there}, {here})")
 
     def array(self, word: str, kind: str, width: int) -> list[Line]:
-        """Pointers to each component of the block's elements."""
         start = f"tl.load({word}).to(tl.pointer_type({kind})) + first * {width}"
-        records = self.define(f"{start} + lane * {width}")
-        return [self.define(f"{records} + {i}") for i in range(width)]
-
-    def load(self, pointers: list[Line], half: bool = False) -> Vector:
-        values = [self.define(f"tl.load({pointer}, mask=live, other=0)") for pointer in pointers]
-        return [self.widened(value) if half else value for value in values]
-
-    def store(self, pointers: list[Line], values: Any, mask: Any) -> None:
-        for pointer, value in zip(pointers, values, strict=True):
-            self.print(f"tl.store({pointer}, {value}, mask={mask})")
-
-    @contextmanager
-    def block(self, header: str) -> Iterator[None]:
-        self.print(header)
-        self.indent += "    "
-        yield
-        self.indent = self.indent[4:]
+        return self.components(start, width)
 
     def count(self, word: str, mask: Lanes) -> None:
         found = self.define(f"tl.sum(({mask} & live).to(tl.int32), 0).to(tl.int64)")
@@ -168,13 +84,8 @@ class _Kernel:
         own = [self.array(f"row + {half + i}", self.real, w) for i, w in enumerate(widths)]
         grads = self.array(f"table + count * {counters + 4} + low", self.stored, widths[0])
         visible = self.array("row", self.stored, widths[0]) if half else []
-        # This runs once, and LLVM removes it. For each pointer that is no variable of a loop,
-        # Triton's coalescing walks the whole kernel many times, for seconds in all.
-        with self.block("done = 0\nwhile done < 1:"):
+        with self.once([grads, visible, *own]):
             self.work(own, grads, visible, s)
-            for pointer in itertools.chain(grads, visible, *own):
-                self.print(f"{pointer} += 1")
-            self.print("done += 1")
 
     def work(
         self, own: list[list[Line]], grads: list[Line], visible: list[Line], s: Scalars
