@@ -132,6 +132,10 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Lanes:
     return condition.choose(lanes.like(if_true), if_false)
 
 
+def filled_like(value: Any, number: float) -> Any:
+    return torch.full_like(value, number) if isinstance(value, Tensor) else value.constant(number)
+
+
 def is_double(value: Any) -> bool:
     return value.dtype == torch.float64 if isinstance(value, Tensor) else value.finfo.bits == 64
 

@@ -1,0 +1,47 @@
+"""The Lie maths of `so3`, `se3` and `sim3`, for one element, in the arithmetic of `lanes`.
+
+A formula takes each input as the list of its numbers in memory order, and returns such a list.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from . import poses, projection, rotations, similarities
+
+
+class Formula(NamedTuple):
+    function: Callable[..., Sequence[Any]]  # an entry of its result may be a float
+    input_dims: tuple[int, ...]  # of one element of each input
+    shape: tuple[int, ...] | None  # of one element of the result. None for that of the input
+
+
+_MATRIX, _POSE = (3, 3), (4, 4)
+
+FORMULAS = {
+    "so3_exp": Formula(partial(rotations.reconstruct, retraction="exp"), (1,), _MATRIX),
+    "so3_cayley": Formula(partial(rotations.reconstruct, retraction="cayley"), (1,), _MATRIX),
+    "so3_skew": Formula(partial(rotations.reconstruct, retraction="skew"), (1,), _MATRIX),
+    "so3_cay": Formula(rotations.cay, (1,), _MATRIX),
+    "so3_cay_inv": Formula(rotations.cay_inv, (2,), (3,)),
+    "so3_unskew": Formula(rotations.unskew, (1,), _MATRIX),
+    "so3_log": Formula(rotations.log, (2,), (3,)),
+    "so3_from_xyzw": Formula(partial(rotations.from_quaternion, order="xyzw"), (1,), _MATRIX),
+    "so3_from_wxyz": Formula(partial(rotations.from_quaternion, order="wxyz"), (1,), _MATRIX),
+    "so3_to_xyzw": Formula(partial(rotations.to_quaternion, order="xyzw"), (2,), (4,)),
+    "so3_to_wxyz": Formula(partial(rotations.to_quaternion, order="wxyz"), (2,), (4,)),
+    "so3_project": Formula(projection.nearest_rotation, (2,), _MATRIX),
+    "se3_exp": Formula(poses.exp, (1,), _POSE),
+    "se3_log": Formula(poses.log, (2,), (6,)),
+    "se3_inverse": Formula(poses.inverse, (2,), None),
+    "se3_between": Formula(poses.between, (2, 2), _POSE),
+    "compose": Formula(poses.compose, (2, 2), _POSE),
+    "apply": Formula(poses.apply, (2, 1), (3,)),
+    "sim3_exp": Formula(similarities.exp, (1,), _POSE),
+    "sim3_log": Formula(similarities.log, (2,), (7,)),
+    "sim3_inverse": Formula(similarities.inverse, (2,), None),
+    "sim3_between": Formula(similarities.between, (2, 2), _POSE),
+    "sim3_scale": Formula(similarities.scale, (2,), ()),
+}
