@@ -17,7 +17,8 @@ from triton.compiler import ASTSource
 
 import measure
 from torch_lie_momentum.kernels import step
-from torch_lie_momentum.kernels.gpu import launch, source
+from torch_lie_momentum.kernels.calls import Pass
+from torch_lie_momentum.kernels.gpu import formula_source, launch, source
 from torch_lie_momentum.kernels.table import Variant
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90, 120)}
@@ -38,9 +39,12 @@ class Resources(NamedTuple):
     spilled: int  # bytes
 
 
-def resources(variant: Variant, target: str) -> Resources:
-    signature = {"table": "*i64", "sums": f"*fp{8 * variant.itemsize}"}
-    signature |= dict.fromkeys(source.INTEGERS, "i64")
+def resources(variant: Variant | Pass, target: str) -> Resources:
+    if isinstance(variant, Pass):
+        signature = dict.fromkeys(formula_source.arguments(variant), "i64")
+    else:
+        signature = {"table": "*i64", "sums": f"*fp{8 * variant.itemsize}"}
+        signature |= dict.fromkeys(source.INTEGERS, "i64")
     amd, function = target.startswith("gfx"), launch.triton_function(variant)
     kernel = triton.compile(ASTSource(function, signature), TARGETS[target], launch.options(amd))
     if amd:

@@ -44,6 +44,10 @@ def load(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
         return _loaded[key, triton]
 
 
+def is_loaded(key: Hashable, triton: bool) -> bool:
+    return (key, triton) in _loaded
+
+
 def warn_once(triton: bool, message: str) -> None:
     if triton not in _warned:
         _warned.add(triton)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Any other subclass may keep its numbers elsewhere, or give its ops another meaning.
-_PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldParameter}
+_PLAIN = {Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter}
 
 
 def storage_of(tensor: Tensor) -> torch.UntypedStorage | None:

@@ -1,5 +1,5 @@
-"""The CPU kernel.
+"""The CPU kernels.
 
-`launch` is the way in: it writes a `job`, which `threads` runs. `simd` is the lanes, `loop` walks
-the job, and `compiler` has Numba compile and cache it all.
+`launch` is the way in: it writes a `job`, which `threads` runs. `simd` is the lanes. `loop` and
+`formula_loop` walk the job in `blocks`, and `compiler` has Numba compile and cache it all.
 """

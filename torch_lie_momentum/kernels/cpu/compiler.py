@@ -4,24 +4,32 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import re
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.extending import intrinsic
 
+from ..calls import Pass
 from ..table import Variant
+from .formula_loop import FormulaWorker
 from .loop import Worker
+
+_variants: dict[str, Variant | Pass] = {}  # by name, as Numba passes on only literal strings
 
 
 @intrinsic(prefer_literal=True)
 def _work(typing_context: Any, job: Any, name: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rule, layout, dtype, retraction, left = name.literal_value.split("-")
-        variant = Variant(rule, layout, dtype, retraction, left == "True")
-        if dtype == "float16" and "-f16c" in context.codegen().magic_tuple()[2].split(","):
+        variant = _variants[name.literal_value]
+        features = context.codegen().magic_tuple()[2].split(",")
+        if isinstance(variant, Pass):
+            FormulaWorker(builder, arguments[0], variant).emit()
+        elif variant.dtype == "float16" and "-f16c" in features:
             raise NotImplementedError("this CPU has no instructions to convert float16")
-        Worker(builder, arguments[0], variant).emit()
+        else:
+            Worker(builder, arguments[0], variant).emit()
         return context.get_dummy_value()
 
     return numba.void(job, name), emit
@@ -35,15 +43,16 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
-def compile_kernel(variant: Variant, cache: bool = True) -> Any:
-    name = "-".join(map(str, variant))
+def compile_kernel(variant: Variant | Pass, cache: bool = True) -> Any:
+    name = "_".join(re.findall(r"\w+", str(tuple(variant))))
+    _variants[name] = variant
 
     def kernel(job: Any) -> None:
         _work(job, name)
 
     # One name, and so one cache index, for each variant. Processes that add to a shared index at
     # the same time can leave it pointing at each other's code.
-    kernel.__name__ = kernel.__qualname__ = f"{name.replace('-', '_')}_{_source_digest()}"
+    kernel.__name__ = kernel.__qualname__ = f"{name}_{_source_digest()}"
     try:
         return numba.cfunc(numba.void(numba.types.voidptr), cache=cache)(kernel)
     except Exception:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 VECTOR_BYTES = 64
 # Shares are made of pieces of this many blocks, so that no sum depends on the number of threads.
 PIECE_BLOCKS = 256
+# The same for a formula, in elements.
+FORMULA_PIECE = 1024
 
 
 class Header(NamedTuple):

@@ -1,1 +1,1 @@
-"""The Triton kernel. `source` prints it, and `launch` compiles and runs it."""
+"""The Triton kernels. `source` and `formula_source` print them, and `launch` runs them."""

@@ -1,10 +1,12 @@
-"""Compiles the Triton kernel, and runs it on a table."""
+"""Compiles the Triton kernels, and runs them: a step's on a table, and a formula's on a job."""
 
 from __future__ import annotations
 
 import functools
 import linecache
+import math
 import struct
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,21 +14,44 @@ import torch
 from torch import Tensor
 
 from ..._scalars import Scalars
+from ..calls import Pass, Sizes
 from ..table import Table, Variant
+from . import formula_source
 from .source import INTEGERS, block_size, source
 
 _DOUBLES, _WORDS = (struct.Struct(f"{len(Scalars._fields)}{code}") for code in "dq")
 
 
-def triton_function(variant: Variant) -> Any:
+def triton_function(variant: Variant | Pass) -> Any:
     import triton
 
-    text, name = source(variant), f"<torch_lie_momentum {'-'.join(map(str, variant))}>"
+    if isinstance(variant, Pass):
+        text, entry = formula_source.source(variant), "formula"
+        integers = tuple(formula_source.arguments(variant))
+    else:
+        text, entry, integers = source(variant), "step", INTEGERS
+    name = f"<torch_lie_momentum {'-'.join(map(str, variant))}>"
     # Triton reads a function's source. An entry with no time is never checked against the disk.
     linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
     namespace = {"__name__": __name__, "tl": triton.language}
     exec(compile(text, name, "exec", dont_inherit=True), namespace)
-    return triton.jit(namespace["step"], do_not_specialize=INTEGERS)
+    return triton.jit(namespace[entry], do_not_specialize=integers)
+
+
+def _function_for(variant: Variant | Pass, device: torch.device) -> Any:
+    from triton.runtime import JITFunction
+
+    function = triton_function(variant)
+    if isinstance(function, JITFunction) == (device.type == "cpu"):
+        raise RuntimeError(
+            "it runs on CPU tensors under TRITON_INTERPRET=1, and on a GPU without that"
+        )
+    return function
+
+
+def _on(device: torch.device) -> AbstractContextManager[Any]:
+    # The interpreter computes with NumPy, in the unused lanes too.
+    return np.errstate(all="ignore") if device.type == "cpu" else torch.cuda.device(device)
 
 
 def options(amd: bool) -> dict[str, Any]:
@@ -38,13 +63,7 @@ def options(amd: bool) -> dict[str, Any]:
 
 class TritonKernel:
     def __init__(self, variant: Variant, device: torch.device) -> None:
-        from triton.runtime import JITFunction
-
-        self.function, self._device = triton_function(variant), device
-        if isinstance(self.function, JITFunction) == (device.type == "cpu"):
-            raise RuntimeError(
-                "it runs on CPU tensors under TRITON_INTERPRET=1, and on a GPU without that"
-            )
+        self.function, self._device = _function_for(variant, device), device
         self._size = block_size(variant)
         self._dtype = torch.float32 if variant.itemsize == 4 else torch.float64
 
@@ -67,8 +86,7 @@ class TritonKernel:
         words = list(_WORDS.unpack(_DOUBLES.pack(*floats)))
         for i, value in held.items():
             words[i] = value.data_ptr()
-        # The interpreter computes with NumPy, in the unused lanes too.
-        with np.errstate(all="ignore") if cpu else torch.cuda.device(device):
+        with _on(device):
             stream = None if cpu else torch.cuda.current_stream()
             addresses, blocks = _upload(table, self._size, device, stream)
             partial = torch.empty(blocks if sums else 1, dtype=self._dtype, device=device)
@@ -83,6 +101,20 @@ class TritonKernel:
                 **options(amd=torch.version.hip is not None),
             )
         return partial
+
+
+class TritonFormula:
+    #: The elements of a row that add up to one element of an output that `Pass.sums`.
+    piece = formula_source.BLOCK
+
+    def __init__(self, variant: Pass, device: torch.device) -> None:
+        self.function, self._device = _function_for(variant, device), device
+
+    def run(self, sizes: Sizes, addresses: list[int]) -> None:
+        blocks = sizes.rows * math.ceil(sizes.columns / self.piece)
+        job = sizes.rows, sizes.columns, *sizes.row_steps, *addresses
+        with _on(self._device):
+            self.function[(blocks,)](*job, **options(amd=torch.version.hip is not None))
 
 
 @functools.lru_cache(maxsize=256)
