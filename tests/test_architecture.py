@@ -29,11 +29,12 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_between_folders_go_one_way():
-    folders = {"optim", "engine", "groups", "kernels"}
+    folders = {"optim", "engine", "groups", "maths", "kernels"}
     pairs = {(a.split(".")[1], b.split(".")[1]) for a, each in imports().items() for b in each}
     assert {(a, b) for a, b in pairs if a != b and {a, b} <= folders} == {
         ("optim", "engine"),
         ("optim", "groups"),
         ("engine", "groups"),
         ("engine", "kernels"),
+        ("maths", "kernels"),
     }

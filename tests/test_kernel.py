@@ -76,11 +76,10 @@ def test_a_process_that_is_no_fork_uses_torchs_own_team():
 
 
 def test_uses_as_many_threads_as_torch_and_one_for_small_steps(thread_count, monkeypatch):
-    teams, run = [], threads.run
+    teams, run, params = [], threads.run, [rotations(n, dtype=F32) for n in (100, 100_000)]
     monkeypatch.setattr(threads, "run", lambda *a: (teams.append(a[2]), run(*a)))
     thread_count(3)
-    for n in (100, 100_000):
-        r = rotations(n, dtype=F32)
+    for r in params:
         feed(tlm.LieMomentum([r], 0.1), r, [torch.ones_like(r)])
     assert teams == [1, 3]
 

@@ -10,7 +10,7 @@ ROUND_ENOUGH = 0.95
 LONGEST_GROWTH = 4.0
 #: Past this scale or its inverse, a similarity only comes back: its determinant must fit float32.
 SCALE_RANGE = 1e9
-#: A matrix with an entry of RRᵀ − I above this is no rotation that was merely rounded.
-FAR_OFF = 0.1
+#: A matrix with ‖RRᵀ − I‖ above this, as with a scale of 1.05, is not merely a rounded rotation.
+FAR_OFF = 0.17
 #: A pose with no translation at all, and more than this in its bottom row, is transposed.
 LEAST_BOTTOM_ROW = 1e-4

@@ -1,41 +1,42 @@
 """Tells the matrices for which a formula of the group would give a wrong answer.
 
-Each test has the shape of the batch.
+Each test broadcasts against the matrices, or for `transposed` against their translations. It has a
+twin in `kernels/formulas`.
 """
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ._limits import FAR_OFF, LEAST_BOTTOM_ROW
 
+_MATRIX = (-2, -1)
+
 
 def far_from_orthogonal(matrix: Tensor) -> Tensor:
-    """For small matrices. It uses no matmul, whose precision autocast would lower."""
+    """The limit is so wide that autocast and TF32 make no difference."""
     matrix = matrix.detach()
-    gram = (matrix[..., :, None, :] * matrix[..., None, :, :]).sum(-1)
-    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return (gram - eye).abs().amax((-2, -1)) > FAR_OFF
+    gram = matrix @ matrix.mT
+    eye = torch.eye(matrix.shape[-1], dtype=gram.dtype, device=gram.device)
+    return vector_norm(gram - eye, 2, _MATRIX, True) > FAR_OFF
 
 
 def transposed(pose: Tensor) -> Tensor:
-    """With the translation in the bottom row, and none in the last column."""
-    n = pose.shape[-1] - 1
-    return (_bottom_row(pose) > LEAST_BOTTOM_ROW) & (pose[..., :n, n] == 0).all(-1)
+    """For a square pose: with the translation in the bottom row, and none in the last column."""
+    bottom = pose[..., -1, :-1].abs().masked_fill(pose[..., :-1, -1].bool(), -torch.inf)
+    return bottom.sum(-1, True) > LEAST_BOTTOM_ROW
 
 
 def not_affine(pose: Tensor) -> Tensor:
-    return transposed(pose) | (_bottom_row(pose) > FAR_OFF)
-
-
-def _bottom_row(pose: Tensor) -> Tensor:
-    """The size of what should be zeros, if the pose has that row."""
+    """By what should be the zeros of its bottom row, if it has that row."""
     n = pose.shape[-1] - 1
-    return pose.detach()[..., n:, :n].abs().sum((-2, -1))
+    bottom = pose.detach()[..., n:, :n].abs().sum(_MATRIX, True)
+    has_translation = pose[..., :n, n:].any(-2, True)
+    return bottom > torch.where(has_translation, FAR_OFF, LEAST_BOTTOM_ROW)
 
 
-def nan_where(bad: Tensor, values: Tensor, element_dims: int) -> Tensor:
+def nan_where(bad: Tensor, values: Tensor) -> Tensor:
     """By a factor, so that the gradient of those elements is NaN too."""
-    factor = torch.ones_like(bad, dtype=values.dtype).masked_fill(bad, torch.nan)
-    return values * factor.reshape(bad.shape + (1,) * element_dims)
+    return values * torch.where(bad, torch.nan, 1.0).to(values.dtype)

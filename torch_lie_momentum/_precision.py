@@ -29,6 +29,8 @@ def widened(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def in_float32(*args: Any, **kwargs: Any) -> Any:
+        if args and isinstance(args[0], Tensor) and args[0].dtype not in _HALVES:
+            return function(*args, **kwargs)
         dtypes = [value.dtype for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
         if not dtypes or any(dtype is not dtypes[0] or dtype not in _HALVES for dtype in dtypes):
             return function(*args, **kwargs)

@@ -16,6 +16,10 @@ def require(tensor: Tensor, *shape: int) -> None:
         raise TypeError(f"expected a real floating-point tensor, got {tensor.dtype}")
 
 
+def require_pose(pose: Tensor) -> None:
+    require(pose, 3 if pose.shape[-2:-1] == (3,) else 4, 4)
+
+
 def even(square: Tensor, exact: Callable[[Tensor], Tensor], series: Sequence[float]) -> Tensor:
     """The series in t² takes over where `exact` is 0/0."""
     small = square < torch.finfo(square.dtype).eps ** (1 / len(series))

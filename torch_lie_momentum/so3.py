@@ -24,9 +24,9 @@ import torch
 from torch import Tensor
 
 from . import _matrices
-from ._membership import far_from_orthogonal
 from ._precision import widened
-from ._series import cotangent_rest, even, require, sinc, sine_rest, versine
+from ._series import cotangent_rest, require, sine_rest, versine
+from .maths import evaluate
 
 __all__ = [
     "cay",
@@ -43,6 +43,7 @@ __all__ = [
     "log",
     "project",
     "random",
+    "reconstruct",
     "skew",
     "to_quaternion",
     "unskew",
@@ -67,8 +68,20 @@ def vee(matrix: Tensor) -> Tensor:
 @widened
 def exp(x: Tensor) -> Tensor:
     """The rotation by ‖x‖ radians about x."""
-    square = _square(x)
-    return _quadratic(x, 1, sinc(square), versine(square))
+    require(x, 3)
+    return evaluate("so3_exp", x)
+
+
+@widened
+def reconstruct(dx: Tensor, retraction: str = "exp") -> Tensor:
+    """The rotation T(Δx) that a step of `LieMomentum` multiplies by, for its vector Δx.
+
+    With it the optimizer's steps can be written out and differentiated. For "exp" it is `exp`.
+    """
+    require(dx, 3)
+    if retraction not in ("exp", "cayley", "skew"):
+        raise ValueError(f"retraction must be 'exp', 'cayley' or 'skew', got {retraction!r}")
+    return evaluate(f"so3_{retraction}", dx)
 
 
 @widened
@@ -77,33 +90,29 @@ def log(rotation: Tensor) -> Tensor:
 
     A reflection has none, and gives NaN. So does a matrix that is far from a rotation.
     """
-    vector, scalar = _quaternion(rotation)
-    factor = even(
-        vector.square().sum(-1, keepdim=True),
-        lambda sine: 2 * torch.atan2(sine, scalar) / sine,
-        (2, 1 / 3, 3 / 20, 5 / 56),
-    )
-    return factor * vector
+    require(rotation, 3, 3)
+    return evaluate("so3_log", rotation)
 
 
 @widened
 def cay(x: Tensor) -> Tensor:
     """The Cayley transform ``(I − x̂)⁻¹ (I + x̂)``."""
-    factor = 2 / (1 + _square(x))
-    return _quadratic(x, 1, factor, factor)
+    require(x, 3)
+    return evaluate("so3_cay", x)
 
 
 @widened
 def cay_inv(rotation: Tensor) -> Tensor:
     """The inverse of `cay`. It is infinite at a half turn."""
-    vector, scalar = _quaternion(rotation)
-    return vector / scalar
+    require(rotation, 3, 3)
+    return evaluate("so3_cay_inv", rotation)
 
 
 @widened
 def unskew(x: Tensor) -> Tensor:
     """The rotation of at most 90° whose skew part is x̂. It is NaN for ‖x‖ > 1."""
-    return _quadratic(x, 1, 1, 1 / (1 + _cosine(x)))
+    require(x, 3)
+    return evaluate("so3_unskew", x)
 
 
 def skew(matrix: Tensor) -> Tensor:
@@ -172,15 +181,14 @@ def from_quaternion(q: Tensor, order: str) -> Tensor:
     `order` is "xyzw" (SciPy, ROS, g2o) or "wxyz" (PyTorch3D, COLMAP). Zero gives NaN.
     """
     require(q, 4)
-    q = q.roll(-_offset(order), -1)
-    factor = 2 / q.square().sum(-1)[..., None, None]
-    return _quadratic(q[..., :3], 1, factor * q[..., 3, None, None], factor)
+    return evaluate(f"so3_from_{_checked(order)}", q)
 
 
 @widened
 def to_quaternion(rotation: Tensor, order: str) -> Tensor:
     """The unit quaternion ``(..., 4)`` with w ≥ 0, in the `order` "xyzw" or "wxyz"."""
-    return torch.cat(_quaternion(rotation), -1).roll(_offset(order), -1)
+    require(rotation, 3, 3)
+    return evaluate(f"so3_to_{_checked(order)}", rotation)
 
 
 def project(matrix: Tensor) -> Tensor:
@@ -189,7 +197,7 @@ def project(matrix: Tensor) -> Tensor:
     A matrix that is not finite gives NaN.
     """
     require(matrix, 3, 3)
-    return _matrices.nearest_rotation(matrix)
+    return evaluate("so3_project", matrix)
 
 
 def _sign(trivialization: str) -> int:
@@ -198,11 +206,10 @@ def _sign(trivialization: str) -> int:
     return 1 if trivialization == "right" else -1
 
 
-def _offset(order: str) -> int:
-    """Where a quaternion's vector part starts."""
+def _checked(order: str) -> str:
     if order not in ("xyzw", "wxyz"):
         raise ValueError(f"order must be 'xyzw' or 'wxyz', got {order!r}")
-    return order.index("x")
+    return order
 
 
 def _square(x: Tensor) -> Tensor:
@@ -219,24 +226,3 @@ def _quadratic(x: Tensor, a: Tensor | float, b: Tensor | float, c: Tensor | floa
     cross = hat(x)
     eye = _matrices.identity_like(cross)
     return a * eye + b * cross + c * (x[..., :, None] * x[..., None, :] - _square(x) * eye)
-
-
-def _quaternion(rotation: Tensor) -> tuple[Tensor, Tensor]:
-    """The vector part and the scalar part, which is not negative, of the unit quaternion q."""
-    require(rotation, 3, 3)
-    # Entry by entry: on a CPU, ops along a dimension of three or four are several times slower.
-    a, b, c, d, e, f, g, h, i = rotation.flatten(-2).movedim(-1, 0).contiguous()
-    xy, xz, yz, xw, yw, zw = b + d, c + g, f + h, h - f, c - g, d - b
-    plus, minus, both, either = 1 + a, 1 - a, e + i, e - i
-    xx, yy, zz, ww = plus - both, minus + either, minus - either, plus + both
-    # This is 4 q qᵀ. Each row is a multiple of q; that of the largest diagonal entry is accurate.
-    first = torch.where(xx > yy, torch.stack([xx, xy, xz, xw]), torch.stack([xy, yy, yz, yw]))
-    second = torch.where(zz > ww, torch.stack([xz, yz, zz, zw]), torch.stack([xw, yw, zw, ww]))
-    row = torch.where(torch.maximum(xx, yy) > torch.maximum(zz, ww), first, second)
-    length = row.square().sum(0).sqrt()
-    length = torch.where(row[3] < 0, -length, length)
-    reflected = a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g) < 0
-    unit = (row / length.masked_fill(reflected | far_from_orthogonal(rotation), torch.nan)).movedim(
-        0, -1
-    )
-    return unit[..., :3].contiguous(), unit[..., 3:]

@@ -146,4 +146,4 @@ class PoseManifold(LieManifold):
         group = self._group(x.shape)
         turn = type(self)._coordinates_of_turn(group.rotation(y) @ group.rotation(x).mT)
         vector = torch.cat([turn, translation(y) - translation(x)], -1)
-        return nan_where(not_affine(x) | not_affine(y), vector, 1)
+        return nan_where((not_affine(x) | not_affine(y)).squeeze(-1), vector)

@@ -31,7 +31,7 @@ def log(rotation: Tensor) -> Tensor:
     """The angle ``(..., 1)``; NaN for a reflection, and for a matrix that stretches."""
     a, b, c, d = rotation.flatten(-2).split(1, -1)
     turning, stretching = torch.hypot(c - b, a + d), torch.hypot(c + b, a - d)
-    return torch.where(stretching < FAR_OFF * turning, torch.atan2(c - b, a + d), torch.nan)
+    return torch.where(stretching < FAR_OFF / 2 * turning, torch.atan2(c - b, a + d), torch.nan)
 
 
 def _quarter_turn(columns: Tensor) -> Tensor:

@@ -1,0 +1,121 @@
+"""Sends a formula to its kernel, if it recognises all about the call, or else to its tensor form.
+
+The choice depends on the call alone, so that a resumed run stays bit-identical.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from .. import _torch
+from ..kernels import loading, memory
+from ..kernels.calls import Pass
+from ..kernels.cpu.launch import CpuFormula
+from ..kernels.gpu.launch import TritonFormula
+from . import fused, probe, tensor_forms
+from .tables import Shape, table_of
+
+_DTYPES = {torch.float32: "float32", torch.float64: "float64"}
+# With no gradient, fewer elements than this are not worth loading a compiler.
+_WORTH_A_COMPILER = 4096
+
+
+def evaluate(name: str, *inputs: Tensor) -> Tensor:
+    if torch.compiler.is_compiling() or not _recognised(inputs):
+        return tensor_forms.evaluate(name, *inputs)
+    first, last = inputs[0], inputs[-1]  # there are at most two
+    call = _call(name, first.dtype, first.device, *[tensor.shape for tensor in inputs])
+    if (first.requires_grad or last.requires_grad) and torch.is_grad_enabled():
+        if call.kernel():
+            return _Fused.apply(call, *inputs)
+    elif call.is_large and (kernel := call.kernel()):
+        return fused.forward(kernel, call.table, inputs)
+    return tensor_forms.evaluate(name, *inputs)
+
+
+def _recognised(tensors: Sequence[Tensor]) -> bool:
+    """Plain, not empty, and alike in dtype and device, with nobody recording their ops."""
+    if torch.jit.is_tracing() or _torch.ops_are_watched():
+        return False
+    first = tensors[0]
+    for tensor in tensors:
+        if not (memory.passes(tensor, contiguous=False) and tensor.numel()):
+            return False
+        if tensor is not first and (tensor.dtype != first.dtype or tensor.device != first.device):
+            return False
+        if unpack_dual(tensor).tangent is not None:
+            return False
+    return first.dtype in _DTYPES and (first.is_cpu or first.is_cuda)
+
+
+class _Call:
+    """All that follows from a call's shapes, dtype and device, which is worked out once."""
+
+    def __init__(self, name: str, dtype: torch.dtype, device: torch.device, *shapes: Shape) -> None:
+        self.name, self.table = name, table_of(name, shapes)
+        self.is_large = math.prod(self.table.batch) >= _WORTH_A_COMPILER
+        widths = tuple(math.prod(operand.element) for operand in self.table.operands)
+        self._forward = Pass(name, _DTYPES[dtype], widths, self.table.shared)
+        self._device = device
+        self._kernels: dict[tuple[bool, ...] | None, Any] = {}
+
+    def kernel(self, wanted: tuple[bool, ...] | None = None) -> Any:
+        """The forward one, or the backward one for the `wanted` gradients, or None."""
+        if wanted not in self._kernels:
+            variant = self._forward
+            if wanted is not None:
+                variant = variant._replace(wanted=wanted, backward=True)
+            if (kernel := _load(variant, self._device)) is None:
+                return None
+            self._kernels[wanted] = kernel
+        return self._kernels[wanted]
+
+
+_call = functools.lru_cache(maxsize=1024)(_Call)
+
+
+def _load(variant: Pass, device: torch.device) -> Any:
+    triton = device.type in loading.TRITON_DEVICES
+
+    def make() -> Any:
+        if not triton:
+            return CpuFormula(variant)
+        kernel = TritonFormula(variant, device)
+        probe.compare(kernel, variant, device)
+        return kernel
+
+    key = variant, device
+    capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    if capturing and not loading.is_loaded(key, triton):  # a probe cannot run in a CUDA graph
+        return None
+    kernel = loading.load(key, triton, make)
+    if isinstance(kernel, str):
+        loading.warn_once(triton, f"{kernel}, so the slower tensor path is taken.")
+        return None
+    return kernel
+
+
+class _Fused(torch.autograd.Function):
+    """It saves only its inputs. The backward kernel works out again what it needs."""
+
+    @staticmethod
+    def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Tensor:
+        ctx.call = call
+        ctx.save_for_backward(*inputs)
+        return fused.forward(call.kernel(), call.table, inputs)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        call, inputs, wanted = ctx.call, ctx.saved_tensors, ctx.needs_input_grad[1:]
+        # With gradients enabled, this pass will itself be differentiated.
+        plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+        if plain and _recognised([seed, *inputs]) and (kernel := call.kernel(wanted)):
+            return None, *fused.backward(kernel, call.table, inputs, seed, wanted)
+        return None, *tensor_forms.gradients(call.name, inputs, seed, wanted)

@@ -1,0 +1,106 @@
+"""The formulas in tensor ops, for whatever the kernels do not take.
+
+Most are the kernels' own description, run on one tensor for each number of an element. Those that
+are mere products take far fewer ops on whole matrices. They avoid matmuls, whose precision
+autocast and TF32 would lower.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._matrices import nearest_rotation
+from .._membership import far_from_orthogonal, nan_where, not_affine, transposed
+from ..kernels.formulas import FORMULAS
+
+_MANY_NUMBERS = 1 << 15
+
+
+def evaluate(name: str, *inputs: Tensor) -> Tensor:
+    if name == "so3_project":
+        return nearest_rotation(*inputs)
+    if name in _ON_WHOLE_MATRICES and not _has_many_poses(inputs[0]):
+        return _ON_WHOLE_MATRICES[name](*inputs)
+    formula = FORMULAS[name]
+    dtype = torch.promote_types(inputs[0].dtype, inputs[-1].dtype)
+    numbers = [_numbers(x.to(dtype), formula.input_dims[i]) for i, x in enumerate(inputs)]
+    entries: Any = formula.function(*numbers)
+    like = entries[0]
+    columns = [torch.full_like(like, e) if isinstance(e, float) else e for e in entries]
+    shape = inputs[0].shape[-2:] if formula.shape is None else formula.shape
+    return torch.stack(columns, -1).reshape((*like.shape, *shape))
+
+
+def _has_many_poses(poses: Tensor) -> bool:
+    """A CPU crawls through matrices this small, so past some number the ops saved do not pay."""
+    return not torch.compiler.is_compiling() and poses.is_cpu and poses.numel() > _MANY_NUMBERS
+
+
+def gradients(
+    name: str, inputs: Sequence[Tensor], seed: Tensor, wanted: Sequence[bool]
+) -> list[Tensor | None]:
+    """By each input that is `wanted`. They can be differentiated if gradients are enabled."""
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Each gets a node of its own, or an input that depends on the other would count twice.
+        own = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs]
+        chosen = list(itertools.compress(own, wanted))
+        result = evaluate(name, *own)
+        found = iter(torch.autograd.grad(result, chosen, seed, create_graph=create_graph))
+    return [next(found) if is_wanted else None for is_wanted in wanted]
+
+
+def _numbers(tensor: Tensor, element_dims: int) -> list[Tensor]:
+    """Each is contiguous: on a CPU, ops that skip through memory are several times slower."""
+    return list(tensor.flatten(-element_dims).movedim(-1, 0).contiguous().unbind())
+
+
+def with_bottom_row(top: Tensor) -> Tensor:
+    bottom = torch.eye(4, dtype=top.dtype, device=top.device)[3:]
+    return torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
+def _apply(pose: Tensor, points: Tensor) -> Tensor:
+    translation = pose[..., :3, 3]
+    if pose.shape[-2] == 4:
+        translation = translation.masked_fill(transposed(pose), torch.nan)
+    return (pose[..., :3, :3] * points[..., None, :]).sum(-1) + translation
+
+
+def _inverse(pose: Tensor) -> Tensor:
+    rotation = pose[..., :3, :3]
+    shift = -(rotation * pose[..., :3, 3:]).sum(-2, True)
+    top, bad = torch.cat([rotation, shift], -2).mT, far_from_orthogonal(rotation)
+    if pose.shape[-2] == 3:
+        return nan_where(bad, top.contiguous())
+    return nan_where(bad | not_affine(pose), with_bottom_row(top))
+
+
+def _compose(a: Tensor, b: Tensor) -> Tensor:
+    top = _product(a[..., :3, :3], b[..., :3, :]) + pad(a[..., :3, 3:], (3, 0))
+    return nan_where(not_affine(a) | not_affine(b), with_bottom_row(top))
+
+
+def _between(a: Tensor, b: Tensor) -> Tensor:
+    rotation = a[..., :3, :3]
+    top = _product(rotation.mT, b[..., :3, :] - pad(a[..., :3, 3:], (3, 0)))
+    bad = not_affine(a) | not_affine(b) | far_from_orthogonal(rotation)
+    return nan_where(bad, with_bottom_row(top))
+
+
+_ON_WHOLE_MATRICES: dict[str, Callable[..., Tensor]] = {
+    "apply": _apply,
+    "compose": _compose,
+    "se3_between": _between,
+    "se3_inverse": _inverse,
+}
