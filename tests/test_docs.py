@@ -55,7 +55,13 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_has_every_public_name_and_argument():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    names = [*tlm.__all__, *tlm.so3.__all__, *tlm.se3.__all__, *tlm.pontryagin.__all__]
+    names = [
+        *tlm.__all__,
+        *tlm.so3.__all__,
+        *tlm.se3.__all__,
+        *tlm.sim3.__all__,
+        *tlm.pontryagin.__all__,
+    ]
     for public in (
         tlm.LieMomentum,
         tlm.LieAdam,

@@ -27,6 +27,7 @@ _MODULES = {
     "pontryagin": ".pontryagin",
     "project_": ".optim.project",
     "se3": ".se3",
+    "sim3": ".sim3",
     "so3": ".so3",
 }
 
@@ -47,11 +48,12 @@ __all__ = [
     "pontryagin",
     "project_",
     "se3",
+    "sim3",
     "so3",
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import pontryagin, se3, so3
+    from . import pontryagin, se3, sim3, so3
     from .groups.matrix import MatrixLieGroup
     from .groups.quaternion import UnitQuaternion
     from .groups.se2 import SE2
