@@ -231,11 +231,16 @@ def test_offsets_past_two_to_the_31_numbers_are_right(monkeypatch):
     assert p.tolist() == [-2] * 5
 
 
+def targets():
+    knows_sm_120 = importlib.import_module("triton").__version__ >= "3.3"
+    return ["sm_75", "sm_80", "sm_90", "gfx942", *["sm_120"] * knows_sm_120]
+
+
 def compiles(pairs):
     """In a process without the interpreter."""
     env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     source = f"""
-        from gpu_resources import Variant, resources
+        from gpu_resources import Pass, Variant, resources
         for variant, target in {pairs!r}:
             registers, spilled = resources(variant, target)
             assert registers and not (spilled and variant.itemsize == 4), (variant, target, spilled)
@@ -246,14 +251,11 @@ def compiles(pairs):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_compiles_for_each_target_without_spills(layout):
     variant = Variant("momentum", layout, "float32", "exp", False)
-    targets = ["sm_75", "sm_80", "sm_90", "gfx942"]
-    if importlib.import_module("triton").__version__ >= "3.3":  # the first that knows it
-        targets.append("sm_120")
     other = (
         Variant("adam", layout, "bfloat16", "cayley", True),
         variant._replace(rule="alignment", dtype="float64"),
     )
-    compiles([(variant, target) for target in targets] + [(each, "sm_80") for each in other])
+    compiles([(variant, target) for target in targets()] + [(each, "sm_80") for each in other])
 
 
 @pytest.mark.exhaustive
