@@ -290,7 +290,7 @@ def _measurements(
         adjoint = torch.zeros(len(mounted), 6, 6, dtype=torch.float64)
         adjoint[:, :3, :3] = adjoint[:, 3:, 3:] = back[:, :3, :3]
         adjoint[:, :3, 3:] = so3.hat(back[:, :3, 3]) @ back[:, :3, :3]
-        measurements[mounted] = first @ measurements[mounted] @ back
+        measurements[mounted] = se3.compose(se3.compose(first, measurements[mounted]), back)
         information[mounted] = adjoint.mT @ information[mounted] @ adjoint
     return measurements, information, notes
 

@@ -40,6 +40,12 @@ def survey(sensors: int) -> tuple[Field, Tensor, Tensor, Tensor, Tensor]:
     return field, truth, rough, points, values + 0.05 * torch.randn_like(values)
 
 
+def network() -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, CHANNELS)
+    )
+
+
 def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """In degrees and in length. The data cannot fix the world frame, so it is fitted first."""
     poses = poses.detach()
@@ -54,7 +60,7 @@ def slices(true_field: Field, field: Field, truth: Tensor, poses: Tensor) -> dic
     """The first channel in the plane z = 0. The learnt field has a world frame of its own."""
     line = torch.linspace(-1.2, 1.2, 120)
     plane = torch.cartesian_prod(line, line, torch.zeros(1)).view(120, 120, 3).transpose(0, 1)
-    to_learnt = tlm.SE3().projx((poses @ tlm.se3.inverse(truth)).mean(0))
+    to_learnt = tlm.SE3().projx(tlm.se3.compose(poses, tlm.se3.inverse(truth)).mean(0))
     true, learnt = true_field(plane)[..., 0], field(tlm.se3.apply(to_learnt, plane))[..., 0]
     return {"true field": true, "learnt field": learnt, "difference": learnt - true}
 
@@ -93,9 +99,7 @@ def main(argv: list[str] | None = None) -> None:
     torch.manual_seed(0)
     true_field, truth, rough, points, values = survey(args.sensors)
     poses = geoopt.ManifoldParameter(rough.clone(), manifold=tlm.SE3())
-    field = nn.Sequential(
-        nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, CHANNELS)
-    )
+    field = network()
     groups = [{"params": [poses], "name": "poses"}, {"params": field.parameters(), "name": "field"}]
     opt = tlm.LieAdam(groups, lr=0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, args.steps)

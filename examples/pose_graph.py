@@ -41,7 +41,7 @@ def in_space(poses: Tensor) -> Tensor:
 def errors(poses: Tensor, graph: Graph) -> Tensor:
     """Translation first, as the information matrices have it."""
     first, second = (poses.index_select(0, ends) for ends in graph.edges.T)
-    return se3.log(se3.inverse(first @ graph.measurements) @ second).roll(3, -1)
+    return se3.log(se3.between(se3.compose(first, graph.measurements), second)).roll(3, -1)
 
 
 def squared_errors(poses: Tensor, graph: Graph) -> Tensor:

@@ -28,7 +28,7 @@ def helix(
     edges = torch.cat([torch.stack([index[:-gap], index[gap:]], -1) for gap in (1, per_lap)])
     sigma = torch.tensor([TRANSLATION_NOISE] * 3 + [ROTATION_NOISE] * 3, dtype=torch.float64)
     noise = sigma * torch.randn(len(edges), 6, generator=generator, dtype=torch.float64)
-    measurements = se3.inverse(truth[edges[:, 0]]) @ truth[edges[:, 1]]
+    measurements = se3.between(truth[edges[:, 0]], truth[edges[:, 1]])
     measurements[:, :3, :3] = measurements[:, :3, :3] @ so3.exp(noise[:, 3:])
     measurements[:, :3, 3] += noise[:, :3]
     edges = torch.cat([edges, torch.randint(count, (false_loops, 2), generator=generator)])
