@@ -36,7 +36,7 @@ def table_of(name: str, shapes: Sequence[Shape]) -> Table:
     formula = FORMULAS[name]
     pairs = list(zip(shapes, formula.input_dims, strict=True))
     elements = [tuple(shape[-dims:]) for shape, dims in pairs]
-    batch = tuple(torch.broadcast_shapes(*(shape[:-dims] for shape, dims in pairs)))
+    batch = _broadcast([shape[:-dims] for shape, dims in pairs])
     batches = [_padded(shape[:-dims], len(batch)) for shape, dims in pairs]
     cuts = [cut for cut in range(len(batch) + 1) if _can_cut(batch, batches, cut)]
     cut, batches = (cuts[0], batches) if cuts else (0, [batch] * len(shapes))
@@ -51,6 +51,12 @@ def table_of(name: str, shapes: Sequence[Shape]) -> Table:
         shared=next((i for i, own in enumerate(batches) if own[cut:] != batch[cut:]), None),
         expands=not cuts,
     )
+
+
+def _broadcast(shapes: list[Shape]) -> Shape:
+    """``torch.broadcast_shapes`` would import SymPy, which takes most of a second."""
+    blanks = [torch.empty((), device="cpu").expand(shape) for shape in shapes]
+    return tuple(torch.broadcast_tensors(*blanks)[0].shape)
 
 
 def _padded(shape: Shape, dims: int) -> Shape:
