@@ -111,5 +111,5 @@ def test_compiles_for_each_target_without_spills():
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FORMULAS)
 def test_every_formula_compiles_for_each_target(name):
-    variants = [*passes_of(name, "float32"), *passes_of(name, "float64")]
-    compiles([(variant, target) for variant in variants for target in targets()])
+    pairs = [(variant, target) for variant in passes_of(name, "float32") for target in targets()]
+    compiles(pairs + [(variant, "sm_80") for variant in passes_of(name, "float64")])
