@@ -7,12 +7,8 @@ that names offsets measures between those sensors.
 
 from __future__ import annotations
 
-import codecs
 import math
-import os
 import re
-import shutil
-import tempfile
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+import files
 import graphs
 from graphs import Graph
 from torch_lie_momentum import se3, so3
@@ -99,35 +96,11 @@ def write(graph: Graph, path: Path) -> None:
         ending = lines[0][len(lines[0].rstrip("\r\n")) :] or "\n"
         added = (_line(_TAGS[d][0], name, *row) + ending for name, row in rows.items())
         lines[first] = mark + "".join(added) + lines[first].removeprefix(mark)
-    _replace(path, "".join(lines).encode(*_codec(graph.source)))
-
-
-def _replace(path: Path, data: bytes) -> None:
-    """Through a second file, so that a full disk or Ctrl-C cannot destroy the old one."""
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        with open(partial := Path(folder) / path.name, "wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, partial)
-        partial.replace(path)
-
-
-def _codec(data: bytes) -> tuple[str, str]:
-    """The encoding, with a handler of errors under which the text is written back as it was."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32-be" if data[0] == 0 else "utf-32-le", "surrogatepass"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 in data[:2]:
-        return "utf-16-be" if data[0] in (0, 0xFE) else "utf-16-le", "surrogatepass"
-    # Only comments can hold more than ASCII, so bytes of an unknown code page do no harm.
-    return "utf-8", "surrogateescape"
+    files.replace(path, "".join(lines).encode(*files.codec(graph.source)))
 
 
 def _lines(data: bytes) -> list[str]:
-    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", data.decode(*_codec(data)))
+    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", data.decode(*files.codec(data)))
 
 
 def _fields(line: str) -> list[str]:

@@ -1,4 +1,5 @@
 import codecs
+import os
 
 import pytest
 import torch
@@ -125,7 +126,7 @@ def test_a_failed_write_leaves_the_old_file(read, tmp_path, monkeypatch):
 
     graph = read(TEXT)
     graph.poses[0, 0, 3] = 1
-    monkeypatch.setattr(g2o.os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="no space"):
         g2o.write(graph, tmp_path / "graph.g2o")
     assert [path.read_text() for path in tmp_path.iterdir()] == [TEXT]
