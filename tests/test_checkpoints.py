@@ -260,7 +260,17 @@ def test_format_1_of_the_later_optimizers_and_groups_still_opens(kind):
     opt.load_state_dict(saved["optimizer"])
     identical(opt.state_dict()["state"], saved["optimizer"]["state"])
     identical(pickled.state_dict()["state"], saved["optimizer"]["state"])
-    opt.step(closure_of(opt, lambda: sum((p - 0.5).pow(4).sum() for p in model.values())))
+
+    def loss(params=model):
+        return sum((p - 0.5).pow(4).sum() for p in params.values())
+
+    before = loss().item()
+    opt.step(closure_of(opt, loss))
+    if kind == "lbfgs":  # whose directions have improved: the same history must serve as well
+        assert before - loss() > 0.9 * (before - loss(saved["after"])) > 0
+        taken, state = opt.param_groups[0]["max_iter"], opt.state[model["se2"]]
+        identical(state["s"][:, :-taken], pickled.state[model["se2"]]["s"][:, taken:])
+        return
     for name, p in model.items():
         close(p, saved["after"][name], 1e-8)
 

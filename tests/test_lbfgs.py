@@ -158,6 +158,12 @@ def test_translations_and_param_groups_get_scales_of_their_own():
     assert evaluations(1e4) < 3 * evaluations(1)
 
 
+def test_entries_of_one_tensor_get_scales_of_their_own():
+    w, units = torch.zeros(200, dtype=F64, requires_grad=True), torch.logspace(-2, 2, 200)
+    losses = solve(tlm.LieLBFGS([w]), lambda: (w / units - 1).square().sum(), 10)
+    assert min(losses) < 1e-12
+
+
 def test_an_exact_preconditioner_solves_a_quadratic_at_once():
     root, r = torch.randn(30, 30, dtype=F64), rotations()
     hessian, w, target = (

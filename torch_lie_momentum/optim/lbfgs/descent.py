@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import line_search
-from .directions import Directions, Preconditioner
+from .directions import Directions
 from .objective import Line, Objective
 from .secants import Secants
 from .survey import measured_noise, survey
@@ -23,31 +23,19 @@ _FAR_FROM_NOISE = 1e4
 class Descent:
     """`best` is the last accepted point, wherever the parameters are."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        history: tuple[Tensor, Tensor],
-        eps: float,
-        preconditioner: Preconditioner | None,
-    ) -> None:
-        self.objective, self.space = objective, objective.space
+    def __init__(self, objective: Objective, directions: Directions, eps: float) -> None:
+        self.objective, self.space, self.directions = objective, objective.space, directions
         self.best = objective.lowest
-        self._directions = Directions(objective, preconditioner)
         self._eps = eps
         self._noise = math.inf  # the rounding of the loss
         self._last_fall = 0.0
-        with objective.maths():
-            self.secants = Secants(*history, self._metric)
-
-    def _metric(self, vector: Tensor) -> Tensor:
-        return self.space.covector(self.best.point, vector)
 
     def iterate(self, count: int, tolerance: float) -> str | None:
         """One iteration. Returns "converged" or "stalled" if it gained nothing worth having."""
         if self._last_fall <= _FAR_FROM_NOISE * self._noise:
             self._noise = self._rounding()
         least_fall = tolerance * abs(self.best.loss)
-        direction = self._directions.against(self.best.gradient, self.best, self.secants)
+        direction = self.directions.next(self.best)
         self._search(Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0))
         if self._last_fall > max(self._noise, least_fall):
             return None
@@ -67,7 +55,7 @@ class Descent:
             return "converged"
         for noise_is_measured in (False, True):
             worthwhile = max(self._noise, least_fall)
-            promise = survey(self.objective, self.best, self._directions, _MARGIN * worthwhile)
+            promise = survey(self.objective, self.best, self.directions, _MARGIN * worthwhile)
             if promise.fall <= worthwhile:
                 return "converged"
             line = Line(self.objective, self.best, promise.step)
@@ -101,10 +89,9 @@ class Descent:
         if found is line.start:
             return
         self.best, self._last_fall = found.evaluation, start.loss - found.loss
-        with self.objective.maths():
-            if probes and self._last_fall > self._noise:
-                self.secants.replace_with(probes)
-            self.secants.add(line.step(found.length), self.best.gradient - start.gradient)
+        if probes and self._last_fall > self._noise:
+            self.directions.start_over(probes)
+        self.directions.remember(start, line.step(found.length), self.best)
 
 
 def _norm(values: Tensor) -> float:

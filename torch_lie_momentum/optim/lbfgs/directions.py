@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -11,51 +12,85 @@ from torch import Tensor
 
 from ..._precision import exact_matmuls
 from .objective import Evaluation, Objective
-from .secants import Secants
-
-Preconditioner = Callable[[list[Tensor]], Sequence[Tensor]]
+from .preconditioners import Preconditioner
+from .scales import Scales
+from .secants import Operator, Secants
 
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
+# These many probes cover any one pose. Later ones look for entries far softer than the others.
+_PROBES_BY_BLOCK = 7
 
 
 class Directions:
-    def __init__(self, objective: Objective, preconditioner: Preconditioner | None) -> None:
+    """Keeps the memory: the last secants, and the scales that they have shown."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        history: tuple[Tensor, Tensor],
+        preconditioner: Preconditioner | None,
+    ) -> None:
         self._objective, self._space = objective, objective.space
-        self._preconditioner = preconditioner
+        self.preconditioner = preconditioner
+        with objective.maths():
+            self.secants = Secants(*history, self._metric_at(objective.lowest))
+            self._scales = Scales(self._space.blocks, self.secants.pairs())
 
-    def against(
-        self, gradient: Tensor, at: Evaluation, secants: Secants, by_entry: bool = False
-    ) -> Tensor:
-        """With no preconditioner, each block has a scale of its own, or each entry `by_entry`."""
-        if self._preconditioner:
-            with exact_matmuls(gradient.device):  # no inference mode: it may need autograd
-                return self._preconditioned(gradient, at.point, secants)
+    def _metric_at(self, at: Evaluation) -> Operator:
+        return functools.partial(self._space.covector, at.point)
+
+    def remember(self, start: Evaluation, step: Tensor, end: Evaluation) -> None:
         with self._objective.maths():
-            if not secants.rows:
-                largest = gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)
-                return gradient / largest * -_FIRST_STEP
-            if by_entry:
-                return secants.direction(gradient, secants.entry_scales(at.gradient))
-            return secants.direction(gradient, secants.block_scales(self._space.block_sizes))
+            self.secants.metric = self._metric_at(end)
+            if pair := self.secants.add(step, end.gradient - start.gradient):
+                self._scales.add(pair)
 
-    def _preconditioned(self, gradient: Tensor, point: list[Tensor], secants: Secants) -> Tensor:
-        initial = functools.partial(self._precondition, point)
+    def start_over(self, probes: Secants) -> None:
+        with self._objective.maths():
+            self.secants.rows.clear()
+            for pair in probes.pairs():
+                self.secants.add(pair.step, pair.change)
+            self._scales = Scales(self._space.blocks, probes.pairs())
+
+    def next(self, at: Evaluation) -> Tensor:
+        with self._modes(at):
+            return self._against(at.gradient, at, self.secants, self._scales.operator)
+
+    def probing(self, gradient: Tensor, at: Evaluation, probes: Secants) -> Tensor:
+        """It owes nothing to the memory, which may be what misleads."""
+
+        def scales() -> Operator | None:
+            if len(probes.rows) >= _PROBES_BY_BLOCK:
+                return probes.entry_scales(at.gradient)
+            sizes = [block.size for block in self._space.blocks]
+            return probes.block_scales(sizes) if probes.rows else None
+
+        with self._modes(at):
+            return self._against(gradient, at, probes, scales)
+
+    def _modes(self, at: Evaluation) -> AbstractContextManager[Any]:
+        # A user's preconditioner may need autograd, which inference mode would keep from it.
+        return exact_matmuls(at.gradient.device) if self.preconditioner else self._objective.maths()
+
+    def _against(
+        self,
+        gradient: Tensor,
+        at: Evaluation,
+        secants: Secants,
+        scales: Callable[[], Operator | None],
+    ) -> Tensor:
+        initial = self.preconditioner.at(at) if self.preconditioner else scales() or _first_step
         if secants.rows:
             return secants.direction(gradient, initial)
         step = initial(gradient)
-        if torch.dot(self._space.covector(point, self._space.tangent(point, step)), gradient) < 0:
-            raise ValueError("the preconditioner is not positive definite: it leads uphill")
+        if self.preconditioner:
+            along = self._space.covector(at.point, self._space.tangent(at.point, step))
+            if torch.dot(along, gradient) < 0:
+                raise ValueError("the preconditioner is not positive definite: it leads uphill")
         return -step
 
-    def _precondition(self, point: list[Tensor], vector: Tensor) -> Tensor:
-        assert self._preconditioner
-        given = [each.clone() for each in self._space.covectors(point, vector)]
-        found: Any = self._preconditioner(list(given))
-        shapes = [tuple(each.shape) for each in given]
-        if not isinstance(found, list | tuple) or [getattr(f, "shape", f) for f in found] != shapes:
-            raise ValueError(
-                f"the preconditioner must return a list of tensors of the shapes {shapes}"
-            )
-        pairs = zip(found, given, strict=True)
-        return self._space.flatten([torch.as_tensor(step).to(like) for step, like in pairs])
+
+def _first_step(gradient: Tensor) -> Tensor:
+    largest = gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)
+    return gradient / largest * _FIRST_STEP

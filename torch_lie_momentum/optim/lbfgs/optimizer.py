@@ -24,9 +24,10 @@ from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
 from . import history
 from .closure import Closure
 from .descent import Descent
-from .directions import Preconditioner
+from .directions import Directions
 from .objective import Objective, gradient_of
 from .param_group import ParamGroup
+from .preconditioners import Function, Preconditioner
 from .product import Factor, Product, assign, values_of
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
@@ -48,8 +49,8 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     """Limited-memory BFGS with a line search, on Lie groups and on ordinary weights.
 
     It is for losses that see all the data, and has no `lr`. In the Lie algebra no vector needs
-    transport, so the textbook recursion holds, with s the step and y the change of ∇φ. Rotations,
-    translations and each param group get a scale of their own.
+    transport, so the textbook recursion holds, with s the step and y the change of ∇φ. Each entry gets a
+    scale of its own.
 
     A trial point that is worse, or not finite, is never kept. If the closure raises, the
     parameters are left at the last accepted point.
@@ -100,7 +101,7 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         *,
         history_size: int = 10,
         max_iter: int = 20,
-        preconditioner: Preconditioner | None = None,
+        preconditioner: Function | None = None,
         manifold: str | None = None,
         tolerance: float = 0,
         trivialization: str = "right",
@@ -288,7 +289,8 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         dtypes = [each.dtype for each in (calls.first_result, *point) if isinstance(each, Tensor)]
         eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
         objective = Objective(space, calls, point, loss)
-        return Descent(objective, history.load(space), eps, self.preconditioner)
+        preconditioner = Preconditioner(space, self.preconditioner) if self.preconditioner else None
+        return Descent(objective, Directions(objective, history.load(space), preconditioner), eps)
 
 
 def _on_group(factor: Factor, values: Tensor) -> Tensor:
@@ -318,5 +320,4 @@ def _finish(descent: Descent, calls: Closure) -> None:
     for factor, values, grad in zip(descent.space.factors, best.point, best.grads, strict=True):
         assign(factor.param, values)
         calls.set_gradient(factor.param, grad)
-    history.store(descent.space, descent.secants)
-    del descent.secants  # they refer to each other, which would keep a preconditioner alive
+    history.store(descent.space, descent.directions.secants)

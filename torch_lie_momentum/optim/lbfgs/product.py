@@ -36,6 +36,11 @@ def assign(param: Tensor, point: Tensor) -> None:
     param.copy_(torch.view_as_complex(point) if param.is_complex() else point)
 
 
+class Block(NamedTuple):
+    size: int
+    custom: bool  # whether the user has supplied its geometry
+
+
 class _Piece(NamedTuple):
     """One part of all the vectors of one factor, such as their rotations."""
 
@@ -69,12 +74,15 @@ class Product:
                 blocks[factor.place.group_index, factor.group.name, piece.part].append(piece)
         self._pieces = [piece for block in blocks.values() for piece in block]
         self._piece_sizes = [piece.size for piece in self._pieces]
-        self.block_sizes = [sum(piece.size for piece in block) for block in blocks.values()]
+        self.blocks = [
+            Block(sum(piece.size for piece in pieces), factors[pieces[0].factor].group.custom)
+            for pieces in blocks.values()
+        ]
         #: The metric's weight for each entry, where it is that simple.
         self._weights: Tensor | None = None
         self._unweighted = False
         if not any(factor.group.custom for factor in factors):
-            ones = point[0].new_ones(sum(self.block_sizes), dtype=self._dtype)
+            ones = point[0].new_ones(sum(self._piece_sizes), dtype=self._dtype)
             self._weights = self.covector(point, ones)
             self._unweighted = torch.equal(self._weights, ones)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 Operator = Callable[[Tensor], Tensor]
+
+
+class Pair(NamedTuple):
+    step: Tensor
+    change: Tensor
+    curvature: float  # ⟨s, y⟩
 
 
 class Secants:
@@ -23,7 +30,7 @@ class Secants:
     def __init__(self, steps: Tensor, changes: Tensor, metric: Operator) -> None:
         """The rows come oldest first. `metric` takes a vector to its covector."""
         self._steps, self._changes = steps.clone(), changes.clone()
-        self._metric = metric
+        self.metric = metric
         covectors = torch.stack([*map(metric, changes)])
         #: ⟨yᵢ, sⱼ⟩ at [i][j], which is kept up to date wherever j is no newer than i.
         self._products: list[list[float]] = (covectors @ steps.T).tolist()
@@ -35,23 +42,22 @@ class Secants:
         padding = (0, 0, len(self._steps) - len(self.rows), 0)
         return pad(self._steps[self.rows], padding), pad(self._changes[self.rows], padding)
 
-    def add(self, step: Tensor, change: Tensor) -> None:
+    def add(self, step: Tensor, change: Tensor) -> Pair | None:
         """A pair that shows no positive curvature is left out: it would lead uphill."""
-        covector = self._metric(change)
+        covector = self.metric(change)
         curvature = torch.dot(step, covector).item()
         if not 0 < curvature < math.inf:
-            return
+            return None
         free = [row for row in range(len(self._steps)) if row not in self.rows]
         row = free[0] if free else self.rows.pop(0)
         self._steps[row], self._changes[row] = step, change
         self._products[row] = torch.mv(self._steps, covector).tolist()
         self._products[row][row] = curvature
         self.rows.append(row)
+        return Pair(step, change, curvature)
 
-    def replace_with(self, other: Secants) -> None:
-        self.rows.clear()
-        for row in other.rows:
-            self.add(other._steps[row], other._changes[row])
+    def pairs(self) -> list[Pair]:
+        return [Pair(self._steps[i], self._changes[i], self._products[i][i]) for i in self.rows]
 
     def block_scales(self, sizes: list[int]) -> Operator:
         """Scales each run of entries by √(Σs²/Σy²), a typical inverse curvature of its own."""
@@ -91,7 +97,7 @@ class Secants:
         H starts as γ × `initial`, where γ fits the newest pair. Given the products ⟨yᵢ, sⱼ⟩, each
         loop needs the long vectors only before it and after it.
         """
-        steps, changes, metric = self._steps, self._changes, self._metric
+        steps, changes, metric = self._steps, self._changes, self.metric
         gamma = self._fit_to_newest(initial)
         if not abs(gamma) < torch.finfo(steps.dtype).max:
             return gradient * math.nan
@@ -106,7 +112,7 @@ class Secants:
     def _fit_to_newest(self, initial: Operator) -> float:
         newest = self.rows[-1]
         change = self._changes[newest]
-        size = torch.dot(self._metric(change), initial(change)).item()
+        size = torch.dot(self.metric(change), initial(change)).item()
         return self._products[newest][newest] / size if size else math.inf
 
     def _newest_to_oldest(self, along_steps: list[float]) -> list[float]:

@@ -19,8 +19,6 @@ from .objective import Evaluation, Line, Objective
 from .secants import Secants
 
 _MOST_DIRECTIONS = 10
-# These many cover any one pose. The rest look for single entries that are far softer than others.
-_DIRECTIONS_BY_BLOCK = 7
 # A probe should be long enough for the curvature to add this many times the fall that matters.
 _RISE = 1e3
 # Any length will do whose rise is within this factor of that.
@@ -56,8 +54,7 @@ def survey(
     fall, step = 0.0, torch.zeros_like(start.gradient)
     residual = start.gradient  # the model's gradient at the end of `step`
     for done in range(count):
-        by_entry = done >= _DIRECTIONS_BY_BLOCK
-        line = Line(objective, start, directions.against(residual, start, probes, by_entry))
+        line = Line(objective, start, directions.probing(residual, start, probes))
         slope = line.slope(residual)
         if not -math.inf < slope < 0:
             # Later, the model is solved to rounding. At first, the gradient or the user's
