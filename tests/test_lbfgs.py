@@ -164,6 +164,23 @@ def test_entries_of_one_tensor_get_scales_of_their_own():
     assert min(losses) < 1e-12
 
 
+@pytest.mark.parametrize("name", ["se3_4x4", "se2_3x3", "sim3_4x4"])
+@pytest.mark.parametrize("side", SIDES)
+def test_a_pose_moves_along_a_true_screw(name, side):
+    """Twice a step along a one-parameter subgroup is that step taken twice."""
+    p, _, loss = problem(CASE[name])
+    start = p.detach().clone()
+
+    def first_trial(length):
+        trials, steps = [], {"preconditioner": lambda vectors: [vectors[0] * length]}
+        p.data.copy_(start)
+        opt = tlm.LieLBFGS([p], max_iter=1, trivialization=side, **steps)
+        solve(opt, lambda: trials.append(p.detach() @ start.inverse()) or loss(), 1)
+        return trials[1]
+
+    close(first_trial(0.1) @ first_trial(0.1), first_trial(0.2))
+
+
 def test_an_exact_preconditioner_solves_a_quadratic_at_once():
     root, r = torch.randn(30, 30, dtype=F64), rotations()
     hessian, w, target = (

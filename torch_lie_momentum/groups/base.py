@@ -18,7 +18,7 @@ PROJECT = "Start from finite values, and put them on it with torch_lie_momentum.
 class Motion(NamedTuple):
     retraction: str
     left: bool
-    #: Multiply by exp(Δx) itself. Only on a general matrix group is the paper's "exp" another step.
+    #: Multiply by the true exp(Δx). On poses and general matrix groups, "exp" is another step.
     explicit: bool = False
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -30,6 +31,11 @@ def linear(pose: Tensor) -> Tensor:
 def translation(pose: Tensor) -> Tensor:
     n = pose.shape[-1] - 1
     return pose.narrow(-2, 0, n).select(-1, n)
+
+
+def in_the_world(rotation: Tensor, turn: Tensor) -> Tensor:
+    """A turn that is given in the body frame."""
+    return (rotation * turn.unsqueeze(-2)).sum(-1)
 
 
 def join(matrix: Tensor, shift: Tensor, rows: int, corner: float = 1) -> Tensor:
@@ -79,8 +85,15 @@ class Poses(Constrained):
         return Outcome(skipped, self._move(point, self.parts(step), motion))
 
     def _move(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor | None:
-        translation(point).add_(parts[1])
+        translation(point).add_(self._screw(point, parts, motion) if motion.explicit else parts[1])
         return self.rotations.turn(linear(point), parts[0], motion)
+
+    @abstractmethod
+    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+        """The shift when the velocity turns along with the pose, so that one axis stays put.
+
+        Points far from the origin then stay in place under a turn about their centre.
+        """
 
     def poison(self, values: Tensor) -> Tensor:
         return super().poison(values.narrow(-2, 0, self.shape[1] - 1))

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from . import so2
+from .base import Motion
 from .poses import PoseManifold, Poses
 
 
@@ -13,6 +19,13 @@ class PlanarPoses(Poses):
     name = "se2"
     rotations = so2.PlaneRotations()
     blocks = (1, 2)
+
+    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+        """The chord of an arc: the velocity, turned by half the angle and shortened."""
+        half, (x, y) = parts[0] / 2, parts[1].split(1, -1)
+        cosine, sine = half.cos(), half.sin()
+        turned = torch.cat([cosine * x - sine * y, sine * x + cosine * y], -1)
+        return turned * torch.sinc(half / math.pi)
 
 
 class SE2(PoseManifold):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from .. import so3
-from .poses import PoseManifold, Poses
+from .. import se3, so3
+from .base import Motion
+from .poses import PoseManifold, Poses, in_the_world, linear, translation
 from .so3 import Rotations
 
 
@@ -16,6 +19,10 @@ class SpatialPoses(Poses):
     name = "se3"
     rotations = Rotations()
     blocks = (3, 3)
+
+    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+        turn = in_the_world(linear(point), parts[0]) if motion.left else parts[0]
+        return translation(se3.exp(torch.cat([turn, parts[1]], -1)))
 
 
 class SE3(PoseManifold):

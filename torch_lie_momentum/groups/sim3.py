@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import so3
+from .. import sim3, so3
 from .._limits import LONGEST_GROWTH, SCALE_RANGE
 from .base import Motion
 from .numerics.cross_products import dot
-from .poses import PoseManifold, Poses, join, linear, translation
+from .poses import PoseManifold, Poses, in_the_world, join, linear, translation
 from .so3 import Rotations
 
 
@@ -40,9 +40,13 @@ class Similarities(Poses):
         wanted, square = parts[2], _square_scale(point).squeeze(-1)
         inward = torch.where(wanted > 0, square < SCALE_RANGE**2, square > SCALE_RANGE**-2)
         growth = wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH) * inward
-        cut = super()._move(point, parts, motion)
+        cut = super()._move(point, (*parts[:2], growth), motion)
         linear(point).addcmul_(linear(point), growth.expm1().unsqueeze(-1))
         return growth != wanted if cut is None else cut | (growth != wanted)
+
+    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+        turn = in_the_world(self.rotation(point), parts[0]) if motion.left else parts[0]
+        return translation(sim3.exp(torch.cat([turn, *parts[1:]], -1)))
 
     def rotation(self, point: Tensor) -> Tensor:
         return linear(point) * _square_scale(point).rsqrt()

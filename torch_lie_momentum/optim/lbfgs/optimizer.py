@@ -49,8 +49,8 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     """Limited-memory BFGS with a line search, on Lie groups and on ordinary weights.
 
     It is for losses that see all the data, and has no `lr`. In the Lie algebra no vector needs
-    transport, so the textbook recursion holds, with s the step and y the change of ∇φ. Each entry gets a
-    scale of its own.
+    transport, so the textbook recursion holds, with s the step and y the change of ∇φ. Each entry
+    gets a scale of its own, and poses move along true screws.
 
     A trial point that is worse, or not finite, is never kept. If the closure raises, the
     parameters are left at the last accepted point.
