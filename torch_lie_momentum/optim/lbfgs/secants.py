@@ -29,7 +29,9 @@ class Secants:
 
     def __init__(self, steps: Tensor, changes: Tensor, metric: Operator) -> None:
         """The rows come oldest first. `metric` takes a vector to its covector."""
-        self._steps, self._changes = steps.clone(), changes.clone()
+        # Stored state has the history innermost, where each pass over a row would cross all memory.
+        steps, changes = (t.clone(memory_format=torch.contiguous_format) for t in (steps, changes))
+        self._steps, self._changes = steps, changes
         self.metric = metric
         covectors = torch.stack([*map(metric, changes)])
         #: ⟨yᵢ, sⱼ⟩ at [i][j], which is kept up to date wherever j is no newer than i.
