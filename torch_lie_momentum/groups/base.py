@@ -112,6 +112,10 @@ class Group(ABC):
         """A vector stored by the last step, as one at `point`. In a Lie algebra it is itself."""
         return vector
 
+    def velocity(self, start: Tensor, end: Tensor, vector: Tensor) -> Tensor:
+        """At the end of an explicit motion along `vector`. Only a screw changes it."""
+        return vector
+
     def tangent(self, point: Tensor, values: Tensor) -> Tensor:
         """The vector at `point` that is nearest to any values of its shape."""
         return values

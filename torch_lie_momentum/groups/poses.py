@@ -33,9 +33,9 @@ def translation(pose: Tensor) -> Tensor:
     return pose.narrow(-2, 0, n).select(-1, n)
 
 
-def in_the_world(rotation: Tensor, turn: Tensor) -> Tensor:
-    """A turn that is given in the body frame."""
-    return (rotation * turn.unsqueeze(-2)).sum(-1)
+def in_the_world(rotation: Tensor, vector: Tensor) -> Tensor:
+    """A vector that is given in the body frame."""
+    return (rotation * vector.unsqueeze(-2)).sum(-1)
 
 
 def join(matrix: Tensor, shift: Tensor, rows: int, corner: float = 1) -> Tensor:
@@ -94,6 +94,13 @@ class Poses(Constrained):
 
         Points far from the origin then stay in place under a turn about their centre.
         """
+
+    def velocity(self, start: Tensor, end: Tensor, vector: Tensor) -> Tensor:
+        """The shift turns and grows as the pose has."""
+        turn, shift, *growth = self.parts(vector)
+        before = linear(start)
+        in_the_body = in_the_world(before.mT, shift) / before.narrow(-1, 0, 1).square().sum(-2)
+        return torch.cat([turn, in_the_world(linear(end), in_the_body), *growth], -1)
 
     def poison(self, values: Tensor) -> Tensor:
         return super().poison(values.narrow(-2, 0, self.shape[1] - 1))
