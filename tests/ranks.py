@@ -299,6 +299,10 @@ def lbfgs(folder):
     for p, expected in zip(whole(model), whole(alone), strict=True):
         close(p, expected, 1e-8)
 
+    errors = tlm.Residuals(torch.cos, model.euclidean)
+    with pytest.raises(ValueError, match="own Residuals"):
+        solve(tlm.LieLBFGS(model.parameters(), preconditioner=errors), lambda: wrapped(mine()))
+
     zero = ZeroRedundancyOptimizer(model.parameters(), tlm.LieLBFGS)
     with pytest.raises(ValueError, match=r"shards.*ZeroRedundancyOptimizer"):
         zero.step(closure_of(zero, lambda: wrapped(mine())))

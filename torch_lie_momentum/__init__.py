@@ -17,6 +17,7 @@ _MODULES = {
     "LieMomentum": ".optim.momentum",
     "LieMuon": ".optim.muon",
     "MatrixLieGroup": ".groups.matrix",
+    "Residuals": ".optim.lbfgs.residuals",
     "SE2": ".groups.se2",
     "SE3": ".groups.se3",
     "SO3": ".groups.so3",
@@ -41,6 +42,7 @@ __all__ = [
     "LieMomentum",
     "LieMuon",
     "MatrixLieGroup",
+    "Residuals",
     "SOn",
     "Sim3",
     "TensorBoardLogger",
@@ -64,6 +66,7 @@ if _typing.TYPE_CHECKING:
     from .logger import TensorBoardLogger
     from .optim.adam import LieAdam
     from .optim.lbfgs import LieLBFGS
+    from .optim.lbfgs.residuals import Residuals
     from .optim.momentum import LieMomentum
     from .optim.muon import LieMuon
     from .optim.project import project_

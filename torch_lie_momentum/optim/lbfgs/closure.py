@@ -18,7 +18,7 @@ class Closure:
     """It lives for one step."""
 
     def __init__(self, function: Callable[[], Any], params: list[Tensor]) -> None:
-        self._function, self._params = function, params
+        self._function, self.params = function, params
         # The closure may count on these staying, as when they are views of one buffer.
         self._earlier_grads = {
             id(param): param.grad
@@ -39,16 +39,21 @@ class Closure:
             if self._called:
                 result = self._function()
             else:
-                result, self._replicated = replicas.call_and_find(self._function, self._params)
+                result, self._replicated = replicas.call_and_find(self._function, self.params)
                 self.first_result, self._called = result, True
-        self.reached.update(id(param) for param in self._params if param.grad is not None)
+        self.reached.update(id(param) for param in self.params if param.grad is not None)
         return replicas.mean(_number(result), self._replicated)
+
+    @property
+    def is_replicated(self) -> bool:
+        """Whether it runs a DistributedDataParallel module that holds the parameters."""
+        return self._replicated is not None
 
     def _has_earlier_grad(self, param: Tensor) -> bool:
         return param.grad is not None and param.grad is self._earlier_grads.get(id(param))
 
     def _clear_gradients(self) -> None:
-        for param in self._params:
+        for param in self.params:
             if not param.requires_grad:
                 continue
             if self._has_earlier_grad(param):

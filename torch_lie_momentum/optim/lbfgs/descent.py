@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import line_search
 from .directions import Directions
+from .line_search import Sample
 from .objective import Line, Objective
 from .secants import Secants
 from .survey import measured_noise, survey
@@ -36,7 +37,8 @@ class Descent:
             self._noise = self._rounding()
         least_fall = tolerance * abs(self.best.loss)
         direction = self.directions.next(self.best)
-        self._search(Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0))
+        line = Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0)
+        self.directions.note_search(line.start, self._search(line))
         if self._last_fall > max(self._noise, least_fall):
             return None
         return self._verdict(least_fall)
@@ -53,9 +55,12 @@ class Descent:
         self.best = again
         if not again.gradient.any():
             return "converged"
+        # The more digits there are, the further a probe can go and still see a parabola.
+        least_rise = self._noise / math.sqrt(self._eps)
         for noise_is_measured in (False, True):
             worthwhile = max(self._noise, least_fall)
-            promise = survey(self.objective, self.best, self.directions, _MARGIN * worthwhile)
+            enough = _MARGIN * worthwhile
+            promise = survey(self.objective, self.best, self.directions, enough, least_rise)
             if promise.fall <= worthwhile:
                 return "converged"
             line = Line(self.objective, self.best, promise.step)
@@ -64,7 +69,7 @@ class Descent:
                 return None
             # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
             is_zero = 0 < self.best.loss <= _MARGIN * self._noise
-            if promise.fall <= _MARGIN * worthwhile or is_zero:
+            if promise.fall <= enough or is_zero:
                 return "converged"
             # The closure may round more than its result shows, as when large numbers cancel.
             if noise_is_measured or not (noise := measured_noise(line)) > self._noise:
@@ -80,18 +85,22 @@ class Descent:
         # Where all is zero, take the rounding of a parameter of size one.
         return self._eps * (abs(best.loss) + sway or _norm(best.gradient))
 
-    def _search(self, line: Line, probes: Secants | None = None) -> None:
-        """Move to the best point along a line, and remember the step and what showed the way."""
+    def _search(self, line: Line, probes: Secants | None = None) -> Sample:
+        """Move to the best point along a line, and return it.
+
+        The memory gets the step, and any `probes` that showed the way.
+        """
         start, self._last_fall = self.best, 0.0
         if not -math.inf < line.start.slope < 0:
-            return
+            return line.start
         found = line_search.search(line.start, line.sample, self._noise)
         if found is line.start:
-            return
+            return found
         self.best, self._last_fall = found.evaluation, start.loss - found.loss
         if probes and self._last_fall > self._noise:
             self.directions.start_over(probes)
         self.directions.remember(start, line.step(found.length), self.best)
+        return found
 
 
 def _norm(values: Tensor) -> float:

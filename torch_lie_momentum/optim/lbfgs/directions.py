@@ -11,15 +11,19 @@ import torch
 from torch import Tensor
 
 from ..._precision import exact_matmuls
+from .line_search import Sample
 from .objective import Evaluation, Objective
-from .preconditioners import Preconditioner
+from .preconditioners import Preconditioner, UsersPreconditioner
 from .scales import Scales
 from .secants import Operator, Secants
+
+_MaybeScales = Callable[[], Operator | None]
 
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
 # These many probes cover any one pose. Later ones look for entries far softer than the others.
 _PROBES_BY_BLOCK = 7
+_MOST_PROBES, _PROBES_IF_NEARLY_EXACT = 10, 3
 
 
 class Directions:
@@ -53,7 +57,18 @@ class Directions:
                 self.secants.add(pair.step, pair.change)
             self._scales = Scales(self._space.blocks, probes.pairs())
 
+    def note_search(self, start: Sample, found: Sample) -> None:
+        if self.preconditioner:
+            self.preconditioner.note_search(start, found)
+
+    @property
+    def most_probes(self) -> int:
+        nearly_exact = self.preconditioner and self.preconditioner.is_nearly_exact
+        return _PROBES_IF_NEARLY_EXACT if nearly_exact else _MOST_PROBES
+
     def next(self, at: Evaluation) -> Tensor:
+        if self.preconditioner and self.preconditioner.refresh(at):
+            self.secants.rows.clear()
         with self._modes(at):
             return self._against(at.gradient, at, self.secants, self._scales.operator)
 
@@ -74,23 +89,22 @@ class Directions:
         return exact_matmuls(at.gradient.device) if self.preconditioner else self._objective.maths()
 
     def _against(
-        self,
-        gradient: Tensor,
-        at: Evaluation,
-        secants: Secants,
-        scales: Callable[[], Operator | None],
+        self, gradient: Tensor, at: Evaluation, secants: Secants, scales: _MaybeScales
     ) -> Tensor:
-        initial = self.preconditioner.at(at) if self.preconditioner else scales() or _first_step
+        def plain() -> Operator:
+            return scales() or _first_step(gradient)
+
+        initial = self.preconditioner.at(at, plain) if self.preconditioner else plain()
         if secants.rows:
             return secants.direction(gradient, initial)
         step = initial(gradient)
-        if self.preconditioner:
+        if isinstance(self.preconditioner, UsersPreconditioner):
             along = self._space.covector(at.point, self._space.tangent(at.point, step))
             if torch.dot(along, gradient) < 0:
                 raise ValueError("the preconditioner is not positive definite: it leads uphill")
         return -step
 
 
-def _first_step(gradient: Tensor) -> Tensor:
+def _first_step(gradient: Tensor) -> Operator:
     largest = gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)
-    return gradient / largest * _FIRST_STEP
+    return lambda vector: vector / largest * _FIRST_STEP

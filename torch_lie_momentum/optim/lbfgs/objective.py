@@ -98,6 +98,13 @@ class Line:
     def slope(self, gradient: Tensor) -> float:
         return torch.dot(self._covector, gradient).item()
 
+    def _slope_at(self, end: Evaluation) -> float:
+        space = self._objective.space
+        velocity = space.velocity(self._point, end.point, self.direction)
+        if velocity is self.direction:
+            return self.slope(end.gradient)
+        return torch.dot(space.covector(end.point, velocity), end.gradient).item()
+
     def step(self, length: float) -> Tensor:
         return self.direction if length == 1 else self.direction * length
 
@@ -107,7 +114,7 @@ class Line:
             point = objective.space.moved(self._point, self.step(length), self._remove_drift)
         if point is not None:
             found = objective.at(point)
-            slope = self.slope(found.gradient)
+            slope = self._slope_at(found)
             if math.isfinite(found.loss + slope):
                 return Sample(length, found.loss, slope, found)
         return Sample(length, math.nan, math.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -21,14 +21,16 @@ from ...engine.state import State, Tails
 from ...groups.base import Constrained, Group, Motion
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
-from . import history
+from . import history, terms
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
+from .gauss_newton import gauss_newton
 from .objective import Objective, gradient_of
 from .param_group import ParamGroup
-from .preconditioners import Function, Preconditioner
+from .preconditioners import Function, Preconditioner, UsersPreconditioner
 from .product import Factor, Product, assign, values_of
+from .residuals import Residuals
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
@@ -59,9 +61,10 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         params: as for `LieMomentum`.
         history_size: the pairs (s, y) that it keeps.
         max_iter: the most iterations in one `step`.
-        preconditioner: applies a guess of the inverse Hessian. It takes a list with a tensor for
-            each parameter that has a gradient: derivatives by the coordinates of its algebra. It
-            returns such a list of steps. It is an attribute, which may be replaced between steps.
+        preconditioner: `Residuals` or a list of them, or a function that applies a guess of the
+            inverse Hessian. That takes a list with a tensor for each parameter that has a gradient:
+            derivatives by the coordinates of its algebra. It returns such a list of steps. It is
+            an attribute, which may be replaced between steps.
         manifold: the group of plain Parameters.
         tolerance: stop once an iteration lowers the loss by less than this share of it. By default
             it goes on until rounding hides any gain.
@@ -101,14 +104,13 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         *,
         history_size: int = 10,
         max_iter: int = 20,
-        preconditioner: Function | None = None,
+        preconditioner: Residuals | Sequence[Residuals] | Function | None = None,
         manifold: str | None = None,
         tolerance: float = 0,
         trivialization: str = "right",
     ) -> None:
         given = locals()
-        if not (preconditioner is None or callable(preconditioner)):
-            raise TypeError(f"preconditioner must be a callable or None, not {preconditioner!r}")
+        terms.terms_of(preconditioner)
         self.preconditioner = preconditioner
         self.status: str | None = None
         super().__init__(params, {name: given[name] for name in self._checks})
@@ -222,14 +224,15 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     def _movable(self) -> list[Place]:
         return [place for place in self._trainable() if place.options.get("lr", 1) != 0]
 
-    def _factors(self, places: list[Place]) -> list[Factor]:
+    def _factors(self, places: list[Place], residuals: Sequence[Residuals] = ()) -> list[Factor]:
         """Checked, with state that is not adopted yet."""
         factors = []
         for place in places:
             with place:
                 group, state = self._admit(place)
-            motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
-            factors.append(Factor(place.param, place, state, group, motion))
+                motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
+                factor = Factor(place.param, place, state, group, motion)
+                factors.append(terms.with_terms(factor, residuals) if residuals else factor)
         if (tied := gate.sharing_memory([factor.param for factor in factors])) is not None:
             raise ValueError(
                 f"{places[tied]}: it shares memory with another parameter. "
@@ -261,36 +264,60 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
 
     def _begin(self, calls: Closure) -> Descent | None:
         """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
-        factors = self._factors(self._movable())
+        residuals = terms.terms_of(self.preconditioner)
+        terms.check_held(residuals, calls.params)
+        factors = self._factors(self._movable(), residuals)
         given = [values_of(factor.param, factor.param.dtype) for factor in factors]
         point = [*map(_on_group, factors, given)]
         try:
             for factor, values in zip(factors, point, strict=True):
                 assign(factor.param, values)
-            loss = calls()
-            active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
-            for i in active:
-                _check_first_gradient(factors[i], point[i])
-            if not math.isfinite(loss):
-                raise ValueError(f"the loss at the start is {loss}. It must be finite")
-            fresh = [factors[i].place for i in active if not factors[i].state["step"]]
-            self._warn_undeclared(fresh)
-            if not calls.reaches([factor.param for factor in factors]):
+            objective = self._objective(calls, factors, point, residuals)
+            if objective is None:
                 return None
+            preconditioner = self._preconditioner(objective, calls, residuals)
         except BaseException:
             for factor, values in zip(factors, given, strict=True):
                 assign(factor.param, values)
             raise
-
-        point = [point[i] for i in active]
-        factors = [factors[i] for i in active]
-        factors = [f._replace(state=self._adopt(f.param, f.state)) for f in factors]
-        space = Product(factors, point)
-        dtypes = [each.dtype for each in (calls.first_result, *point) if isinstance(each, Tensor)]
+        space = objective.space
+        space.factors = [f._replace(state=self._adopt(f.param, f.state)) for f in space.factors]
+        dtypes = [
+            x.dtype for x in (calls.first_result, *objective.lowest.point) if torch.is_tensor(x)
+        ]
         eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
-        objective = Objective(space, calls, point, loss)
-        preconditioner = Preconditioner(space, self.preconditioner) if self.preconditioner else None
         return Descent(objective, Directions(objective, history.load(space), preconditioner), eps)
+
+    def _objective(
+        self, calls: Closure, factors: list[Factor], point: list[Tensor], residuals: list[Residuals]
+    ) -> Objective | None:
+        """Over those of the factors that the closure gives a gradient."""
+        loss = calls()
+        active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
+        factors, point = [factors[i] for i in active], [point[i] for i in active]
+        if not math.isfinite(loss):
+            terms.check_residuals(residuals)
+        for factor, values in zip(factors, point, strict=True):
+            _check_first_gradient(factor, values, residuals)
+        if not math.isfinite(loss):
+            raise ValueError(f"the loss at the start is {loss}. It must be finite")
+        self._warn_undeclared([factor.place for factor in factors if not factor.state["step"]])
+        if not calls.reaches([factor.param for factor in factors]):
+            return None
+        return Objective(Product(factors, point), calls, point, loss)
+
+    def _preconditioner(
+        self, objective: Objective, calls: Closure, residuals: list[Residuals]
+    ) -> Preconditioner | None:
+        if not residuals:
+            function: Any = self.preconditioner
+            return UsersPreconditioner(objective.space, function) if callable(function) else None
+        if calls.is_replicated:
+            raise ValueError(
+                "under DistributedDataParallel each rank would factor its own Residuals, and the "
+                "ranks would part ways. Pass no Residuals as the preconditioner"
+            )
+        return gauss_newton(objective.space, objective.lowest, residuals)
 
 
 def _on_group(factor: Factor, values: Tensor) -> Tensor:
@@ -303,15 +330,15 @@ def _on_group(factor: Factor, values: Tensor) -> Tensor:
         if far or not factor.state["step"]:
             checks.check_values(values, group)
         for _ in range(PROJECTION_PASSES if far else 0):
-            values = group.without_drift(values)
+            values = factor.keeping_fixed(values, group.without_drift(values))
     return values
 
 
-def _check_first_gradient(factor: Factor, point: Tensor) -> None:
+def _check_first_gradient(factor: Factor, point: Tensor, residuals: list[Residuals]) -> None:
     gradient = factor.group.gradient(point, gradient_of(factor, point), False, 1.0)
-    with factor.place:
-        if not gradient.isfinite().all():
-            raise ValueError("its gradient at the start is not finite")
+    if not gradient.isfinite().all():
+        terms.check_residuals(residuals)
+        raise ValueError(f"{factor.place}: its gradient at the start is not finite")
 
 
 def _finish(descent: Descent, calls: Closure) -> None:

@@ -6,6 +6,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import is_
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,15 @@ class Factor(NamedTuple):
     state: State
     group: Group
     motion: Motion
+    fixed: Tensor | None = None  # a mask of the elements that stay, over its first dimensions
+
+    def keeping_fixed(self, old: Tensor, new: Tensor) -> Tensor:
+        return new if self.fixed is None else torch.where(spread(self.fixed, old), old, new)
+
+
+def spread(mask: Tensor, like: Tensor) -> Tensor:
+    """A mask over the first dimensions, shaped to broadcast over the rest."""
+    return mask.to(like.device).reshape(mask.shape + (1,) * (like.dim() - mask.dim()))
 
 
 def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -78,6 +88,13 @@ class Product:
             Block(sum(piece.size for piece in pieces), factors[pieces[0].factor].group.custom)
             for pieces in blocks.values()
         ]
+        self._fixed: Tensor | None = None
+        if any(factor.fixed is not None for factor in factors):
+            zeros = [values.new_zeros(self.vector_shape(i)) for i, values in enumerate(point)]
+            marks = [
+                f.keeping_fixed(zero + 1, zero) for f, zero in zip(factors, zeros, strict=True)
+            ]
+            self._fixed = self.flatten(marks).bool()
         #: The metric's weight for each entry, where it is that simple.
         self._weights: Tensor | None = None
         self._unweighted = False
@@ -85,6 +102,13 @@ class Product:
             ones = point[0].new_ones(sum(self._piece_sizes), dtype=self._dtype)
             self._weights = self.covector(point, ones)
             self._unweighted = torch.equal(self._weights, ones)
+
+    def vector_shape(self, index: int) -> tuple[int, ...]:
+        group, point = self.factors[index].group, self._point[index]
+        return (*point.shape[: point.dim() - len(group.shape)], *group.algebra_shape)
+
+    def without_fixed(self, flat: Tensor) -> Tensor:
+        return flat if self._fixed is None else flat.masked_fill(self._fixed, 0)
 
     def flatten(self, vectors: Sequence[Tensor], lead: tuple[int, ...] = ()) -> Tensor:
         """`lead` is the shape of any dimensions that come before a vector's own."""
@@ -128,18 +152,25 @@ class Product:
         """∇φ, from autograd's gradients."""
         triples = zip(self.factors, point, grads, strict=True)
         vectors = [f.group.gradient(p, grad, f.motion.left, 1.0) for f, p, grad in triples]
-        return self.flatten(vectors)
+        return self.without_fixed(self.flatten(vectors))
+
+    def velocity(self, start: list[Tensor], end: list[Tensor], direction: Tensor) -> Tensor:
+        """At the end of a move along `direction`."""
+        vectors = self.unflatten(direction)
+        rows = zip(self.factors, start, end, vectors, strict=True)
+        found = [factor.group.velocity(a, b, vector) for factor, a, b, vector in rows]
+        return direction if all(map(is_, found, vectors)) else self.flatten(found)
 
     def moved(self, point: list[Tensor], step: Tensor, remove_drift: bool) -> list[Tensor] | None:
         """A new point, or None if a group could not take the whole step."""
         result = []
-        for factor, values, vector in zip(self.factors, point, self.unflatten(step), strict=True):
-            group, values = factor.group, values.clone()
+        for factor, old, vector in zip(self.factors, point, self.unflatten(step), strict=True):
+            group, values = factor.group, old.clone()
             saturated = group.move(values, vector, factor.motion, []).saturated
             if saturated is not None and saturated.any():
                 factor.state["saturated"] += saturated.count_nonzero()
                 return None
             if remove_drift and isinstance(group, Constrained) and group.drifts:
                 values = group.without_drift(values)
-            result.append(values)
+            result.append(factor.keeping_fixed(old, values))
         return result

@@ -18,10 +18,10 @@ from .line_search import Sample
 from .objective import Evaluation, Line, Objective
 from .secants import Secants
 
-_MOST_DIRECTIONS = 10
-# A probe should be long enough for the curvature to add this many times the fall that matters.
-_RISE = 1e3
-# Any length will do whose rise is within this factor of that.
+# A promise this many times the fall that matters needs no more probes. Each probe is long enough
+# for the curvature to add as much.
+_CLEARLY = 1e3
+# Any length will do whose rise is within this factor of the wanted one.
 _LEEWAY = 100
 _ATTEMPTS = 4
 # No entry of a probe is longer than this share of the point's largest, or of one.
@@ -39,7 +39,11 @@ class Promise(NamedTuple):
 
 
 def survey(
-    objective: Objective, start: Evaluation, directions: Directions, enough: float
+    objective: Objective,
+    start: Evaluation,
+    directions: Directions,
+    enough: float,
+    least_rise: float,
 ) -> Promise:
     """Minimises a quadratic model about `start`, until it is clear whether that gains `enough`.
 
@@ -47,7 +51,7 @@ def survey(
     gradients (Nocedal and Wright, section 7.1). L-BFGS gives the conjugate directions, as it does
     on any quadratic whose line searches are exact. The first is the plain gradient's.
     """
-    count = min(_MOST_DIRECTIONS, 2 * len(start.gradient))
+    count = min(directions.most_probes, 2 * len(start.gradient))
     with objective.maths():
         blank = start.gradient.new_zeros(count, len(start.gradient))
         probes = Secants(blank, blank, lambda vector: objective.space.covector(start.point, vector))
@@ -60,7 +64,7 @@ def survey(
             # Later, the model is solved to rounding. At first, the gradient or the user's
             # preconditioner has overflowed.
             return Promise(fall if done or slope == 0 else math.inf, step, probes)
-        probe = _probe(line, slope, enough)
+        probe = _probe(line, slope, enough, max(_CLEARLY * enough, least_rise))
         bend = probe.slope - line.start.slope
         if not bend > 0:  # the slope gets steeper, or the loss is not finite there
             fall -= (slope + (bend / 2 if bend < 0 else 0)) * probe.length
@@ -68,21 +72,21 @@ def survey(
         change = probe.evaluation.gradient - start.gradient
         with objective.maths():
             probes.add(line.step(probe.length), change)
-        share = -slope / bend  # of the probe, at which the model's slope is zero
-        fall -= slope * share * probe.length / 2
-        step = step + line.step(share * probe.length)
-        residual = residual + share * change
-        if fall > _RISE * enough:
+        residual = residual - slope / bend * change
+        # On a quadratic the two slopes are equal. Elsewhere only the measured one can be believed.
+        length = -line.start.slope / bend * probe.length
+        fall -= line.start.slope * length / 2
+        step = step + line.step(length)
+        if fall > _CLEARLY * enough:
             break
     return Promise(fall, step, probes)
 
 
-def _probe(line: Line, slope: float, enough: float) -> Sample:
-    """A sample far enough along for rounding not to matter, and no further."""
-    wanted = _RISE * enough
+def _probe(line: Line, slope: float, enough: float, wanted: float) -> Sample:
+    """A sample far enough along for the curvature to add the `wanted` rise, and no further."""
     size = max(1, *(values.abs().max().item() for values in line.start.evaluation.point))
     # With less than the wanted rise at this length, the line promises more than enough.
-    longest = math.sqrt(2 * _RISE) * enough / -slope
+    longest = math.sqrt(2 * wanted) * math.sqrt(enough) / -slope
     longest = min(longest, _REACH * size / line.direction.abs().max().item())
     # A direction of L-BFGS expects its slope to vanish at length one.
     length = min(longest, math.sqrt(wanted / -slope))

@@ -1,0 +1,72 @@
+"""Checks the `Residuals` that an optimizer was given against its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .jacobians import check_finite
+from .product import Factor, spread
+from .residuals import Residuals, rows_of
+
+
+def terms_of(preconditioner: Any) -> list[Residuals]:
+    """Empty for a function, or for None."""
+    if isinstance(preconditioner, Residuals):
+        return [preconditioner]
+    is_list = isinstance(preconditioner, list | tuple)
+    if is_list and all(isinstance(each, Residuals) for each in preconditioner):
+        return list(preconditioner)
+    if preconditioner is None or callable(preconditioner):
+        return []
+    raise TypeError(
+        "preconditioner must be Residuals, a list of them, a callable or None, "
+        f"not {preconditioner!r}"
+    )
+
+
+def check_held(terms: Sequence[Residuals], params: Sequence[Tensor]) -> None:
+    """A tensor that needs no gradient is a constant, which anyone may hold."""
+    held = {*map(id, params)}
+    for residuals in terms:
+        named = [(f"input {i}", each.param) for i, each in enumerate(residuals._inputs())]
+        for name, param in [*named, *(("a key of fixed", p) for p, _ in residuals._fixed)]:
+            if param.requires_grad and id(param) not in held:
+                raise ValueError(
+                    f"{name} of Residuals, with shape {tuple(param.shape)}, is a parameter that "
+                    "the optimizer does not hold. Pass the very tensor that it was given, and no "
+                    "slice or copy, or detach it to make it a constant"
+                )
+
+
+def with_terms(factor: Factor, terms: Sequence[Residuals]) -> Factor:
+    """Checked, and with the elements that any of the terms holds fixed."""
+    param, group = factor.param, factor.group
+    batch = param.shape[: param.dim() - len(group.shape)]
+    inputs = [each for residuals in terms for each in residuals._given if each.param is param]
+    masks = [mask for residuals in terms for other, mask in residuals._fixed if other is param]
+    if inputs and not group.uniform:
+        raise ValueError(
+            f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
+            "making it an input"
+        )
+    if not batch and any(each.indices is not None for each in inputs):
+        raise ValueError("it is a single element, with no rows to index. Pass it on its own")
+    if any(mask.dim() > len(batch) for mask in masks):
+        raise ValueError(f"its mask in fixed must mark whole elements, in the shape {tuple(batch)}")
+    if not masks:
+        return factor
+    fixed = torch.zeros(batch, dtype=torch.bool, device=param.device)
+    for mask in masks:
+        fixed |= spread(mask, fixed)
+    return factor._replace(fixed=fixed)
+
+
+def check_residuals(terms: Sequence[Residuals]) -> None:
+    """Names a residual that is why the loss or its gradient is not finite."""
+    for residuals in terms:
+        inputs = residuals._inputs()
+        check_finite(residuals._residuals([rows_of(*each) for each in inputs], inputs))
