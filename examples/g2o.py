@@ -42,6 +42,7 @@ FORMS = {
     "PARAMS_SE2OFFSET": Form(2, "offset", 0, 1),
 }
 _TAGS = {2: ("VERTEX_SE2", "EDGE_SE2"), 3: ("VERTEX_SE3:QUAT", "EDGE_SE3:QUAT")}
+_TORO = ("VERTEX2", "EDGE2", "VERTEX3", "EDGE3", "VERTEX", "EDGE")
 _POSE_SIZE = {2: 3, 3: 7}
 # Where the entries of an edge's information matrix lie in a 6×6 one.
 _UPPER = {2: torch.tensor([0, 1, 5])[torch.triu_indices(3, 3)], 3: torch.triu_indices(6, 6)}
@@ -132,6 +133,7 @@ def _edge_lines(graph: Graph) -> list[str]:
 
 def _records(lines: list[str], skip_unknown: bool) -> tuple[list[Record], Counter[str]]:
     records, skipped, landmarks = [], Counter(), set()
+    has_g2o = any(line.lstrip().startswith(tuple(FORMS)) for line in lines)
     for number, fields in enumerate(map(_fields, lines), 1):
         if not fields:
             continue
@@ -142,6 +144,11 @@ def _records(lines: list[str], skip_unknown: bool) -> tuple[list[Record], Counte
             elif tag == "FIX":
                 ids = [_id(field) for field in fields or [""]]
                 records.append(Record(number, Form(0, "fix", len(ids), 0), ids, [], []))
+            elif tag in _TORO and not (skip_unknown and has_g2o):
+                raise ValueError(
+                    f"{tag} is a record of TORO's format, not of g2o's. Convert the file first: "
+                    "its tags and the order of its information entries differ"
+                )
             elif skip_unknown:
                 skipped[tag[:40]] += 1
                 landmarks.update(fields[:1] if tag.startswith("VERTEX") else ())
