@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import platform
+import re
 import statistics
 import time
 import tracemalloc
@@ -75,6 +76,16 @@ def extra_bytes(step: Step) -> int:
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
     return python + max(itertools.accumulate(changes, initial=0))
+
+
+def footprint(function: Step) -> list[str]:
+    """The seconds of one call, and the MB by which the process's peak grows. It needs Linux."""
+
+    def peak() -> float:  # getrusage would count the parent process's too
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+    before = peak()
+    return [f"{_mean(function, 1):.1f}", f"{peak() - before:.0f}"]
 
 
 def ops(step: Step) -> list[int]:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import multiprocessing
-import re
 import statistics
 import sys
 import tempfile
@@ -25,7 +24,6 @@ import torch_lie_momentum as tlm
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import chordal
 import g2o
-import gauss_newton
 import graphs
 import pose_graph
 import synthetic
@@ -40,7 +38,7 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
 def ours(graph: graphs.Graph) -> tuple[float, int]:
     solver = pose_graph.Solver(graph)
     with tempfile.TemporaryDirectory() as folder, tlm.TensorBoardLogger(solver.opt, folder) as log:
-        status = solver.run(chordal.poses(graph), 6000, log)
+        status = solver.run(graph, chordal.poses(graph), 6000, log)
     if status != "converged":
         raise RuntimeError(f"the run ended as {status}")
     return pose_graph.cost(solver.result(), graph).item(), solver.evaluations
@@ -75,24 +73,15 @@ def contest(path: Path) -> list[object]:
 
 
 def factor_once(graph: graphs.Graph) -> None:
-    errors, weights = (
-        pose_graph.errors(graph.poses, graph),
-        pose_graph.trust(graph.poses, graph, None),
-    )
-    gauss_newton.Preconditioners(graph).at(graph.poses, errors, weights)
-
-
-def peak_megabytes() -> float:
-    """Of this process alone, on Linux. getrusage would count its parent's too."""
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    """One iteration, which is mostly that."""
+    solver = pose_graph.Solver(graph)
+    solver.run(graph, graph.poses, 1, lambda loss: None)
 
 
 def footprint(function: Callable[[graphs.Graph], Any], laps: int) -> list[str]:
-    """Seconds, and the MB by which the process's peak grows."""
     function(synthetic.helix(2)[0])
-    graph, before = synthetic.helix(laps, 50)[0], peak_megabytes()
-    seconds, _ = timed(function, graph)
-    return [f"{seconds:.1f}", f"{peak_megabytes() - before:.0f}"]
+    graph = synthetic.helix(laps, 50)[0]
+    return measure.footprint(lambda: function(graph))
 
 
 def growth() -> str:

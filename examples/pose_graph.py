@@ -1,7 +1,7 @@
 """Pose-graph optimization in 2-D or 3-D: minimise ½ Σ ρ(eᵀ Ω e), with e = Log(Zᵢⱼ⁻¹ Xᵢ⁻¹ Xⱼ).
 
-With ρ(s) = s, this is GTSAM's cost for a g2o file. Autograd gives the gradient, so any other
-differentiable loss will do: --robust takes Cauchy's, and starts from the graph's own poses.
+With ρ(s) = s, this is GTSAM's cost for a g2o file. Autograd gives the Jacobians, so any other
+residual will do. --robust trusts odometry and priors, and lets go of loop closures that disagree.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import argparse
 import math
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -17,7 +18,6 @@ from torch import Tensor
 
 import chordal
 import g2o
-import gauss_newton
 import graph_command
 import graphs
 import runs
@@ -26,44 +26,81 @@ import torch_lie_momentum as tlm
 from graphs import Graph
 from torch_lie_momentum import se3
 
-ITERATIONS = 3  # before the preconditioner is factored again
+ITERATIONS = 10  # in a step, after which the logger writes
+REJECTED = 0.05  # an edge whose information counts for less than this share
 PLANE = torch.tensor([0, 1, 3])  # the rows and columns of a 2-D pose within a 3-D one
+# Where an information matrix has each entry of a twist, and the entries that a 2-D twist has.
+INFORMATION_ORDER, PLANAR_TWIST = [3, 4, 5, 0, 1, 2], [2, 3, 4]
+
+
+class Robust(NamedTuple):
+    """ρ for loop closures. Both losses are s for a small s."""
+
+    sigmas: float
+    name: str = "geman-mcclure"
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        ratios = squares / self.sigmas**2
+        return self.sigmas**2 * ratios.log1p() if self.name == "cauchy" else squares / (1 + ratios)
+
+    def trust(self, squares: Tensor) -> Tensor:
+        """ρ': how much of an edge's information counts."""
+        return (1 + squares / self.sigmas**2) ** (-1 if self.name == "cauchy" else -2)
 
 
 def in_space(poses: Tensor) -> Tensor:
     if poses.shape[-1] == 4:
         return poses
-    lifted = torch.eye(4, dtype=poses.dtype).repeat(len(poses), 1, 1)
-    lifted[:, PLANE[:, None], PLANE] = poses
-    return lifted
+    embedding = torch.eye(4, dtype=poses.dtype)[:, PLANE]
+    lifted = poses.flatten(1) @ torch.kron(embedding, embedding).T
+    return lifted.view(-1, 4, 4) + torch.diag(1 - embedding.sum(1))
 
 
-def errors(poses: Tensor, graph: Graph) -> Tensor:
-    """Translation first, as the information matrices have it."""
-    first, second = (poses.index_select(0, ends) for ends in graph.edges.T)
-    return se3.log(se3.between(se3.compose(first, graph.measurements), second)).roll(3, -1)
+def closes_a_loop(graph: Graph) -> Tensor:
+    """Odometry joins vertices that follow each other, and a prior joins one to the world."""
+    first, second = graph.edges.T
+    return ((first - second).abs() != 1) & (first < len(graph.ids))
+
+
+class Errors:
+    """The residual of each edge, from the poses at its two ends. Its square is eᵀ Ω e."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.measurements = graph.measurements
+        rows = PLANAR_TWIST if graph.dimension == 2 else list(range(6))
+        entries = [INFORMATION_ORDER[row] for row in rows]
+        values, vectors = torch.linalg.eigh(graph.information[:, entries][:, :, entries])
+        self.roots = torch.zeros(len(values), len(rows), 6, dtype=values.dtype)
+        self.roots[..., rows] = values.clamp_min(0).sqrt()[..., None] * vectors.mT
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        expected = se3.compose(in_space(first), self.measurements)
+        twists = se3.log(se3.between(expected, in_space(second)))
+        return (self.roots @ twists[..., None]).squeeze(-1)
 
 
 def squared_errors(poses: Tensor, graph: Graph) -> Tensor:
-    error = errors(poses, graph)
+    first, second = (poses.index_select(0, ends) for ends in graph.edges.T)
+    error = se3.log(se3.between(se3.compose(first, graph.measurements), second)).roll(3, -1)
     return (error * (graph.information @ error[..., None]).squeeze(-1)).sum(-1)
 
 
-def cost(poses: Tensor, graph: Graph, robust: float | None = None) -> Tensor:
+def cost(poses: Tensor, graph: Graph, robust: Robust | None = None) -> Tensor:
     squares = squared_errors(poses, graph)
-    return (robust**2 * (squares / robust**2).log1p() if robust else squares).sum() / 2
+    if robust:
+        squares = torch.where(closes_a_loop(graph), robust(squares), squares)
+    return squares.sum() / 2
 
 
-def trust(poses: Tensor, graph: Graph, robust: float | None) -> Tensor:
-    """ρ' for each edge: how much of its information counts."""
+def rejected(poses: Tensor, graph: Graph, robust: Robust | None) -> Tensor:
     if not robust:
-        return torch.ones(len(graph.edges), dtype=poses.dtype)
-    return 1 / (1 + squared_errors(poses, graph) / robust**2)
+        return torch.zeros(len(graph.edges), dtype=torch.bool)
+    return closes_a_loop(graph) & (robust.trust(squared_errors(poses, graph)) < REJECTED)
 
 
 class Solver:
-    def __init__(self, graph: Graph, robust: float | None = None) -> None:
-        self.graph, self.robust, self.evaluations = graph, robust, 0
+    def __init__(self, graph: Graph, robust: Robust | None = None) -> None:
+        self.robust, self.evaluations = robust, 0
         self.kept = PLANE if graph.dimension == 2 else torch.arange(4)
         self.poses = torch.nn.Parameter(graph.poses[:, self.kept[:, None], self.kept].contiguous())
         self.opt = tlm.LieLBFGS([self.poses], manifold=f"se{graph.dimension}", tolerance=1e-8)
@@ -72,59 +109,70 @@ class Solver:
     def result(self) -> Tensor:
         return in_space(self.poses.detach()).clone()
 
+    def residuals(self, graph: Graph, robust: Robust | None) -> tlm.Residuals:
+        first, second = graph.edges.T
+        return tlm.Residuals(
+            Errors(graph),
+            (self.poses, first),
+            (self.poses, second),
+            robust=robust,
+            fixed={self.poses: self.anchors},
+        )
+
     def closure(self) -> Tensor:
-        self.opt.zero_grad()
-        loss = cost(in_space(self.poses), self.graph, self.robust)
+        loss = sum(term() for term in self.opt.preconditioner)
         loss.backward()
-        self.poses.grad[self.anchors] = 0
         self.evaluations += 1
         return loss
 
-    def run(self, poses: Tensor, steps: int, log: tlm.TensorBoardLogger) -> str:
+    def run(self, graph: Graph, poses: Tensor, steps: int, log: tlm.TensorBoardLogger) -> str:
         """From `poses`. Returns why it stopped."""
         with torch.no_grad():
             self.poses.copy_(poses[:, self.kept[:, None], self.kept])
-        if self.anchors.all():
+        doubted = closes_a_loop(graph) & bool(self.robust)
+        parts = [(graph.with_edges(~doubted), None), (graph.with_edges(doubted), self.robust)]
+        self.opt.preconditioner = [self.residuals(*part) for part in parts if len(part[0].edges)]
+        if self.anchors.all() or not self.opt.preconditioner:
             return "converged"
-        preconditioners = gauss_newton.Preconditioners(self.graph)
+        self.opt.state.clear()
         for done in runs.progress(math.ceil(steps / ITERATIONS), ends_early=True):
-            # Free the old factors first. The history has little to add to new ones.
-            self.opt.preconditioner = None
-            self.opt.state.clear()
-            poses = self.result()
-            weights = trust(poses, self.graph, self.robust)
-            self.opt.preconditioner = preconditioners.at(poses, errors(poses, self.graph), weights)
             self.opt.param_groups[0]["max_iter"] = min(ITERATIONS, steps - done * ITERATIONS)
             log(self.opt.step(self.closure))
             if self.opt.status != "max_iter":
                 break
-        log(cost(self.result(), self.graph, self.robust))
+        log(cost(self.result(), graph, self.robust))
         return self.opt.status
 
 
-def solve(graph: Graph, args: argparse.Namespace) -> tuple[Tensor, str]:
-    solver, own = Solver(graph, args.robust), cost(graph.poses, graph, args.robust)
+def solve(graph: Graph, args: argparse.Namespace, robust: Robust | None) -> tuple[Tensor, str]:
+    solver, own = Solver(graph, robust), cost(graph.poses, graph, robust)
     if not own.isfinite():
         raise ValueError("the cost of the graph's own poses overflows")
     with tlm.TensorBoardLogger(solver.opt, runs.fresh(args.out)) as log:
         began = time.perf_counter()
         try:
             # False edges fold the chordal start up, and leave odometry alone.
-            from_file = args.start == "file" or (args.robust and not args.start)
-            status = solver.run(graph.poses if from_file else chordal.poses(graph), args.steps, log)
-            if not from_file and cost(solver.result(), graph, args.robust) > own:
-                status = solver.run(graph.poses, args.steps, log)
+            from_file = args.start == "file" or (robust and not args.start)
+            start = graph.poses if from_file else chordal.poses(graph)
+            status = solver.run(graph, start, args.steps, log)
+            if not from_file and cost(solver.result(), graph, robust) > own:
+                status = solver.run(graph, graph.poses, args.steps, log)
+            # Even a faint pull bends a long chain, so end with least squares on the other edges.
+            false = rejected(solver.result(), graph, robust)
+            if false.any() and args.loss != "cauchy" and status == "converged":
+                solver.robust = None
+                status = solver.run(graph.with_edges(~false), solver.result(), args.steps, log)
         except KeyboardInterrupt:
             status = "interrupted"
         print(f"{solver.evaluations} evaluations in {time.perf_counter() - began:.2f} s")
-    return min(graph.poses, solver.result(), key=lambda p: cost(p, graph, args.robust)), status
+    return min(graph.poses, solver.result(), key=lambda p: cost(p, graph, robust)), status
 
 
-def plot(graph: Graph, views: dict[str, Tensor], robust: float | None, path: Path) -> None:
+def plot(graph: Graph, views: dict[str, Tensor], robust: Robust | None, path: Path) -> None:
     figure, d = Figure(figsize=(10, 5.2)), graph.dimension
     figure.subplots_adjust(0.06, 0.07, 0.96, 0.88)
     between = (graph.edges < len(graph.ids)).all(1)  # not the priors
-    doubted = trust(views["after"], graph, robust) < 0.05
+    doubted = rejected(views["after"], graph, robust)
     for column, (name, poses) in enumerate(views.items(), 1):
         axes = figure.add_subplot(1, 2, column, projection="3d" if d == 3 else None)
         for edges, colour, label in (
@@ -146,13 +194,17 @@ def main(argv: list[str] | None = None) -> None:
     parser = graph_command.parser(__doc__, "runs/pose_graph", steps=6000)
     add = parser.add_argument
     add("--write", type=Path, metavar="G2O", help="default: optimized.g2o in the --out folder")
-    add("--robust", type=float, metavar="SIGMAS", help="Cauchy's loss, at this scale; try 3")
+    add("--robust", type=float, metavar="SIGMAS", help="doubt loop closures off by more; try 3")
+    add("--loss", choices=("geman-mcclure", "cauchy"), help="for --robust; the first by default")
     add("--false-loops", type=int, default=0, metavar="N", help="add N to the graph made here")
     args = parser.parse_args(argv)
     if args.robust is not None and not 0 < args.robust < math.inf:
         parser.error("--robust must be a positive number")
     if args.false_loops < 0 or (args.false_loops and args.graph):
         parser.error("--false-loops takes a count, and no file")
+    if args.loss and not args.robust:
+        parser.error("--loss needs --robust")
+    robust = Robust(args.robust, args.loss or "geman-mcclure") if args.robust else None
 
     with graph_command.one_line_errors():
         if args.graph:
@@ -161,14 +213,14 @@ def main(argv: list[str] | None = None) -> None:
             graph, truth = synthetic.helix(false_loops=args.false_loops)
         print(f"{len(graph.ids)} poses, {len(graph.edges)} edges")
         views = {"before": graph.poses}
-        views["after"], status = solve(graph, args)
+        views["after"], status = solve(graph, args, robust)
         graph.poses = views["after"]
         g2o.write(graph, args.write or args.out / "optimized.g2o")
-        print(
-            "cost: {:.10g} -> {:.10g}".format(
-                *(cost(p, graph, args.robust) for p in views.values())
-            )
-        )
+        before, after = (cost(poses, graph, robust) for poses in views.values())
+        print(f"cost: {before:.10g} -> {after:.10g}")
+        if robust:
+            false, loops = rejected(graph.poses, graph, robust), closes_a_loop(graph)
+            print(f"rejected {int(false.sum())} of the {int(loops.sum())} edges that close loops")
         if truth is not None:
             misses = (
                 synthetic.position_errors(p[:, :3, 3], truth[:, :3, 3]) for p in views.values()
@@ -178,7 +230,7 @@ def main(argv: list[str] | None = None) -> None:
                     *map(torch.mean, misses)
                 )
             )
-        plot(graph, views, args.robust, args.out / "pose_graph.png")
+        plot(graph, views, robust, args.out / "pose_graph.png")
     graph_command.conclude(status, args)
 
 

@@ -59,6 +59,23 @@ def test_a_robust_loss_survives_false_loop_closures(run):
 
 
 @pytest.mark.slow
+def test_false_loop_closures_leave_an_exact_map_as_it_is(solved):
+    path = AWKWARD / "false_loops.g2o"
+    output, written = solved(pose_graph, path, "--robust", 3)
+    close(written.poses, g2o.read(path).poses, 1e-6)
+    assert "rejected 20 of the 21 edges" in output
+    folded = solved(pose_graph, path, "--robust", 3, "--loss", "cauchy")[1]
+    assert (folded.poses - written.poses).abs().max() > 10
+
+
+@pytest.mark.parametrize("flags", [[], ["--skip-unknown"]], ids=str)
+def test_toros_format_is_named(flags, tmp_path):
+    with pytest.raises(SystemExit, match=r"line 1: VERTEX2.*TORO") as caught:
+        pose_graph.main([str(AWKWARD / "toro.graph"), *flags, "--out", str(tmp_path)])
+    assert "--skip-unknown" not in str(caught.value)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["chordal", "file"])
 def test_rotation_averaging_solves_sphere2500_on_the_kernel(
     solved, start, public_graph, tmp_path, monkeypatch
@@ -211,17 +228,16 @@ def test_a_run_that_has_not_converged_says_so(run, example, flags):
 
 @both
 def test_ctrl_c_writes_the_best_poses_so_far(solved, example, tmp_path, monkeypatch):
-    cost, seen = example.cost, []
+    cost, backward, seen = example.cost, torch.Tensor.backward, []
 
-    def interrupted(poses, *arguments):
-        if poses.requires_grad and len(seen) == 4:
+    def interrupted(loss):
+        if len(seen) == 4:
             raise KeyboardInterrupt
-        loss = cost(poses, *arguments)
-        seen.extend([loss.item()] * poses.requires_grad)
-        return loss
+        seen.append(loss.item())
+        backward(loss)
 
     g2o.write(synthetic.helix(3, 8)[0], tmp_path / "in.g2o")
-    monkeypatch.setattr(example, "cost", interrupted)
+    monkeypatch.setattr(torch.Tensor, "backward", interrupted)
     with pytest.raises(SystemExit, match="130"):
         solved(example, tmp_path / "in.g2o", "--start", "file")
     written = g2o.read(tmp_path / "out.g2o")
