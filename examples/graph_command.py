@@ -1,4 +1,4 @@
-"""What the two graph examples share on the command line."""
+"""What the graph examples and bundle adjustment share on the command line."""
 
 from __future__ import annotations
 
@@ -20,9 +20,14 @@ def parser(description: str, out: str, steps: int) -> argparse.ArgumentParser:
         "--start", choices=("chordal", "file"), help="file keeps the graph's own poses as the start"
     )
     add("--skip-unknown", action="store_true", help="leave out records that cannot be solved")
+    add_run_options(found, out, steps)
+    return found
+
+
+def add_run_options(parser: argparse.ArgumentParser, out: str, steps: int) -> None:
+    add = parser.add_argument
     add("--steps", type=_positive, default=steps, help="the most steps; it stops once converged")
     add("--out", type=Path, default=out, help="folder for the plot and logs")
-    return found
 
 
 def _positive(text: str) -> int:

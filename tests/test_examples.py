@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import bundle_adjustment
 import digits
 import neural_field
 import orthogonal_cnn
@@ -20,6 +21,7 @@ from helpers import ROOT, change, python, scalars, torchrun
         paper_experiments,
         rotation_averaging,
         pose_graph,
+        bundle_adjustment,
         neural_field,
         orthogonal_rnn,
         orthogonal_cnn,
