@@ -1,0 +1,198 @@
+"""examples/bundle_adjustment.py beside GTSAM and Ceres, and how it grows with the problem.
+
+All costs are worked out by the example's own function. GTSAM runs Levenberg–Marquardt at its
+defaults, and Ceres at COLMAP's, both under the same Huber loss.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import math
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+import pycolmap
+import torch
+from torch import Tensor
+
+import measure
+import torch_lie_momentum as tlm
+from torch_lie_momentum import se3
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import bal
+import bundle_adjustment
+from bal import Scene
+
+# A BAL camera looks along −z with y up. The peers' look along z with y down.
+FLIP = torch.diag(torch.tensor([1.0, -1, -1, 1], dtype=torch.float64))
+MIRROR = np.array([1.0, -1])
+
+
+class Run(NamedTuple):
+    cost: float
+    seconds: float
+    count: str
+
+
+class Enough(Exception):
+    pass
+
+
+def cost(scene: Scene) -> float:
+    return bundle_adjustment.residuals(scene)().item()
+
+
+def ours(start: Scene, helped: bool, target: float = 0, most: float = math.inf) -> Run:
+    began, losses = time.perf_counter(), []
+    scene, groups = bundle_adjustment.trainable(start)
+    errors = bundle_adjustment.residuals(scene)
+    opt = tlm.LieLBFGS(groups, preconditioner=errors if helped else None)
+
+    def closure() -> Tensor:
+        loss = errors()
+        losses.append(loss.item())
+        if losses[-1] <= target or len(losses) >= most:
+            raise Enough
+        loss.backward()
+        return loss
+
+    with contextlib.suppress(Enough):
+        while opt.status in (None, "max_iter"):
+            opt.step(closure)
+    return Run(min(losses), time.perf_counter() - began, f"{len(losses)} evaluations")
+
+
+def with_result(start: Scene, to_cameras: list, lenses: list, points: list) -> Scene:
+    poses, lenses, points = (torch.from_numpy(np.array(x)) for x in (to_cameras, lenses, points))
+    return dataclasses.replace(start, poses=se3.compose(FLIP, poses), lenses=lenses, points=points)
+
+
+def by_gtsam(scene: Scene) -> Run:
+    camera_key, point_key = gtsam.symbol_shorthand.C, gtsam.symbol_shorthand.P
+    huber = gtsam.noiseModel.mEstimator.Huber.Create(1.0)
+    noise = gtsam.noiseModel.Robust.Create(huber, gtsam.noiseModel.Unit.Create(2))
+    factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    pixels = scene.pixels.numpy() * MIRROR
+    for i, j, pixel in zip(scene.camera_of.tolist(), scene.point_of.tolist(), pixels, strict=True):
+        factors.add(gtsam.GeneralSFMFactorCal3Bundler(pixel, noise, camera_key(i), point_key(j)))
+    to_world = se3.inverse(se3.compose(FLIP, scene.poses)).numpy()
+    for i, (pose, lens) in enumerate(zip(to_world, scene.lenses.tolist(), strict=True)):
+        camera = gtsam.PinholeCameraCal3Bundler(gtsam.Pose3(pose), gtsam.Cal3Bundler(*lens, 0, 0))
+        values.insert(camera_key(i), camera)
+    for j, point in enumerate(scene.points.numpy()):
+        values.insert(point_key(j), point)
+
+    began = time.perf_counter()
+    optimizer = gtsam.LevenbergMarquardtOptimizer(factors, values)
+    values = optimizer.optimize()
+    seconds = time.perf_counter() - began
+    cameras = [values.atPinholeCameraCal3Bundler(camera_key(i)) for i in range(len(scene.poses))]
+    result = with_result(
+        scene,
+        [camera.pose().inverse().matrix() for camera in cameras],
+        [[lens.fx(), lens.k1(), lens.k2()] for lens in (c.calibration() for c in cameras)],
+        [values.atPoint3(point_key(j)) for j in range(len(scene.points))],
+    )
+    return Run(cost(result), seconds, f"{optimizer.iterations()} iterations")
+
+
+def by_ceres(scene: Scene) -> Run:
+    model, tracks = pycolmap.Reconstruction(), [pycolmap.Track() for _ in scene.points]
+    to_camera = se3.compose(FLIP, scene.poses)[:, :3].numpy()
+    for i, (focal, k1, k2) in enumerate(scene.lenses.tolist()):
+        lens = {"model": "RADIAL", "width": 1, "height": 1, "params": [focal, 0, 0, k1, k2]}
+        model.add_camera_with_trivial_rig(pycolmap.Camera(camera_id=i + 1, **lens))
+        seen = scene.camera_of == i
+        keypoints = scene.pixels[seen].numpy() * MIRROR
+        image = pycolmap.Image(name=str(i), keypoints=keypoints, camera_id=i + 1, image_id=i + 1)
+        model.add_image_with_trivial_frame(image, pycolmap.Rigid3d(to_camera[i]))
+        for position, j in enumerate(scene.point_of[seen].tolist()):
+            tracks[j].add_element(i + 1, position)
+    ids = [*map(model.add_point3D, scene.points.numpy(), tracks)]
+    options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
+    options.print_summary = False
+    options.ceres.loss_function_type = pycolmap.LossFunctionType.HUBER
+    images = range(1, len(scene.poses) + 1)
+    for i in images:
+        config.add_image(i)
+
+    began = time.perf_counter()
+    summary = pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+    seconds = time.perf_counter() - began
+    result = with_result(
+        scene,
+        [model.image(i).cam_from_world().matrix() for i in images],
+        [model.camera(i).params[[0, 3, 4]] for i in images],
+        [model.point3D(j).xyz for j in ids],
+    )
+    steps = (
+        summary.ceres_summary.num_successful_steps + summary.ceres_summary.num_unsuccessful_steps
+    )
+    return Run(cost(result), seconds, f"{steps} iterations")
+
+
+def copies(scene: Scene, count: int) -> Scene:
+    """That many times the points and observations, seen by the same cameras."""
+    offsets = torch.arange(count).repeat_interleave(len(scene.pixels)) * len(scene.points)
+    return dataclasses.replace(
+        scene,
+        points=scene.points.repeat(count, 1),
+        camera_of=scene.camera_of.repeat(count),
+        point_of=scene.point_of.repeat(count) + offsets,
+        pixels=scene.pixels.repeat(count, 1),
+    )
+
+
+def footprint(path: Path, count: int, target: float, most: float) -> list[str]:
+    ours(bundle_adjustment.courtyard(), True, most=2)  # loads the kernels
+    scene = copies(bal.read(path), count)
+    return measure.footprint(lambda: ours(scene, True, count * target, most))
+
+
+def growth(path: Path, target: float) -> str:
+    rows = []
+    for count in (1, 10):
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            # The second evaluation comes right after the first factorization.
+            whole, once = (pool.apply(footprint, (path, count, target, most)) for most in (200, 2))
+        rows.append([f"{count}×", *whole, *once])
+    return measure.table(["size", "seconds", "MB", "one factorization: seconds", "MB"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problem", type=Path, help="a BAL file")
+    parser.add_argument("--target", type=float, default=7660, help="the cost to time; Ladybug's")
+    args = parser.parse_args()
+    scene = bal.read(args.problem)
+    ours(scene, True, most=2)  # loads the kernels
+    contestants: dict[str, Callable[[], Run]] = {
+        f"ours, with `Residuals`, to {args.target:,.0f}": lambda: ours(
+            scene, True, args.target, 500
+        ),
+        "ours, with no preconditioner": lambda: ours(scene, False, most=500),
+        "GTSAM": lambda: by_gtsam(scene),
+        "Ceres, through pycolmap": lambda: by_ceres(scene),
+    }
+    runs = {name: run() for name, run in contestants.items()}
+    first = next(iter(runs.values())).seconds
+    rows = [
+        [name, f"{run.cost:,.0f}", run.count, f"{run.seconds:.1f}", f"{first / run.seconds:.2f}"]
+        for name, run in runs.items()
+    ]
+    header = ["", "cost", "after", "seconds", "the first row's time ÷ this"]
+    print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
+    print(growth(args.problem, args.target))
+
+
+if __name__ == "__main__":
+    main()
