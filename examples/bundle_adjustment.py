@@ -81,7 +81,7 @@ def solve(start: Scene, args: argparse.Namespace) -> tuple[Scene, str]:
     return scene, opt.status
 
 
-def courtyard(cameras: int = 24, points: int = 3000, views: int = 4) -> Scene:
+def courtyard(cameras: int = 24, points: int = 1500, views: int = 8) -> Scene:
     """Cameras on a ring look at the walls of a box. All is then disturbed, the pixels a little."""
     generator = torch.Generator().manual_seed(0)
 
@@ -95,7 +95,8 @@ def courtyard(cameras: int = 24, points: int = 3000, views: int = 4) -> Scene:
     turns = so3.exp(angles[:, None] * torch.tensor([0, -1, 0]))
     poses = se3.from_parts(turns, torch.tensor([0, 0, -4.0], dtype=torch.float64))
     lenses = torch.tensor([500, -0.05, 0], dtype=torch.float64).repeat(cameras, 1)
-    # Each point is seen by some of the cameras on its side.
+    # Each point is seen by the cameras on its side. One that saw a single wall could not tell its
+    # distance from its focal length.
     facing = (torch.atan2(places[:, 0], places[:, 2]) / angles[1]).round().long()
     camera_of = ((facing[:, None] + torch.arange(views) - views // 2) % cameras).flatten()
     point_of = torch.arange(points).repeat_interleave(views)

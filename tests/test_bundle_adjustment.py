@@ -76,7 +76,7 @@ def test_a_bad_file_gets_one_line_and_writes_nothing(data, message, tmp_path):
 def test_it_reaches_the_noise_of_the_scene_that_it_makes(run, tmp_path):
     before, after = change("cost", run(bundle_adjustment))
     # Half the noise's variance, for each number measured beyond those that are fitted.
-    assert after == pytest.approx(0.3**2 / 2 * (24_000 - 9216), rel=0.05) and before > 1e5
+    assert after == pytest.approx(0.3**2 / 2 * (24_000 - 4716), rel=0.05) and before > 1e5
     assert cost(bal.read(tmp_path / "optimized.txt")) == pytest.approx(after)
     assert "poses/grad_norm" in scalars(tmp_path)
 
