@@ -20,7 +20,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """In a cross product, cases that are more than one axis away from the first are slow."""
+    """In a cross product, cases that are more than one axis away from the first are slow.
+
+    Those more than two away are exhaustive. The rest still hold every pair of choices.
+    """
     products = defaultdict(list)
     for item in items:
         if hasattr(item, "callspec"):
@@ -32,6 +35,8 @@ def pytest_collection_modifyitems(items):
             minor = str(item.callspec.params.get("case")) in MINOR_CASES
             if distance > 1 or (minor and not item.get_closest_marker("every_group")):
                 item.add_marker(pytest.mark.slow)
+            if distance > 2:
+                item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True)

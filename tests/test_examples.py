@@ -33,6 +33,7 @@ def test_help(example, capsys):
     assert "--out" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_paper_experiments(run, tmp_path):
     run(paper_experiments, "--only", 1)
     assert len(list((tmp_path / "experiment1").iterdir())) == 9
@@ -60,6 +61,7 @@ def test_every_method_learns_on_the_orthogonal_networks(run, example, epochs, tm
         assert max(scalars(tmp_path / name / "lr0.03_seed0")["group0/distance"].values()) < 2e-5
 
 
+@pytest.mark.slow
 def test_a_second_run_into_one_folder_is_a_curve_of_its_own(run, tmp_path):
     for steps in (41, 1):
         run(neural_field, "--sensors", 3, "--steps", steps)

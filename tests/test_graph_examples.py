@@ -113,6 +113,7 @@ def test_lbfgs_alone_solves_sphere2500s_poses_in_400_evaluations(public_graph):
 
 @both
 @pytest.mark.parametrize("fixed", [[7], [2, 11]], ids=str)
+@pytest.mark.slow
 def test_fixed_vertices_stay(solved, example, fixed, tmp_path):
     graph, _ = synthetic.helix(2, 8)
     graph.fixed = fixed
@@ -158,6 +159,7 @@ def test_the_cost_is_that_of_edges_offsets_and_priors_as_g2o_defines_them(d, tmp
 
 
 @both
+@pytest.mark.slow
 def test_a_start_in_a_local_minimum_is_left_unless_asked_for(solved, example):
     label = "cost" if example is pose_graph else "loss"
     assert change(label, solved(example, AWKWARD / "ring.g2o")[0])[1] < 1e-20
@@ -182,6 +184,7 @@ def test_negative_eigenvalues_are_clipped_with_a_warning(solved, start):
 
 
 @both
+@pytest.mark.slow
 def test_each_component_has_its_own_anchor(solved, example, tmp_path):
     output, written = solved(example, AWKWARD / "two_parts_fix.g2o")
     assert "3 components" in output
@@ -198,6 +201,7 @@ def test_only_the_numbers_of_moved_vertices_change(solved, tmp_path):
 
 
 @both
+@pytest.mark.slow
 def test_a_2d_graph_is_solved_and_unknown_records_may_be_skipped(solved, example, tmp_path):
     square = [f"EDGE_SE2 {i} {(i + 1) % 4} 1 0 {np.pi / 2} 1 0 0 1 0 1" for i in range(4)]
     vertices = [f"VERTEX_SE2 {i} {i} 0 0" for i in range(4)]
@@ -222,11 +226,13 @@ def test_priors_on_the_position_alone_place_the_graph(solved, tmp_path):
     [(pose_graph, ["--steps", 1]), (rotation_averaging, ["--steps", 60, "--lr", 1e-30])],
     ids=["poses", "rotations"],
 )
+@pytest.mark.slow
 def test_a_run_that_has_not_converged_says_so(run, example, flags):
     assert "not converged" in run(example, *flags)
 
 
 @both
+@pytest.mark.slow
 def test_ctrl_c_writes_the_best_poses_so_far(solved, example, tmp_path, monkeypatch):
     cost, backward, seen = example.cost, torch.Tensor.backward, []
 

@@ -46,6 +46,7 @@ def test_never_converged_far_from_a_known_optimum_and_never_stalled_at_it(family
 
 
 @pytest.mark.parametrize(("dtype", "offset"), [(F32, 3000), (F64, 5e6)], ids=["f32", "f64"])
+@pytest.mark.slow
 def test_a_turn_far_from_the_origin_is_solved_or_not_called_converged(dtype, offset):
     problem = known_optima.fit(dtype, offset=offset)
     assert status_of(problem) != "converged" or problem.gap() < 1e-5
@@ -58,6 +59,7 @@ def test_rounding_within_the_closure_is_no_stall():
 
 
 @every_dtype
+@pytest.mark.slow
 def test_a_loss_that_moves_in_stairs_is_no_stall(dtype):
     for _ in range(6):
         w, weights = torch.zeros(5, dtype=dtype, requires_grad=True), torch.rand(5) + 0.1
@@ -116,6 +118,7 @@ def test_a_preconditioner_that_gives_nothing_finite_stalls():
 
 
 @every_dtype
+@pytest.mark.slow
 def test_a_slope_that_ends_at_a_wall_stalls(dtype):
     for wall in (torch.rand(8) + 0.1).tolist():
         w = torch.zeros(1, dtype=dtype, requires_grad=True)

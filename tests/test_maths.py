@@ -27,6 +27,12 @@ every_function = pytest.mark.parametrize("function", FUNCTIONS, ids=str)
 every_dtype = pytest.mark.parametrize("dtype", [F64, F32], ids=["f64", "f32"])
 
 
+@pytest.fixture(params=[False, True], ids=["tensor", "kernel"])
+def fused(request):
+    """The kernel comes second, so that the quick tests compile only a few."""
+    return request.param
+
+
 def on_path(function, fused):
     return function if fused else in_tensor_ops(function)
 
@@ -80,6 +86,7 @@ def test_at_and_past_a_half_turn(module, dtype, fused):
 
 
 @every_dtype
+@pytest.mark.slow
 def test_sim3_keeps_its_digits_at_any_scale(dtype, fused):
     x = vectors(7, [0, 0.3, 1, 3] * 4)
     x[:, 6] = torch.tensor([-20, -3, 3, 20]).repeat_interleave(4)
@@ -99,6 +106,7 @@ def test_sim3_from_parts_apply_and_scale_fit_together():
 
 
 @every_dtype
+@pytest.mark.slow
 def test_any_matrix_is_projected_as_by_an_svd(dtype):
     matrices = torch.randn(20_000, 3, 3, dtype=F64)
     matrices[:5000] *= torch.logspace(-30, 30, 5000, dtype=F64)[:, None, None]

@@ -45,7 +45,8 @@ def blank_optimizer(kind, device, batches, **options):
     ("kind", "retraction"),
     [("adaptive", "exp"), ("nag", "cayley"), ("adam", "skew"), ("muon", "exp")],
 )
-@pytest.mark.parametrize("tensor_lr", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tensor_lr", [True, False])
+@pytest.mark.slow
 def test_nothing_is_read_from_or_copied_to_the_device(kind, retraction, tensor_lr):
     """A meta tensor has no values, so any read would raise."""
     lr = torch.empty((), device="meta") if tensor_lr else 0.1
