@@ -14,8 +14,9 @@ _LEAST = 16
 _CAREFUL, _SLIGHT = 1e-4, 1e-8
 # A step that is cut to less than this share says that the matrix is wrong.
 _SHORT = 0.9
-# A step that takes more than this share off the loss has moved the Jacobians too.
-_LONG_FALL = 1e-3
+# A step that takes more than this share off the loss has moved the Jacobians too. Those of barely
+# determined elements move sooner.
+_LONG_FALL, _LONG_FALL_IF_CAREFUL = 0.02, 1e-3
 # From this many iterations, an old matrix stays only while each gains a tenth of the one before.
 _OLD, _FAST = 3, 0.1
 
@@ -25,6 +26,7 @@ class Damping:
 
     def __init__(self, eps: float, careful: bool) -> None:
         self._least = _LEAST * eps
+        self._long_fall = _LONG_FALL_IF_CAREFUL if careful else _LONG_FALL
         self.value = max(self._least, _CAREFUL if careful else 0)
         #: Whether the matrix should be factored before the next iteration.
         self.is_due = False
@@ -52,7 +54,7 @@ class Damping:
             eased = _is_parabola(start, found) and self.value > self._least
             self.value = max(self._least, self.value / (1e4 if eased else 10))
         self._age += 1
-        moved_far = fall > _LONG_FALL * abs(found.loss)
+        moved_far = fall > self._long_fall * abs(found.loss)
         slow = self._age >= _OLD and fall > _FAST * self._last_fall
         self.is_due = short or eased or moved_far or slow
         self._last_fall = fall

@@ -23,7 +23,7 @@ _MaybeScales = Callable[[], Operator | None]
 _FIRST_STEP = 0.1
 # These many probes cover any one pose. Later ones look for entries far softer than the others.
 _PROBES_BY_BLOCK = 7
-_MOST_PROBES, _PROBES_IF_NEARLY_EXACT = 10, 3
+_MOST_PROBES, _PROBES_IF_NEARLY_EXACT = 10, 2
 
 
 class Directions:
