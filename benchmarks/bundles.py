@@ -164,6 +164,8 @@ def growth(path: Path, target: float) -> str:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             # The second evaluation comes right after the first factorization.
             whole, once = (pool.apply(footprint, (path, count, target, most)) for most in (200, 2))
+            pool.close()
+            pool.join()  # pycolmap prints a stack trace if it is terminated
         rows.append([f"{count}×", *whole, *once])
     return measure.table(["size", "seconds", "MB", "one factorization: seconds", "MB"], rows)
 

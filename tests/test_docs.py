@@ -10,6 +10,7 @@ import torch_lie_momentum as tlm
 from helpers import ROOT
 from torch_lie_momentum.optim import adam, momentum, muon, project
 from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
+from torch_lie_momentum.optim.lbfgs import residuals
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -37,7 +38,9 @@ def test_each_block_is_a_whole_program(language, code, tmp_path, monkeypatch):
     exec(compile(code, "block", "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize("module", [momentum, adam, muon, lbfgs, project, tlm.pontryagin])
+@pytest.mark.parametrize(
+    "module", [momentum, adam, muon, lbfgs, residuals, project, tlm.pontryagin]
+)
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted > 0 and result.failed == 0
@@ -67,6 +70,7 @@ def test_the_api_page_has_every_public_name_and_argument():
         tlm.LieAdam,
         tlm.LieMuon,
         tlm.LieLBFGS,
+        tlm.Residuals,
         tlm.project_,
         tlm.LagrangianSchedule,
         tlm.TensorBoardLogger,
