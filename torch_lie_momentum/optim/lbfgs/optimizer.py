@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
@@ -12,30 +11,25 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ... import _torch
-from ..._precision import exact_matmuls, working_dtype
+from ..._precision import working_dtype
 from ..._warnings import warn
 from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
-from ...engine.batching import PROJECTION_PASSES
 from ...engine.state import State, Tails
-from ...groups.base import Constrained, Group, Motion
+from ...groups.base import Group, Motion
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
-from . import history, terms
+from . import history, start, terms
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
-from .gauss_newton import gauss_newton
-from .objective import Objective, gradient_of
 from .param_group import ParamGroup
-from .preconditioners import Function, Preconditioner, UsersPreconditioner
-from .product import Factor, Product, assign, values_of
+from .preconditioners import Function
+from .product import Factor, assign
 from .residuals import Residuals
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
-# A point that is this many roundings from its group was put there by the user.
-_DRIFT = 256
 _SCALED = (
     "LieLBFGS cannot be stepped by a GradScaler, as it compares each gradient with the loss, many "
     "times in a step. Call opt.step(closure), with no scaler, in float32 or float64"
@@ -55,7 +49,7 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     gets a scale of its own, and poses move along true screws.
 
     A trial point that is worse, or not finite, is never kept. If the closure raises, the
-    parameters are left at the last accepted point.
+    parameters are left at the best point so far.
 
     Args:
         params: as for `LieMomentum`.
@@ -267,78 +261,16 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
         residuals = terms.terms_of(self.preconditioner)
         terms.check_held(residuals, calls.params)
         factors = self._factors(self._movable(), residuals)
-        given = [values_of(factor.param, factor.param.dtype) for factor in factors]
-        point = [*map(_on_group, factors, given)]
-        try:
-            for factor, values in zip(factors, point, strict=True):
-                assign(factor.param, values)
-            objective = self._objective(calls, factors, point, residuals)
+        with start.on_their_groups(factors) as point:
+            objective = start.objective_at(point, factors, calls, residuals)
             if objective is None:
                 return None
-            preconditioner = self._preconditioner(objective, calls, residuals)
-        except BaseException:
-            for factor, values in zip(factors, given, strict=True):
-                assign(factor.param, values)
-            raise
-        space = objective.space
+            space = objective.space
+            self._warn_undeclared([f.place for f in space.factors if not f.state["step"]])
+            preconditioner = start.preconditioner_for(objective, calls, self.preconditioner)
         space.factors = [f._replace(state=self._adopt(f.param, f.state)) for f in space.factors]
-        dtypes = [
-            x.dtype for x in (calls.first_result, *objective.lowest.point) if torch.is_tensor(x)
-        ]
-        eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
-        return Descent(objective, Directions(objective, history.load(space), preconditioner), eps)
-
-    def _objective(
-        self, calls: Closure, factors: list[Factor], point: list[Tensor], residuals: list[Residuals]
-    ) -> Objective | None:
-        """Over those of the factors that the closure gives a gradient."""
-        loss = calls()
-        active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
-        factors, point = [factors[i] for i in active], [point[i] for i in active]
-        if not math.isfinite(loss):
-            terms.check_residuals(residuals)
-        for factor, values in zip(factors, point, strict=True):
-            _check_first_gradient(factor, values, residuals)
-        if not math.isfinite(loss):
-            raise ValueError(f"the loss at the start is {loss}. It must be finite")
-        self._warn_undeclared([factor.place for factor in factors if not factor.state["step"]])
-        if not calls.reaches([factor.param for factor in factors]):
-            return None
-        return Objective(Product(factors, point), calls, point, loss)
-
-    def _preconditioner(
-        self, objective: Objective, calls: Closure, residuals: list[Residuals]
-    ) -> Preconditioner | None:
-        if not residuals:
-            function: Any = self.preconditioner
-            return UsersPreconditioner(objective.space, function) if callable(function) else None
-        if calls.is_replicated:
-            raise ValueError(
-                "under DistributedDataParallel each rank would factor its own Residuals, and the "
-                "ranks would part ways. Pass no Residuals as the preconditioner"
-            )
-        return gauss_newton(objective.space, objective.lowest, residuals)
-
-
-def _on_group(factor: Factor, values: Tensor) -> Tensor:
-    """`values` themselves if they are on the group, else projected if they are near it."""
-    group = factor.group
-    if not isinstance(group, Constrained):
-        return values
-    with exact_matmuls(values.device), factor.place:
-        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
-        if far or not factor.state["step"]:
-            checks.check_values(values, group)
-        for _ in range(PROJECTION_PASSES if far else 0):
-            values = factor.keeping_fixed(values, group.without_drift(values))
-    return values
-
-
-def _check_first_gradient(factor: Factor, point: Tensor, residuals: list[Residuals]) -> None:
-    gradient = factor.group.gradient(point, gradient_of(factor, point), False, 1.0)
-    if not gradient.isfinite().all():
-        terms.check_residuals(residuals)
-        raise ValueError(f"{factor.place}: its gradient at the start is not finite")
+        directions = Directions(objective, history.load(space), preconditioner)
+        return Descent(objective, directions, start.coarsest_rounding(objective, calls))
 
 
 def _finish(descent: Descent, calls: Closure) -> None:

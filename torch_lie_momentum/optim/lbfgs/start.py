@@ -1,0 +1,94 @@
+"""The start of a step: puts the parameters on their groups, and evaluates them there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._precision import exact_matmuls
+from ...engine import checks
+from ...engine.batching import PROJECTION_PASSES
+from ...groups.base import Constrained
+from . import terms
+from .closure import Closure
+from .gauss_newton import gauss_newton
+from .objective import Objective, gradient_of
+from .preconditioners import Preconditioner, UsersPreconditioner
+from .product import Factor, Product, assign, values_of
+from .residuals import Residuals
+
+# A point that is this many roundings from its group was put there by the user.
+_DRIFT = 256
+
+
+@contextmanager
+def on_their_groups(factors: list[Factor]) -> Iterator[list[Tensor]]:
+    """Gives the point that the parameters now hold. After an error they are as they were."""
+    given = [values_of(factor.param, factor.param.dtype) for factor in factors]
+    point = [*map(_on_group, factors, given)]
+    try:
+        for factor, values in zip(factors, point, strict=True):
+            assign(factor.param, values)
+        yield point
+    except BaseException:
+        for factor, values in zip(factors, given, strict=True):
+            assign(factor.param, values)
+        raise
+
+
+def _on_group(factor: Factor, values: Tensor) -> Tensor:
+    """`values` themselves if they are on the group, else projected if they are near it."""
+    group = factor.group
+    if not isinstance(group, Constrained):
+        return values
+    with exact_matmuls(values.device), factor.place:
+        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
+        if far or not factor.state["step"]:
+            checks.check_values(values, group)
+        for _ in range(PROJECTION_PASSES if far else 0):
+            values = factor.keeping_fixed(values, group.without_drift(values))
+    return values
+
+
+def objective_at(
+    point: list[Tensor], factors: list[Factor], calls: Closure, residuals: list[Residuals]
+) -> Objective | None:
+    """Over those of the factors that the closure gives a gradient. None if there are none."""
+    loss = calls()
+    active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
+    factors, point = [factors[i] for i in active], [point[i] for i in active]
+    if not math.isfinite(loss):
+        terms.check_residuals(residuals)
+    for factor, values in zip(factors, point, strict=True):
+        gradient = factor.group.gradient(values, gradient_of(factor, values), False, 1.0)
+        if not gradient.isfinite().all():
+            terms.check_residuals(residuals)
+            raise ValueError(f"{factor.place}: its gradient at the start is not finite")
+    if not math.isfinite(loss):
+        raise ValueError(f"the loss at the start is {loss}. It must be finite")
+    if not calls.reaches([factor.param for factor in factors]):
+        return None
+    return Objective(Product(factors, point), calls, point, loss)
+
+
+def preconditioner_for(objective: Objective, calls: Closure, given: Any) -> Preconditioner | None:
+    residuals = terms.terms_of(given)
+    if not residuals:
+        return UsersPreconditioner(objective.space, given) if callable(given) else None
+    if calls.is_replicated:
+        raise ValueError(
+            "under DistributedDataParallel each rank would factor its own Residuals, and the "
+            "ranks would part ways. Pass no Residuals as the preconditioner"
+        )
+    return gauss_newton(objective.space, objective.lowest, residuals)
+
+
+def coarsest_rounding(objective: Objective, calls: Closure) -> float:
+    """Of the loss's dtype and the parameters'."""
+    tensors = filter(torch.is_tensor, [calls.first_result, *objective.lowest.point])
+    return max(torch.finfo(each.dtype).eps for each in tensors if each.is_floating_point())
