@@ -75,9 +75,11 @@ def _cayley(length: Length) -> Turn:
         square = w * w
         w = (square * w * 2 + target) / (square * 3 + 1)
     # w is the tangent of half the angle, and w/d = 2/(1 + w²).
-    cosine_squared = length.even(1 / (w * w + 1), (1, -4, 48, -768))
-    cosine = cosine_squared.sqrt()
-    return Turn(cosine, cosine_squared * cosine * 2, length)
+    gain = length.even(2 / (w * w + 1), (2, -8, 96, -1536))
+    # From the tangent that is applied, and not from w, so that the quaternion's length is one.
+    tangent = gain * length.far
+    cosine = choose(length.is_near, gain * 0.5, 1 / (tangent * tangent + 1)).sqrt()
+    return Turn(cosine, gain * cosine, length)
 
 
 def _skew(length: Length) -> Turn:
