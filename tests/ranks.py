@@ -292,12 +292,15 @@ def lbfgs(folder):
     model, alone = Model(STRINGS), Model(STRINGS)
     wrapped = DistributedDataParallel(model)
     losses = solve(tlm.LieLBFGS(model.parameters(), max_iter=4), lambda: wrapped(mine()), 2)
-    assert len(solve(tlm.LieLBFGS(alone.parameters(), max_iter=4), lambda: alone(DATA), 2)) == len(
-        losses
-    )
+
+    def both_halves():
+        """Summed as the ranks sum it, since a line search on this loss magnifies rounding."""
+        return sum(map(alone, DATA.chunk(2))) / 2
+
+    assert len(solve(tlm.LieLBFGS(alone.parameters(), max_iter=4), both_halves, 2)) == len(losses)
     assert_ranks_agree(model)
     for p, expected in zip(whole(model), whole(alone), strict=True):
-        close(p, expected, 1e-8)
+        close(p, expected, 1e-14)
 
     errors = tlm.Residuals(torch.cos, model.euclidean)
     with pytest.raises(ValueError, match="own Residuals"):
