@@ -171,8 +171,8 @@ def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
     )
     source = """
     step(fused=True)
-    (kernel,) = tlm.kernels.loading._loaded.values()
-    print(kernel.function.cache_hits)
+    of_the_step, of_the_log = tlm.kernels.loading._loaded.values()
+    print(of_the_step.function.cache_hits + of_the_log.function.cache_hits)
     """
     # A file where a folder should be cannot be written to, even by root.
     (tmp_path / "torch_lie_momentum/kernels/cpu/__pycache__").touch()
@@ -182,7 +182,7 @@ def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
         env = os.environ | dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(cache))
         return int(program(ONE_STEP + source, cwd=tmp_path, env=env).stdout)
 
-    assert [hits(tmp_path / "cache"), hits(tmp_path / "cache")] == [0, 1]
-    (entry,) = (tmp_path / "cache").rglob("*.nbc")
-    entry.write_bytes(b"damaged")
+    assert [hits(tmp_path / "cache"), hits(tmp_path / "cache")] == [0, 2]
+    for entry in (tmp_path / "cache").rglob("*.nbc"):
+        entry.write_bytes(b"damaged")
     assert [hits(tmp_path / "cache"), hits(tmp_path / "blocked")] == [0, 0]
