@@ -63,8 +63,9 @@ def import_without(name, monkeypatch):
 def train(tlm):
     """Reaches each private name. Returns all that came out."""
     torch.manual_seed(0)
+    random = torch_lie_momentum.so3.random  # the same start, to the last bit
     starts = {
-        "so3": [*tlm.so3.random(2), tlm.so3.random(10_000)],
+        "so3": [*random(2), random(10_000)],
         "quat_xyzw": [torch.eye(4)],
         "stiefel": [torch.eye(32, 16)],
     }
@@ -104,7 +105,10 @@ def train(tlm):
         fake = torch.empty(2, 3, 3)
         fake.grad = torch.empty_like(fake)
         tlm.LieAdam([fake], manifold="so3").step()
-    return [*params, skipped, len(hooked)]
+    turns = torch.randn(5, 3, dtype=torch.float64, requires_grad=True)
+    rotations = tlm.so3.exp(turns)
+    rotations.sum().backward()
+    return [*params, skipped, len(hooked), rotations, turns.grad]
 
 
 @pytest.fixture(scope="module")
