@@ -332,6 +332,10 @@ SCENARIOS = [
 
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
-    {scenario.__name__: scenario for scenario in SCENARIOS}[sys.argv[1]](Path(sys.argv[2]))
-    dist.barrier()
+    for scenario in SCENARIOS:
+        folder = Path(sys.argv[1], scenario.__name__)
+        folder.mkdir(exist_ok=True)
+        scenario(folder)
+        dist.barrier()
+        (folder / "passed").touch()
     dist.destroy_process_group()

@@ -6,6 +6,8 @@ from helpers import torchrun
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("scenario", [scenario.__name__ for scenario in ranks.SCENARIOS])
-def test_on_two_ranks(scenario, tmp_path):
-    torchrun(ranks.__file__, scenario, tmp_path)
+def test_on_two_ranks(tmp_path):
+    """All in one launch, as starting the ranks takes longer than most scenarios do."""
+    torchrun(ranks.__file__, tmp_path)
+    passed = {folder.parent.name for folder in tmp_path.glob("*/passed")}
+    assert passed == {scenario.__name__ for scenario in ranks.SCENARIOS}
