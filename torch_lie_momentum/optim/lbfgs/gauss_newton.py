@@ -46,9 +46,12 @@ def gauss_newton(
     for residuals in terms:
         inputs = residuals._inputs()
         has_rows = all(each.indices is None or each.indices.numel() for each in inputs)
-        moved = [(i, factors[id(x.param)]) for i, x in enumerate(inputs) if id(x.param) in factors]
-        if moved and has_rows:
-            variables = [Variable(position, i, space.factors[i]) for position, i in moved]
+        variables = []
+        for position, each in enumerate(inputs):
+            i = factors.get(id(each.param))
+            if i is not None:
+                variables.append(Variable(position, i, space.factors[i]))
+        if variables and has_rows:
             used.append(_Term(residuals, inputs, variables))
     return GaussNewton(space, start, used) if used else None
 
@@ -67,7 +70,7 @@ class GaussNewton(Preconditioner):
         for i in sorted({variable.factor_index for term in terms for variable in term.variables}):
             self._runs[i] = slice(size, size + math.prod(space.vector_shape(i)))
             size = self._runs[i].stop
-        slots = [[s for v in term.variables for s in self._slots(term, v)] for term in terms]
+        slots = [self._slots(term) for term in terms]
         matrix = _matrices.get(terms[0].residuals)
         if matrix is None or not matrix.has_pattern(slots, size):
             matrix = _matrices[terms[0].residuals] = NormalMatrix(slots, size)
@@ -82,13 +85,18 @@ class GaussNewton(Preconditioner):
         self._damping = Damping(self._eps, careful)
         self._factor(start, linearized)
 
-    def _slots(self, term: _Term, variable: Variable) -> list[Slot]:
-        run, (param, index) = self._runs[variable.factor_index], term.inputs[variable.position]
-        if index is None:
-            return [Slot(np.array([run.start]), run.stop - run.start)]
-        width = (run.stop - run.start) // len(param)
-        columns = index.reshape(len(index), -1).cpu().numpy().T
-        return [Slot(run.start + column * width, width) for column in columns]
+    def _slots(self, term: _Term) -> list[Slot]:
+        slots = []
+        for variable in term.variables:
+            run = self._runs[variable.factor_index]
+            param, index = term.inputs[variable.position]
+            if index is None:
+                slots.append(Slot(np.array([run.start]), run.stop - run.start))
+            else:
+                width = (run.stop - run.start) // len(param)
+                columns = index.reshape(len(index), -1).cpu().numpy().T
+                slots += [Slot(run.start + column * width, width) for column in columns]
+        return slots
 
     @property
     def is_nearly_exact(self) -> bool:
@@ -114,9 +122,8 @@ class GaussNewton(Preconditioner):
         values = self._matrix.values([*map(_by_slot, self._terms, linearized)])
         diagonal = self._matrix.diagonal(values)
         for run in self._runs.values():
-            self._measured[run] = (
-                diagonal[run] > (_ROUNDINGS * self._eps) ** 2 * diagonal[run].max()
-            )
+            rounding = (_ROUNDINGS * self._eps) ** 2 * diagonal[run].max()
+            self._measured[run] = diagonal[run] > rounding
         self._outside = self._find_outside(at)
         gradient = self._unknowns(at.point, at.gradient)
         while True:
