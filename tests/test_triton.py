@@ -248,7 +248,13 @@ def compiles(pairs):
     program(source, env=env | {"PYTHONPATH": str(ROOT / "benchmarks")}, timeout=900)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+WITHOUT_A_LAST_ROW = {"se2_2", "se3_3", "sim3_3"}  # each computes as its square twin does
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in WITHOUT_A_LAST_ROW)) for x in LAYOUTS],
+)
 def test_each_layout_compiles_for_each_target_without_spills(layout):
     variant = Variant("momentum", layout, "float32", "exp", False)
     other = (
