@@ -15,12 +15,17 @@ from torch import Tensor
 MOST_TERMS = 32
 
 
+def _entries_vectorise(tensor: Tensor) -> bool:
+    """They do where the batch is innermost, and also in a contiguous batch of 1×1 matrices."""
+    return tensor.stride(0) == 1 and tensor.shape[0] > 4
+
+
 def batch_innermost(tensor: Tensor) -> bool:
-    return not tensor.is_contiguous() and tensor.stride(0) == 1 and tensor.shape[0] > 4
+    return not tensor.is_contiguous() and _entries_vectorise(tensor)
 
 
 def _by_entries(a: Tensor) -> bool:
-    return a.stride(0) == 1 and a.shape[0] > 4 and a.shape[2] <= MOST_TERMS
+    return _entries_vectorise(a) and a.shape[2] <= MOST_TERMS
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
