@@ -116,31 +116,38 @@ def _in_blocks(series: np.ndarray, k: int) -> np.ndarray:
 
 
 def _horner(terms: list[float], matrix: Tensor, square: Tensor | None = None) -> Tensor:
-    """Horner's rule in the square or the cube, which gains as many degrees with each matmul."""
-    degree, powers = len(terms) - 1, [matrix]
-    if degree > 1:
+    """Horner's rule in the square or the cube, which gains as many degrees with each matmul.
+
+    In the square, degree four is (c₄X² + c₃X) X² + (c₂X² + c₁X) + c₀. Each bracket is a block.
+    """
+    constant, *rest = terms
+    powers = [matrix]
+    if len(rest) > 1:
         powers.append(product(matrix, matrix) if square is None else square)
-    if degree > 6:
+    if len(rest) > 6:
         powers.append(product(powers[1], matrix))
-    width = len(powers)
-    top = (degree - 1) // width * width
-    # The total is kept as a factor and a tensor, as each op that is saved counts on small matrices.
-    factor, total = terms[top + 1], matrix
-    for i in range(top + 2, degree + 1):
-        factor, total = 1, _scaled(total, factor).add(powers[i - top - 1], alpha=terms[i])
-    for start in range(top - width, -1, -width):
-        total = add_product(powers[-1], total, powers[-1], terms[start + width], factor)
-        factor = 1
-        for i in range(1, width):
-            total.add_(powers[i - 1], alpha=terms[start + i])
-    total = total * factor if total is matrix else total
-    if terms[0]:
-        total.diagonal(dim1=1, dim2=2).add_(terms[0])
+    width, outer = len(powers), powers[-1]
+    blocks = [rest[i : i + width] for i in range(0, len(rest), width)]
+
+    first, *others = blocks.pop()
+    if blocks and not others:  # the matmul can apply a lone coefficient, which saves an op
+        *others, last = blocks.pop()
+        total = add_product(outer, matrix, outer, beta=last, alpha=first)
+        _add_multiples(total, others, powers)
+    else:
+        total = matrix * first
+        _add_multiples(total, others, powers[1:])
+    for *others, last in reversed(blocks):
+        total = add_product(outer, total, outer, beta=last)
+        _add_multiples(total, others, powers)
+    if constant:
+        total.diagonal(dim1=1, dim2=2).add_(constant)
     return total
 
 
-def _scaled(values: Tensor, factor: float) -> Tensor:
-    return values if factor == 1 else values * factor
+def _add_multiples(total: Tensor, coefficients: list[float], powers: list[Tensor]) -> None:
+    for coefficient, power in zip(coefficients, powers, strict=False):
+        total.add_(power, alpha=coefficient)
 
 
 def _factors_of_octic(b: list[float]) -> tuple[float, ...] | None:
