@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import measure
 import torch_lie_momentum as tlm
 from contestants import LR, ours, peers
-from measure import Setting, Step, microseconds
+from measure import Setting, Step
 from orthogonal_steps import GRADIENTS, frames, label
 
 Make = Callable[[Any], torch.optim.Optimizer]
@@ -140,12 +140,10 @@ def contests() -> Iterator[Contest]:
 
 def row(contest: Contest, turns: int) -> list[str]:
     times = measure.seconds({"ours": contest.ours} | contest.peers, turns)
-    own, fastest = times["ours"], min(contest.peers, key=times.__getitem__)
-    peer = f"{microseconds(times[fastest])} ({fastest})"
-    return [contest.label, microseconds(own), peer, f"{times[fastest] / own:.2f}×"]
+    return [contest.label, *measure.against_fastest(times)]
 
 
 def everyday(setting: Setting) -> str:
     """Everyday steps"""
     rows = [row(contest, 2 * setting.turns) for contest in contests()]
-    return measure.table(["", "ours, µs", "fastest peer, µs", "peer ÷ ours"], rows)
+    return measure.table(["", *measure.AGAINST_FASTEST], rows)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import measure
-from measure import Step, microseconds
+from measure import Step
 from torch_lie_momentum import se3, so3
 
 Function = Callable[..., Tensor]
@@ -95,11 +95,7 @@ def row(contest: Contest, turns: int) -> list[str]:
     seed = torch.randn_like(expected)
     functions = {"ours": contest.ours} | contest.peers
     steps = {name: both_passes(each, contest.inputs, seed) for name, each in functions.items()}
-    times = measure.seconds(steps, turns)
-    ours = times.pop("ours")
-    fastest = min(times, key=times.__getitem__)
-    peer = f"{microseconds(times[fastest])} ({fastest})"
-    return [contest.label, microseconds(ours), peer, f"{times[fastest] / ours:.1f}×"]
+    return [contest.label, *measure.against_fastest(measure.seconds(steps, turns), digits=1)]
 
 
 def main() -> None:
@@ -109,7 +105,7 @@ def main() -> None:
     torch.manual_seed(0)
     print(measure.machine(), end="\n\n")
     rows = [row(contest, args.turns) for contest in contests()]
-    print(measure.table(["", "ours, µs", "fastest peer, µs", "peer ÷ ours"], rows))
+    print(measure.table(["", *measure.AGAINST_FASTEST], rows))
 
 
 if __name__ == "__main__":

@@ -61,6 +61,19 @@ def microseconds(time: float) -> str:
     return f"{time * 1e6:,.0f}"
 
 
+#: The header of the cells that `against_fastest` gives.
+AGAINST_FASTEST = ["ours, µs", "fastest peer, µs", "peer ÷ ours"]
+
+
+def against_fastest(times: Mapping[str, float], digits: int = 2) -> list[str]:
+    """The time named "ours", the least of the others, and their ratio."""
+    peers = {name: time for name, time in times.items() if name != "ours"}
+    fastest = min(peers, key=peers.__getitem__)
+    ours, theirs = times["ours"], peers[fastest]
+    ratio = f"{theirs / ours:.{digits}f}×"
+    return [microseconds(ours), f"{microseconds(theirs)} ({fastest})", ratio]
+
+
 def extra_bytes(step: Step) -> int:
     """The peak of torch's allocations during steps, plus that of Python's and NumPy's."""
     if device.type == "cuda":

@@ -67,12 +67,9 @@ def long_steps(setting: Setting) -> str:
             steps["ours"]()
         # A peer's time does not depend on the step, and POGO diverges on long ones.
         times = measure.seconds(steps | peers(values, LR, GRADIENTS), 2 * setting.turns)
-        best, law = fastest_peer(times), retraction if shape[-1] == shape[-2] else "polar"
-        name = next(name for name, time in times.items() if time == best)
-        figures = microseconds(times["ours"]), f"{microseconds(best)} ({name})"
-        rows.append([label(shape), law, length, *figures, f"{best / times['ours']:.2f}×"])
-    header = ["", "retraction", "length", "ours, µs", "fastest peer, µs", "peer ÷ ours"]
-    return measure.table(header, rows)
+        law = retraction if shape[-1] == shape[-2] else "polar"
+        rows.append([label(shape), law, length, *measure.against_fastest(times)])
+    return measure.table(["", "retraction", "length", *measure.AGAINST_FASTEST], rows)
 
 
 def manifolds(setting: Setting) -> str:
