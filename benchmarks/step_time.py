@@ -167,24 +167,45 @@ def launches(setting: Setting) -> str:
     return measure.table(["", "usual step", "with drift removal"], rows)
 
 
+FIRST_STEP = """
+import time, torch, geoopt
+began = time.perf_counter()
+from torch_lie_momentum import LieMomentum, so3
+print(f"{time.perf_counter() - began:.3f}")
+
+param = torch.nn.Parameter(so3.random(100))
+param.grad = torch.ones_like(param)
+opt = LieMomentum([param], 0.1, manifold="so3", fused=True)
+began = time.perf_counter()
+opt.step()
+print(f"{time.perf_counter() - began:.2f}")
+"""
+FIRST_CALL = """
+import time, torch
+from torch_lie_momentum import so3
+
+turns = torch.randn(100, 3, requires_grad=True)
+began = time.perf_counter()
+so3.exp(turns).sum().backward()
+print(f"{time.perf_counter() - began:.2f}")
+"""
+
+
+def in_new_process(program: str, cache: str) -> list[str]:
+    """The words that it prints."""
+    env = os.environ | {"NUMBA_CACHE_DIR": cache}
+    return subprocess.check_output([sys.executable, "-c", program], env=env, text=True).split()
+
+
 def startup(setting: Setting) -> str:
     """Start-up in a new process, seconds"""
-    program = (
-        "import time, torch, geoopt; a = time.perf_counter()\n"
-        "import torch_lie_momentum as tlm; tlm.LieMomentum; b = time.perf_counter()\n"
-        "p = torch.nn.Parameter(tlm.so3.random(100)); p.grad = torch.ones_like(p)\n"
-        "opt = tlm.LieMomentum([p], 0.1, manifold='so3', fused=True); c = time.perf_counter()\n"
-        "opt.step(); print(f'{b - a:.3f} {time.perf_counter() - c:.2f}')"
-    )
     with tempfile.TemporaryDirectory() as cache:
-        command, env = [sys.executable, "-c", program], os.environ | {"NUMBA_CACHE_DIR": cache}
         rows = [
-            [label, *subprocess.check_output(command, env=env, text=True).split()]
+            [label, *in_new_process(FIRST_STEP, cache), *in_new_process(FIRST_CALL, cache)]
             for label in ("empty cache", "next process")
         ]
-    return measure.table(
-        ["", "import with `LieMomentum`, after torch and geoopt", "first step"], rows
-    )
+    imported = "import with `LieMomentum`, after torch and geoopt"
+    return measure.table(["", imported, "first step", "first `so3.exp` and its backward"], rows)
 
 
 def main() -> None:
