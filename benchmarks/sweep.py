@@ -166,21 +166,23 @@ PAIRS = {
 
 
 def cell(job: Job, pair: Pair, turns: int) -> str:
-    """Empty where it is not run, or the peer does not take the job."""
+    """Empty for LieLBFGS in half precision, which it refuses, and on the largest jobs."""
+    is_lbfgs = pair.stepper is lbfgs
+    too_large = job.count * math.prod(job.shape) > MOST_FOR_LBFGS
+    if is_lbfgs and (job.dtype.itemsize == 2 or too_large):
+        return ""
     values, peer = job.values(), pair.from_torch
     if job.is_orthogonal and pair.pogos_base:
         peer = functools.partial(pogo.POGO, base_optimizer=pair.pogos_base(), lr=LR)
-    too_large = job.count * math.prod(job.shape) > MOST_FOR_LBFGS
-    if pair.stepper is lbfgs and (job.dtype.itemsize == 2 or too_large):
-        return ""
+    # torch's L-BFGS fails on a transposed parameter.
+    peers_values = [each.contiguous() for each in values] if is_lbfgs else values
     make = functools.partial(pair.ours, manifold=job.manifold)
-    contestants = {"ours": pair.stepper(make, job, values, False)}
-    try:
-        contestants["peer"] = pair.stepper(peer, job, values, True)
-    except (RuntimeError, AssertionError, ValueError):
-        return ""
+    contestants = {
+        "ours": pair.stepper(make, job, values, False),
+        "peer": pair.stepper(peer, job, peers_values, True),
+    }
     steps = {name: each.step for name, each in contestants.items()}
-    times = measure.seconds(steps, turns, cycle=1 if pair.stepper is lbfgs else measure.CYCLE)
+    times = measure.seconds(steps, turns, cycle=1 if is_lbfgs else measure.CYCLE)
     ours, theirs = (times[name] / each.evaluations for name, each in contestants.items())
     return f"**{theirs / ours:.2f}**" if theirs < ours / 2 else f"{theirs / ours:.1f}"
 
