@@ -72,7 +72,7 @@ def plot(
     top, bottom = figure.subfigures(2, 1)
     for axes, (name, values) in zip(top.subplots(1, 3), fields.items(), strict=True):
         image = axes.imshow(
-            values, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=(-1.2, 1.2) * 2
+            values.numpy(), "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=(-1.2, 1.2) * 2
         )
         axes.set(title=name, xlabel="x", ylabel="y")
     top.colorbar(image, ax=top.axes, label=f"channel 1 of {CHANNELS}, at z = 0", shrink=0.8)
