@@ -8,7 +8,6 @@ from __future__ import annotations
 import argparse
 import functools
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
@@ -16,44 +15,28 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from torch import Tensor
 
+import bundles
 import measure
-import torch_lie_momentum as tlm
+import pose_graphs
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import bal
-import bundle_adjustment
 import g2o
-import pose_graph
 
 
-def iterate_on_graph(path: Path) -> None:
-    graph = g2o.read(path)
-    pose_graph.Solver(graph).run(graph, graph.poses, 1, lambda loss: None)
-
-
-def iterate_on_scene(path: Path) -> None:
-    scene, groups = bundle_adjustment.trainable(bal.read(path))
-    errors = bundle_adjustment.residuals(scene)
-
-    def closure() -> Tensor:
-        loss = errors()
-        loss.backward()
-        return loss
-
-    tlm.LieLBFGS(groups, preconditioner=errors, max_iter=1).step(closure)
-
-
-def first_matrix(iterate: Callable[[Path], None], path: Path) -> sparse.csc_matrix:
+def first_matrix(path: Path) -> sparse.csc_matrix:
     """The upper triangle of the first that the optimizer factors."""
     with mock.patch("qdldl.Solver", wraps=qdldl.Solver) as spy:
-        iterate(path)
+        if path.suffix == ".g2o":
+            pose_graphs.factor_once(g2o.read(path))
+        else:  # the second evaluation comes right after the first factorization
+            bundles.ours(bal.read(path), helped=True, most=2)
     return spy.call_args_list[0].args[0]
 
 
 def row(path: Path) -> list[str]:
-    upper = first_matrix(iterate_on_graph if path.suffix == ".g2o" else iterate_on_scene, path)
+    upper = first_matrix(path)
     solver = qdldl.Solver(upper, upper=True)
     _, _, order = solver.factors()
     ordered = (upper + sparse.triu(upper, 1).T)[order][:, order].tocsc()
