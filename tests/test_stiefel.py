@@ -88,15 +88,24 @@ def test_a_wide_matrix_is_a_tall_one_transposed(kind, batch):
     close(wide.mT, feed(OPTIMIZERS[kind]([tall]), tall, grads))
 
 
+def tiny_matrices(shape):
+    """Eight, five gradients of which one has NaN, and the copies that make a large batch."""
+    start = torch.randn(8, *shape, dtype=F64).sign() if shape == (1, 1) else torch.randn(8, *shape)
+    tlm.project_([start := start.double()], "stiefel")
+    grads = torch.randn(5, 8, *shape)
+    grads[2, 3] = torch.nan
+    return start, grads, 2100 // math.prod(shape) + 128
+
+
+tiny_shapes = pytest.mark.parametrize("shape", [(3, 2), (2, 8), (4, 1), (4, 4), (1, 1)], ids=str)
+
+
 @every_kind
-@pytest.mark.parametrize("shape", [(3, 2), (2, 8), (4, 1), (4, 4), (1, 1)], ids=str)
+@tiny_shapes
 @pytest.mark.parametrize("lr", [0.01, 0.4, 6])
 @pytest.mark.slow
 def test_a_large_batch_of_tiny_matrices_steps_as_small_ones_do(kind, shape, lr):
-    start = torch.randn(8, *shape, dtype=F64).sign() if shape == (1, 1) else torch.randn(8, *shape)
-    tlm.project_([start := start.double()], "stiefel")
-    grads, copies = torch.randn(5, 8, *shape), 2100 // math.prod(shape) + 128
-    grads[2, 3] = torch.nan
+    start, grads, copies = tiny_matrices(shape)
     p = start.repeat(copies, 1, 1)
     opt = OPTIMIZERS[kind]([p], lr, manifold="stiefel")
     feed(opt, p, grads[:-1].repeat(1, copies, 1, 1))
@@ -106,6 +115,21 @@ def test_a_large_batch_of_tiny_matrices_steps_as_small_ones_do(kind, shape, lr):
     close(p, expected.repeat(copies, 1, 1), 1e-9)
     assert opt.state[p]["skipped"] == copies
     assert lr > 0.01 or not [op for op in recorder.ops if "bmm" in op]
+
+
+@every_kind
+@tiny_shapes
+@pytest.mark.slow
+def test_a_large_batch_of_tiny_matrices_takes_very_long_steps_as_small_ones_do(kind, shape):
+    """Each such step multiplies a difference in rounding, so each starts from the same point."""
+    small, grads, copies = tiny_matrices(shape)
+    large = small.repeat(copies, 1, 1)
+    of_small, of_large = (OPTIMIZERS[kind]([p], 30, manifold="stiefel") for p in (small, large))
+    for grad in grads:
+        expected = feed(of_small, small, [grad]).repeat(copies, 1, 1)
+        close(feed(of_large, large, [grad.repeat(copies, 1, 1)]), expected, 1e-9)
+        large.copy_(expected)
+    assert of_large.state[large]["skipped"] == copies
 
 
 def test_python_does_no_work_for_each_matrix_of_a_batch():
