@@ -1,16 +1,19 @@
 """examples/bundle_adjustment.py beside GTSAM and Ceres, and how it grows with the problem.
 
-All costs are worked out by the example's own function. GTSAM runs Levenberg–Marquardt at its
-defaults, and Ceres at COLMAP's, both under the same Huber loss.
+All get the same observations, start and Huber loss, and stop at the same cost, which the example's
+own function checks. The peers ignore a point that is behind its camera, so the observations that
+start there are dropped for all. No time includes building the problem.
 """
 
 from __future__ import annotations
 
 import argparse
+import bisect
 import contextlib
 import dataclasses
 import math
 import multiprocessing
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -35,6 +38,7 @@ from bal import Scene
 # A BAL camera looks along −z with y up. The peers' look along z with y down.
 FLIP = torch.diag(torch.tensor([1.0, -1, -1, 1], dtype=torch.float64))
 MIRROR = np.array([1.0, -1])
+MOST_ITERATIONS, TURNS = 100, 3
 
 
 class Run(NamedTuple):
@@ -49,6 +53,13 @@ class Enough(Exception):
 
 def cost(scene: Scene) -> float:
     return bundle_adjustment.residuals(scene)().item()
+
+
+def in_front(scene: Scene) -> Scene:
+    """Without the observations of a point behind its camera."""
+    kept = se3.apply(scene.poses[scene.camera_of], scene.points[scene.point_of])[:, 2] < 0
+    parts = ("camera_of", "point_of", "pixels")
+    return dataclasses.replace(scene, **{name: getattr(scene, name)[kept] for name in parts})
 
 
 def ours(start: Scene, helped: bool, target: float = 0, most: float = math.inf) -> Run:
@@ -76,7 +87,8 @@ def with_result(start: Scene, to_cameras: list, lenses: list, points: list) -> S
     return dataclasses.replace(start, poses=se3.compose(FLIP, poses), lenses=lenses, points=points)
 
 
-def by_gtsam(scene: Scene) -> Run:
+def by_gtsam(scene: Scene, target: float) -> Run:
+    """With the settings that GTSAM offers for this job: Ceres's, and the points first."""
     camera_key, point_key = gtsam.symbol_shorthand.C, gtsam.symbol_shorthand.P
     huber = gtsam.noiseModel.mEstimator.Huber.Create(1.0)
     noise = gtsam.noiseModel.Robust.Create(huber, gtsam.noiseModel.Unit.Create(2))
@@ -88,24 +100,35 @@ def by_gtsam(scene: Scene) -> Run:
     for i, (pose, lens) in enumerate(zip(to_world, scene.lenses.tolist(), strict=True)):
         camera = gtsam.PinholeCameraCal3Bundler(gtsam.Pose3(pose), gtsam.Cal3Bundler(*lens, 0, 0))
         values.insert(camera_key(i), camera)
-    for j, point in enumerate(scene.points.numpy()):
-        values.insert(point_key(j), point)
+    points, seen_points = scene.points.numpy().copy(), scene.point_of.unique().tolist()
+    for j in seen_points:
+        values.insert(point_key(j), points[j])
+
+    options, ordering = gtsam.LevenbergMarquardtParams.CeresDefaults(), gtsam.Ordering()
+    for key in [*map(point_key, seen_points), *map(camera_key, range(len(scene.poses)))]:
+        ordering.push_back(key)
+    options.setOrdering(ordering)
+    options.setErrorTol(target)
+    options.setRelativeErrorTol(0)
+    options.setMaxIterations(MOST_ITERATIONS)
 
     began = time.perf_counter()
-    optimizer = gtsam.LevenbergMarquardtOptimizer(factors, values)
+    optimizer = gtsam.LevenbergMarquardtOptimizer(factors, values, options)
     values = optimizer.optimize()
     seconds = time.perf_counter() - began
+    points[seen_points] = [values.atPoint3(point_key(j)) for j in seen_points]
     cameras = [values.atPinholeCameraCal3Bundler(camera_key(i)) for i in range(len(scene.poses))]
     result = with_result(
         scene,
         [camera.pose().inverse().matrix() for camera in cameras],
         [[lens.fx(), lens.k1(), lens.k2()] for lens in (c.calibration() for c in cameras)],
-        [values.atPoint3(point_key(j)) for j in range(len(scene.points))],
+        list(points),
     )
     return Run(cost(result), seconds, f"{optimizer.iterations()} iterations")
 
 
-def by_ceres(scene: Scene) -> Run:
+def by_ceres(scene: Scene, iterations: int) -> Run:
+    """With COLMAP's settings."""
     model, tracks = pycolmap.Reconstruction(), [pycolmap.Track() for _ in scene.points]
     to_camera = se3.compose(FLIP, scene.poses)[:, :3].numpy()
     for i, (focal, k1, k2) in enumerate(scene.lenses.tolist()):
@@ -120,13 +143,16 @@ def by_ceres(scene: Scene) -> Run:
     ids = [*map(model.add_point3D, scene.points.numpy(), tracks)]
     options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
     options.print_summary = False
+    options.ceres.solver_options.max_num_iterations = iterations
     options.ceres.loss_function_type = pycolmap.LossFunctionType.HUBER
     images = range(1, len(scene.poses) + 1)
     for i in images:
         config.add_image(i)
 
+    adjuster = pycolmap.create_default_bundle_adjuster(options, config, model)
+
     began = time.perf_counter()
-    summary = pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+    adjuster.solve()
     seconds = time.perf_counter() - began
     result = with_result(
         scene,
@@ -134,10 +160,16 @@ def by_ceres(scene: Scene) -> Run:
         [model.camera(i).params[[0, 3, 4]] for i in images],
         [model.point3D(j).xyz for j in ids],
     )
-    steps = (
-        summary.ceres_summary.num_successful_steps + summary.ceres_summary.num_unsuccessful_steps
-    )
-    return Run(cost(result), seconds, f"{steps} iterations")
+    return Run(cost(result), seconds, f"{iterations} iterations")
+
+
+def iterations_of_ceres(scene: Scene, target: float) -> int:
+    """The fewest that reach the target, as pycolmap cannot stop at a cost."""
+
+    def reaches(iterations: int) -> bool:
+        return by_ceres(scene, iterations).cost <= target
+
+    return bisect.bisect_left(range(MOST_ITERATIONS), True, key=reaches)
 
 
 def copies(scene: Scene, count: int) -> Scene:
@@ -154,7 +186,7 @@ def copies(scene: Scene, count: int) -> Scene:
 
 def footprint(path: Path, count: int, target: float, most: float) -> list[str]:
     ours(bundle_adjustment.courtyard(), True, most=2)  # loads the kernels
-    scene = copies(bal.read(path), count)
+    scene = copies(in_front(bal.read(path)), count)
     return measure.footprint(lambda: ours(scene, True, count * target, most))
 
 
@@ -173,25 +205,25 @@ def growth(path: Path, target: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", type=Path, help="a BAL file")
-    parser.add_argument("--target", type=float, default=7660, help="the cost to time; Ladybug's")
+    parser.add_argument("--target", type=float, default=7621, help="the cost to time; Ladybug's")
     args = parser.parse_args()
-    scene = bal.read(args.problem)
+    scene, target = in_front(bal.read(args.problem)), args.target
     ours(scene, True, most=2)  # loads the kernels
+    iterations = iterations_of_ceres(scene, target)
     contestants: dict[str, Callable[[], Run]] = {
-        f"ours, with `Residuals`, to {args.target:,.0f}": lambda: ours(
-            scene, True, args.target, 500
-        ),
-        "ours, with no preconditioner": lambda: ours(scene, False, most=500),
-        "GTSAM": lambda: by_gtsam(scene),
-        "Ceres, through pycolmap": lambda: by_ceres(scene),
+        "ours, with `Residuals`": lambda: ours(scene, True, target, 500),
+        "ours, with no preconditioner": lambda: ours(scene, False, target, 500),
+        "Ceres, through pycolmap": lambda: by_ceres(scene, iterations),
+        "GTSAM": lambda: by_gtsam(scene, target),
     }
-    runs = {name: run() for name, run in contestants.items()}
-    first = next(iter(runs.values())).seconds
+    turns = [{name: run() for name, run in contestants.items()} for _ in range(TURNS)]
+    times = {name: statistics.median(turn[name].seconds for turn in turns) for name in contestants}
+    first = next(iter(times.values()))
     rows = [
-        [name, f"{run.cost:,.0f}", run.count, f"{run.seconds:.1f}", f"{first / run.seconds:.2f}"]
-        for name, run in runs.items()
+        [name, f"{run.cost:,.0f}", run.count, f"{times[name]:.1f}", f"{times[name] / first:.2f}×"]
+        for name, run in turns[0].items()
     ]
-    header = ["", "cost", "after", "seconds", "the first row's time ÷ this"]
+    header = ["", "cost", "after", "seconds", "÷ the first row's"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
     print(growth(args.problem, args.target))
 
