@@ -13,7 +13,6 @@ def imports():
         ".".join(path.relative_to(ROOT).with_suffix("").parts): path
         for path in (ROOT / PACKAGE).rglob("[!_]*.py")
     }
-    paths |= {f"{PACKAGE}.{path.stem}": path for path in (ROOT / PACKAGE).glob("_[!_]*.py")}
     found = {name: set() for name in paths}
     for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

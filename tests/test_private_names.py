@@ -14,10 +14,10 @@ from torch.optim import optimizer as optimizer_module
 
 import torch_lie_momentum
 from helpers import ROOT, close, closure_of, descend
-from torch_lie_momentum import _torch
+from torch_lie_momentum.common import torch_internals
 
 PACKAGE = ROOT / "torch_lie_momentum"
-SOURCE = (PACKAGE / "_torch.py").read_text("utf-8")
+SOURCE = (PACKAGE / "common/torch_internals.py").read_text("utf-8")
 NAMES = re.findall(r'_find\(\s*"([\w.]+)"', SOURCE)
 
 
@@ -27,7 +27,8 @@ def is_private(name):
 
 def test_no_other_module_reaches_into_torch():
     """A private attribute is ours if the package defines it somewhere."""
-    trees = [ast.parse(p.read_text("utf-8")) for p in PACKAGE.rglob("*.py") if p.stem != "_torch"]
+    paths = [path for path in PACKAGE.rglob("*.py") if path.stem != "torch_internals"]
+    trees = [ast.parse(path.read_text("utf-8")) for path in paths]
     used, defined = set(), {"_replace", "_fields", "_assert_check_shape"}  # NamedTuple's, geoopt's
     defined |= {*re.findall(r"def (\w+)", SOURCE)}
     for node in (node for tree in trees for node in ast.walk(tree)):
@@ -133,5 +134,5 @@ def test_steps_are_the_same_without_each_name(name, expected, own_modules):
 
 @pytest.mark.parametrize("kept", ["_optimizer_step_pre_hooks", "_optimizer_step_post_hooks"])
 def test_an_optimizer_that_does_not_show_its_hooks_counts_as_watched(kept):
-    assert not _torch.step_is_watched(torch.optim.SGD([torch.zeros(1)]))
-    assert _torch.step_is_watched(types.SimpleNamespace(**{kept: {}}))
+    assert not torch_internals.step_is_watched(torch.optim.SGD([torch.zeros(1)]))
+    assert torch_internals.step_is_watched(types.SimpleNamespace(**{kept: {}}))

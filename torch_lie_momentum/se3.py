@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from . import so3
-from ._arguments import require, require_pose
-from ._precision import widened
+from .common.precision import widened
 from .maths import evaluate
+from .maths.arguments import require, require_pose
 from .maths.tensor_forms import with_bottom_row
 
 __all__ = ["apply", "between", "compose", "exp", "from_parts", "hat", "inverse", "log", "vee"]

@@ -11,9 +11,9 @@ from __future__ import annotations
 from torch import Tensor
 
 from . import se3
-from ._arguments import require, require_pose
-from ._precision import widened
+from .common.precision import widened
 from .maths import evaluate
+from .maths.arguments import require, require_pose
 
 __all__ = ["apply", "between", "compose", "exp", "from_parts", "inverse", "log", "scale"]
 

@@ -25,11 +25,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import _matrices
-from ._arguments import require
-from ._precision import widened
-from ._series import cotangent_rest, sine_rest, versine
+from .common.matrices import identity_like
+from .common.precision import widened
+from .common.series import cotangent_rest, sine_rest, versine
 from .maths import evaluate
+from .maths.arguments import require
 
 __all__ = [
     "cay",
@@ -227,5 +227,5 @@ def _cosine(x: Tensor) -> Tensor:
 def _quadratic(x: Tensor, a: Tensor | float, b: Tensor | float, c: Tensor | float) -> Tensor:
     """``a I + b x̂ + c x̂²``, without a matmul, whose precision autocast and TF32 would lower."""
     cross = hat(x)
-    eye = _matrices.identity_like(cross)
+    eye = identity_like(cross)
     return a * eye + b * cross + c * (x[..., :, None] * x[..., None, :] - _square(x) * eye)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch
-from .._precision import exact_matmuls, working_dtype
+from ..common import torch_internals
+from ..common.precision import exact_matmuls, working_dtype
 from ..groups import lookup
 from ..groups.base import Constrained, Group
 from ..groups.orthogonal import Orthogonal
@@ -41,7 +41,7 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
     manifold = lookup.declaration(param, options["manifold"])
     # A flat parameter may hide anything; a flattened view still has its declaration, if any.
     hidden = placement.is_fsdp1_buffer(param)
-    flattened = manifold is not None and _torch.is_fsdp1_view(param)
+    flattened = manifold is not None and torch_internals.is_fsdp1_view(param)
     if (hidden or flattened) and manifold != "euclidean":
         raise ValueError(_FLATTENED)
     if hasattr(param, "ds_id") and manifold not in (None, "euclidean"):

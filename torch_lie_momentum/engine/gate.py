@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _torch
+from ..common import torch_internals
 from ..kernels import memory
 from ..kernels.memory import extent, passes
 from ..kernels.table import Table
@@ -108,7 +108,7 @@ class Fingerprint:
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         dense = tensors and all(tensor.layout is torch.strided for tensor in tensors)
         self._count = len(tensors)
-        self._same_forms = _torch.form_check(tensors) if dense else None
+        self._same_forms = torch_internals.form_check(tensors) if dense else None
         self._plain = all(memory.storage_of(tensor) is not None for tensor in tensors)
         self._addresses = self._locate(tensors)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..kernels.table import Table
 from . import gate
 from .batch import Batch

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _torch
+from ..common import torch_internals
 from ..groups.base import Group, Outcome
 from . import placement
 from .slot import Slot
@@ -123,7 +123,7 @@ def scatter(group: Group, members: list[Member], joined: Arrays) -> None:
         if len(members) == 1:
             homes[0][i][None].copy_(whole[None])  # see _with_batch_innermost
         else:
-            _torch.copy_each([home[i] for home in homes], split(group, members, whole))
+            torch_internals.copy_each([home[i] for home in homes], split(group, members, whole))
 
 
 def count(group: Group, members: list[Member], outcome: Outcome) -> None:
@@ -137,5 +137,5 @@ def _add(group: Group, members: list[Member], counters: list[Tensor], mask: Tens
     if len(members) == 1:
         counters[0].add_(mask.count_nonzero())
         return
-    counts = torch.stack(_torch.norm_each(split(group, members, mask.float()), 1))
-    _torch.add_each(counters, list(counts.long().unbind()))
+    counts = torch.stack(torch_internals.norm_each(split(group, members, mask.float()), 1))
+    torch_internals.add_each(counters, list(counts.long().unbind()))

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch
+from ..common import torch_internals
 
 
 def has_values(tensor: Tensor) -> bool:
-    return not (tensor.is_meta or _torch.is_fake(tensor))
+    return not (tensor.is_meta or torch_internals.is_fake(tensor))
 
 
 def _distributed() -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..groups.base import Constrained, Motion
 from ..kernels.gpu.source import block_size
 from ..kernels.table import Variant

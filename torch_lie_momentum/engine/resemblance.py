@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._precision import exact_matmuls, working_dtype
+from ..common.precision import exact_matmuls, working_dtype
 from ..groups.base import TOLERANCE, Constrained
 from ..groups.lookup import NAMED
 from . import placement

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..groups.base import Group, Motion, Outcome
 
 #: Takes the group, the points, their gradient and the buffers, all plain and in working precision.

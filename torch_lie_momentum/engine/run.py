@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..groups.base import Group, Motion
 from . import gate, kernel_path, placement, tensor_path
 from .batch import Batch

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import working_dtype
+from ..common.precision import working_dtype
 from ..groups.base import Group
 from ..kernels import memory
 from . import gate, placement

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._precision import working_dtype
+from ..common.precision import working_dtype
 from ..groups.base import Group
 from ..groups.lookup import NAMED
 from ..kernels import memory

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch
-from .._precision import exact_matmuls
-from .._scalars import Scalars
+from ..common import torch_internals
+from ..common.precision import exact_matmuls
+from ..common.scalars import Scalars
 from ..groups.base import Constrained, Group, Motion
 from . import placement
 from .batch import Batch
@@ -92,7 +92,7 @@ def _as_it_lies(slot: Slot, param: Any, state: State) -> Member:
 def mode(slot: Slot, traced: bool) -> AbstractContextManager[Any]:
     # Inference mode makes each op cheaper, but graphs, subclasses and autograd refuse its tensors.
     quick = not (slot.subclassed or slot.group.custom or traced)
-    return _torch.inference_mode(True) if quick else torch.no_grad()
+    return torch_internals.inference_mode(True) if quick else torch.no_grad()
 
 
 def _precision(slot: Slot) -> AbstractContextManager[Any]:

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._products import norm
+from ..common.products import norm
 
 # Rounding a rotation to bfloat16 leaves it up to 8e-3 from the group.
 TOLERANCE = 1e-2

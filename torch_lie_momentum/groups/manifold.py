@@ -11,8 +11,8 @@ import torch
 from geoopt.utils import size2shape
 from torch import Tensor
 
-from .._matrices import identity_like
-from .._precision import exact, widened
+from ..common.matrices import identity_like
+from ..common.precision import exact, widened
 from .base import Constrained
 
 

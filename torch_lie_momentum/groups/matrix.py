@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._matrices import finite, identity_like, matrix_exp
+from ..common.matrices import finite, identity_like, matrix_exp
 from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles, implicit

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _torch, so3
-from .._products import norm
-from .._series import sinc, versine
+from .. import so3
+from ..common import torch_internals
+from ..common.products import norm
+from ..common.series import sinc, versine
 from .base import Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles, cross_products
@@ -68,7 +69,7 @@ class Quaternions(Constrained):
         # Of the two quaternions for a turn, take the one that keeps the point's sign.
         turn, q = (cosine.abs(), axis * torch.where(cosine < 0, -sine, sine)), self.split(point)
         moved = _product(q, turn) if motion.left else _product(turn, q)
-        _torch.copy_each(q, moved)
+        torch_internals.copy_each(q, moved)
         return Outcome(skipped, saturated)
 
     def angle(self, step: Tensor, retraction: str) -> Tensor:

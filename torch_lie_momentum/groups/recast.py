@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._matrices import as_complex
+from ..common.matrices import as_complex
 from .base import Constrained, Motion, Outcome
 
 

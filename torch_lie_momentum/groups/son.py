@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._matrices import log, matrix_exp
-from .._products import product
+from ..common.matrices import log, matrix_exp
+from ..common.products import product
 from .base import Constrained, Motion, Outcome
 from .manifold import LieManifold
 from .numerics import angles, reconstruction

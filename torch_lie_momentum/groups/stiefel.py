@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._products import batch_innermost
+from ..common.products import batch_innermost
 from .base import Motion, Outcome
 from .numerics import polar
 from .orthogonal import Orthogonal

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
+from ..common.limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
 from .lanes import Lanes, Vector, cross, dot, size
 from .solvers import change, expm1, turn
 

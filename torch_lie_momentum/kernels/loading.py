@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .._warnings import warn
+from ..common.warning import warn
 
 TRITON_DEVICES = ("cuda",)  # ROCm calls itself that too
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from .lanes import Lanes, Vector, size
 from .layouts import Layout
 

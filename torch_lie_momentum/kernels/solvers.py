@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .._limits import SKEW_LIMIT
+from ..common.limits import SKEW_LIMIT
 from .lanes import Lanes, Vector, choose, is_double, polynomial, rough_cube_root
 from .lengths import Length, length_of
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from . import rules
 from .lanes import Lanes, Vector, size
 from .layouts import Layout, layouts

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .. import _torch
+from ..common import torch_internals
 from ..kernels import loading, memory
 from ..kernels.calls import Pass
 from ..kernels.cpu.launch import CpuFormula
@@ -42,7 +42,7 @@ def evaluate(name: str, *inputs: Tensor) -> Tensor:
 
 def _recognised(tensors: Sequence[Tensor]) -> bool:
     """Plain, not empty, and alike in dtype and device, with nobody recording their ops."""
-    if torch.jit.is_tracing() or _torch.ops_are_watched():
+    if torch.jit.is_tracing() or torch_internals.ops_are_watched():
         return False
     first = tensors[0]
     for tensor in tensors:

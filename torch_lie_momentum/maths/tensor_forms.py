@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._matrices import nearest_rotation
-from .._membership import far_from_orthogonal, nan_where, not_affine, transposed
+from ..common.matrices import nearest_rotation
+from ..common.membership import far_from_orthogonal, nan_where, not_affine, transposed
 from ..kernels.formulas import FORMULAS
 
 _MANY_NUMBERS = 1 << 15

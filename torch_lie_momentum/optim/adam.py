@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.placement import has_values, local
 from ..engine.rule import Rule

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..engine import gate, run
 from ..engine.batch import Batch
 from ..engine.state import Rowless, State

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .._warnings import warn
+from ..common.warning import warn
 from ..engine import checks
 from ..engine.admission import Place
 from ..engine.lost_manifolds import Watch

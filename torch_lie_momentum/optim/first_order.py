@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from .. import _torch
-from .._scalars import Scalars
+from ..common import torch_internals
+from ..common.scalars import Scalars
 from ..engine import checks, run
 from ..engine.admission import Place
 from ..engine.batch import Batch
@@ -54,7 +54,7 @@ class FirstOrder(LieOptimizer):
 
         @functools.wraps(func)
         def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            watched = torch.compiler.is_compiling() or _torch.step_is_watched(self)
+            watched = torch.compiler.is_compiling() or torch_internals.step_is_watched(self)
             return (wrapped if watched else func)(self, *args, **kwargs)
 
         return step
@@ -74,13 +74,13 @@ class FirstOrder(LieOptimizer):
                 run.step(batch, scalars)
         return loss
 
-    @_torch.never_traced
+    @torch_internals.never_traced
     def _before_graph(self) -> list[run.GraphUpdate]:
         params = [param for options in self.param_groups for param in options["params"]]
         updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
         return updates
 
-    @_torch.never_traced
+    @torch_internals.never_traced
     @torch.no_grad()
     def _after_graph(self) -> None:
         while self._write_backs:
@@ -162,7 +162,7 @@ def gradient(
 def write(skipped: Tensor | None, buffers: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     """Set the state of all elements but the skipped ones."""
     if skipped is None:
-        _torch.copy_each(list(buffers), list(values))
+        torch_internals.copy_each(list(buffers), list(values))
         return
     traced = torch.compiler.is_compiling()
     for buffer, value in zip(buffers, values, strict=True):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._scalars import Scalars
+from ..common.scalars import Scalars
 from ..engine.admission import Place
 from ..engine.batch import Batch
 from ..engine.placement import local

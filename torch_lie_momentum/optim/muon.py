@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._matrices import as_complex
-from .._precision import exact
-from .._products import embedded_norm
-from .._scalars import Scalars
+from ..common.matrices import as_complex
+from ..common.precision import exact
+from ..common.products import embedded_norm
+from ..common.scalars import Scalars
 from ..engine.placement import local, real
 from ..engine.rule import Rule
 from ..engine.state import State

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._precision import exact_matmuls, working_dtype
-from .._warnings import warn
+from ..common.precision import exact_matmuls, working_dtype
+from ..common.warning import warn
 from ..engine import checks, placement
 from ..engine.admission import Place
 from ..groups.base import Constrained

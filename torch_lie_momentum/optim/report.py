@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._precision import exact_matmuls, working_dtype
+from ..common.precision import exact_matmuls, working_dtype
 from ..engine import checks
 from ..engine.gate import overruns
 from ..engine.placement import local

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from .. import _torch
+from ..common import torch_internals
 from . import checkpoint
 from .options import NOT_NEGATIVE
 
@@ -171,10 +171,10 @@ class LagrangianSchedule(LRScheduler):
         loaded = self._written is not None and self._written is not self.optimizer.param_groups[0]
         if epoch < 0 or loaded:
             vars(self)["last_epoch"] = epoch
-            _torch.set_last_lr(self, self._lrs())
+            torch_internals.set_last_lr(self, self._lrs())
             self._written = self.optimizer.param_groups[0]
         else:
             vars(self)["last_epoch"] = epoch - 1
-            _torch.set_step_count(self, 0)
+            torch_internals.set_step_count(self, 0)
             self.step()
-        _torch.set_step_count(self, epoch + 1)
+        torch_internals.set_step_count(self, epoch + 1)

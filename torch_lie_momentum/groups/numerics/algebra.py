@@ -8,7 +8,7 @@ import zlib
 import torch
 from torch import Tensor
 
-from ..._matrices import identity_like
+from ...common.matrices import identity_like
 
 
 class Algebra:

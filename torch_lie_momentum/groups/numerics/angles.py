@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._limits import SKEW_LIMIT
-from ..._products import norm
+from ...common.limits import SKEW_LIMIT
+from ...common.products import norm
 
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 

@@ -1,11 +1,11 @@
-"""Products along dimensions of length three, which keep the layouts of `_products`."""
+"""Products along dimensions of length three, which keep the layouts of `common.products`."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from ..._products import batch_innermost
+from ...common.products import batch_innermost
 
 
 def cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:

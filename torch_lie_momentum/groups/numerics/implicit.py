@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._matrices import identity_like, matrix_exp
+from ...common.matrices import identity_like, matrix_exp
 from .algebra import Algebra
 
 _ITERATIONS = 40

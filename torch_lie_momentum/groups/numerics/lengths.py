@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._products import embedded_norm, norm, product
+from ...common.products import embedded_norm, norm, product
 
 # From this size, multiplying by a few vectors costs far less than multiplying by a matrix.
 _WORTH_PROBES, _PROBES = 256, 8

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._matrices import finite, identity_like, nearest_orthonormal, widest
-from ..._products import add_product, norm, product
+from ...common.matrices import finite, identity_like, nearest_orthonormal, widest
+from ...common.products import add_product, norm, product
 from .polynomials import Fit, fit, rounded_up
 
 _Numbers = TypeVar("_Numbers", float, Tensor)

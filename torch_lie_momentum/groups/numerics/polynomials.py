@@ -18,8 +18,8 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ..._matrices import identity_like
-from ..._products import add_product, product
+from ...common.matrices import identity_like
+from ...common.products import add_product, product
 
 #: Takes the matrices, and their squares if they are known.
 Fit = Callable[..., Tensor]

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._limits import SKEW_LIMIT
-from ..._matrices import finite, matrix_exp, real_if_real, widest
-from ..._products import product
+from ...common.limits import SKEW_LIMIT
+from ...common.matrices import finite, matrix_exp, real_if_real, widest
+from ...common.products import product
 from . import angles, lengths
 from .polynomials import Fit, fit, rounded_up
 

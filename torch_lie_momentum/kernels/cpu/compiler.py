@@ -39,7 +39,7 @@ def _work(typing_context: Any, job: Any, name: Any) -> Any:
 def _source_digest() -> str:
     """Numba drops its cache only when this one file changes, but the code comes from them all."""
     kernels = Path(__file__).parents[1]
-    sources = sorted([*kernels.rglob("*.py"), *kernels.parent.glob("_*.py")])
+    sources = sorted([*kernels.rglob("*.py"), *kernels.parent.glob("common/*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 

@@ -9,7 +9,7 @@ from ctypes import addressof, c_char
 import numpy as np
 import torch
 
-from ..._scalars import Scalars
+from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
 from ..table import Table, Variant
 from . import threads

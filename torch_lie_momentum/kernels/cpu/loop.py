@@ -7,7 +7,7 @@ import functools
 from llvmlite import ir
 from numba.core import cgutils
 
-from ..._scalars import Scalars
+from ...common.scalars import Scalars
 from .. import step
 from ..lanes import Lanes, Vector
 from ..table import Variant

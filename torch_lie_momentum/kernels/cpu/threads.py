@@ -13,7 +13,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from ... import _torch
+from ...common import torch_internals
 
 _FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
 
@@ -34,10 +34,10 @@ _OWNER = None if _began_as_a_fork() else os.getpid()
 @functools.cache
 def _runtime() -> Any:
     """The OpenMP runtime that torch links to, if it has GNU's interface."""
-    if _torch.library_path is None:
+    if torch_internals.library_path is None:
         return None
     try:
-        runtime = ctypes.CDLL(_torch.library_path)
+        runtime = ctypes.CDLL(torch_internals.library_path)
         pointer, number = ctypes.c_void_p, ctypes.c_uint
         runtime.GOMP_parallel.argtypes = [pointer, pointer, number, number]
         runtime.GOMP_parallel.restype = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ..._limits import FAR_OFF, LEAST_BOTTOM_ROW
+from ...common.limits import FAR_OFF, LEAST_BOTTOM_ROW
 from ..lanes import Lanes, Vector, cross, dot, filled_like, size
 from ..solvers import turn
 from .rotations import (

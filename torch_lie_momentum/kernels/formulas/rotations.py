@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._limits import FAR_OFF
+from ...common.limits import FAR_OFF
 from ..lanes import Lanes, Vector, choose, cross, dot
 from ..lengths import Length, length_of
 from ..solvers import Turn, change, turn

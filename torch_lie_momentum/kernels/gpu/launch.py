@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._scalars import Scalars
+from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
 from ..table import Table, Variant
 from . import formula_source

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..._scalars import Scalars
+from ...common.scalars import Scalars
 from .. import step
 from ..lanes import Lanes, Vector
 from ..table import Variant

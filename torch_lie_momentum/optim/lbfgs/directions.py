@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._precision import exact_matmuls
+from ...common.precision import exact_matmuls
 from .line_search import Sample
 from .objective import Evaluation, Objective
 from .preconditioners import Preconditioner, UsersPreconditioner

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._precision import exact_matmuls
+from ...common.precision import exact_matmuls
 from ...engine import placement
 from .product import Factor, spread
 from .residuals import Input, Residuals, rows_of

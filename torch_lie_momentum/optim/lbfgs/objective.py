@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _torch
-from ..._precision import exact_matmuls
+from ...common import torch_internals
+from ...common.precision import exact_matmuls
 from ...engine import checks
 from .line_search import Sample
 from .product import Factor, Product, place_at, values_of
@@ -54,7 +54,7 @@ class Objective:
     def maths(self) -> Iterator[None]:
         """The modes for our own maths. The user's closure must run outside them."""
         # Inference mode makes each op cheaper, but a user's manifold may need autograd.
-        mode = torch.no_grad() if self._custom else _torch.inference_mode(True)
+        mode = torch.no_grad() if self._custom else torch_internals.inference_mode(True)
         with exact_matmuls(self._device), mode:
             yield
 

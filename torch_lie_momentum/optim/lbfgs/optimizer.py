@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ... import _torch
-from ..._precision import working_dtype
-from ..._warnings import warn
+from ...common import torch_internals
+from ...common.precision import working_dtype
+from ...common.warning import warn
 from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
 from ...engine.state import State, Tails
@@ -41,7 +41,7 @@ _NO_GRADIENT = (
 )
 
 
-class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
+class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
     """L-BFGS with a line search, for rotations, poses, orthogonal and ordinary weights.
 
     It is for losses that see all the data, and has no `lr`. It is the textbook method on vectors of
@@ -126,7 +126,7 @@ class LieLBFGS(LieOptimizer, _torch.TellsOfGradScaler):
     ) -> Tensor:
         return history.oldest_first(state["s"], group)[-1]
 
-    @_torch.never_traced
+    @torch_internals.never_traced
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take up to `max_iter` iterations, and return the loss from before them.

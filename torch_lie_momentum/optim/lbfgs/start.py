@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._precision import exact_matmuls
+from ...common.precision import exact_matmuls
 from ...engine import checks
 from ...engine.batching import PROJECTION_PASSES
 from ...groups.base import Constrained

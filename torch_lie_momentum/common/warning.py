@@ -6,7 +6,7 @@ import inspect
 import traceback
 import warnings
 
-_LIBRARIES = ("torch", __package__)
+_LIBRARIES = ("torch", __name__.partition(".")[0])
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

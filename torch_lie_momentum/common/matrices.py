@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._limits import FAR_OFF
-from ._precision import exact, working_dtype
+from .limits import FAR_OFF
+from .precision import exact, working_dtype
 
 _ORDERS = 3
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor
 
-from . import _torch
+from . import torch_internals
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _HALVES = (torch.float16, torch.bfloat16)
@@ -94,9 +94,9 @@ def exact(function: _Function) -> _Function:
 
 
 def _is_reduced() -> bool:
-    if not _torch.has_backend_precisions:
+    if not torch_internals.has_backend_precisions:
         return torch.get_float32_matmul_precision() != "highest"
-    return not _REDUCED.isdisjoint(starmap(_torch.read_precision, _MATMULS))
+    return not _REDUCED.isdisjoint(starmap(torch_internals.read_precision, _MATMULS))
 
 
 def _raise_matmul_precision(restore: ExitStack) -> None:
@@ -104,16 +104,16 @@ def _raise_matmul_precision(restore: ExitStack) -> None:
 
     Reading `allow_tf32` raises while they do not, and TunableOp reads it within a matmul.
     """
-    if not _torch.has_backend_precisions:
+    if not torch_internals.has_backend_precisions:
         _raise_old_setting(restore)
         return
     # Restoring the old setting writes the new ones too, so theirs are restored after it.
     for (backend, op), own in _own_settings().items():
-        restore.callback(_torch.write_precision, backend, op, own)
+        restore.callback(torch_internals.write_precision, backend, op, own)
     with suppress(RuntimeError):  # it cannot be read if the user has set the new ones
         _raise_old_setting(restore)
     for key in _MATMULS:
-        _torch.write_precision(*key, "ieee")
+        torch_internals.write_precision(*key, "ieee")
     _raise_old_setting(restore)
 
 
@@ -128,7 +128,7 @@ def _own_settings() -> dict[tuple[str, str], str]:
     """Reading a setting shows what it inherits. With its parents cleared, it shows its own."""
     with ExitStack() as parents:
         for backend, op in _PARENTS:
-            if (own := _torch.read_precision(backend, op)) != "none":
-                parents.callback(_torch.write_precision, backend, op, own)
-                _torch.write_precision(backend, op, "none")
-        return {key: _torch.read_precision(*key) for key in _MATMULS}
+            if (own := torch_internals.read_precision(backend, op)) != "none":
+                parents.callback(torch_internals.write_precision, backend, op, own)
+                torch_internals.write_precision(backend, op, "none")
+        return {key: torch_internals.read_precision(*key) for key in _MATMULS}

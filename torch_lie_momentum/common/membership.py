@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ._limits import FAR_OFF, LEAST_BOTTOM_ROW
+from .limits import FAR_OFF, LEAST_BOTTOM_ROW
 
 _MATRIX = (-2, -1)
 

@@ -1,0 +1,1 @@
+"""What several folders use. It imports from none of them."""
