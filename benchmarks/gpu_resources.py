@@ -19,7 +19,7 @@ import measure
 from torch_lie_momentum.kernels import step
 from torch_lie_momentum.kernels.calls import Pass
 from torch_lie_momentum.kernels.gpu import formula_source, launch, source
-from torch_lie_momentum.kernels.table import Variant
+from torch_lie_momentum.kernels.step_table import Variant
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)

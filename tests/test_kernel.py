@@ -13,7 +13,7 @@ import torch
 import torch_lie_momentum as tlm
 from helpers import CASE, F32, OPTIMIZERS, ROOT, close, feed, identical, program, rotations
 from torch_lie_momentum.kernels.cpu import compiler, threads
-from torch_lie_momentum.kernels.table import Variant
+from torch_lie_momentum.kernels.step_table import Variant
 
 ONE_STEP = """
     import sys, warnings, torch, torch_lie_momentum as tlm

@@ -30,7 +30,7 @@ from helpers import (
 )
 from torch_lie_momentum.kernels import layouts, loading, rules
 from torch_lie_momentum.kernels.gpu import launch
-from torch_lie_momentum.kernels.table import Variant
+from torch_lie_momentum.kernels.step_table import Variant
 
 pytestmark = [
     pytest.mark.slow,

@@ -8,8 +8,8 @@ from ..groups.base import Motion
 from ..kernels import loading
 from ..kernels.cpu.launch import CpuKernel
 from ..kernels.gpu.launch import TritonKernel
-from ..kernels.table import Variant
-from . import probe
+from ..kernels.step_table import Variant
+from . import step_probe
 from .slot import Slot
 
 
@@ -54,5 +54,5 @@ def _load(variant: Variant, triton: bool, slot: Slot, motion: Motion) -> Any:
 
 def _triton(variant: Variant, slot: Slot, motion: Motion) -> TritonKernel:
     kernel = TritonKernel(variant, slot.device)
-    probe.compare(kernel, variant, slot, motion)
+    step_probe.compare(kernel, variant, slot, motion)
     return kernel

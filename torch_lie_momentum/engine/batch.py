@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ..groups.base import Motion
-from ..kernels.table import Table
+from ..kernels.step_table import Table
 from .slot import Slot
 from .state import State
 

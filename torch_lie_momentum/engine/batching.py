@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group, Motion
-from ..kernels.table import Table
+from ..kernels.step_table import Table
 from . import backends, gate, members
 from .admission import Place
 from .batch import Batch

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..common import torch_internals
 from ..kernels import memory
 from ..kernels.memory import extent, passes
-from ..kernels.table import Table
+from ..kernels.step_table import Table
 from . import placement
 
 

@@ -10,7 +10,7 @@ from ..common.scalars import Scalars
 from . import rules
 from .lanes import Lanes, Vector, size
 from .layouts import Layout, layouts
-from .table import Variant
+from .step_table import Variant
 
 
 class Result(NamedTuple):

@@ -19,8 +19,8 @@ from ..kernels import loading, memory
 from ..kernels.calls import Pass
 from ..kernels.cpu.launch import CpuFormula
 from ..kernels.gpu.launch import TritonFormula
-from . import fused, probe, tensor_forms
-from .tables import Shape, table_of
+from . import formula_probe, fused, tensor_forms
+from .batch_table import Shape, table_of
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 # With no gradient, fewer elements than this are not worth loading a compiler.
@@ -88,7 +88,7 @@ def _load(variant: Pass, device: torch.device) -> Any:
         if not triton:
             return CpuFormula(variant)
         kernel = TritonFormula(variant, device)
-        probe.compare(kernel, variant, device)
+        formula_probe.compare(kernel, variant, device)
         return kernel
 
     key = variant, device

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tables import Table
+from .batch_table import Table
 
 
 def forward(kernel: Any, table: Table, inputs: Sequence[Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...common.limits import SKEW_LIMIT
 from ...common.matrices import finite, matrix_exp, real_if_real, widest
 from ...common.products import product
-from . import angles, lengths
+from . import angles, longest_plane
 from .polynomials import Fit, fit, rounded_up
 
 # Beyond these a polynomial would lose digits, or not converge.
@@ -26,7 +26,7 @@ def change(step: Tensor, retraction: str) -> tuple[Tensor, ...]:
     """T − I for steps ``(batch, n, n)``. Then, unless none are, which were skipped and cut."""
     square, eps = product(step, step), torch.finfo(step.dtype).eps
     # The skew law ends at a step of 1.3, so its bound must not be far above the truth.
-    bounds = lengths.bounds(square, tight=retraction == "skew")
+    bounds = longest_plane.bounds(square, tight=retraction == "skew")
     longest = ((bounds if step.shape[0] == 1 else bounds.max()).item() / 2**0.5) ** 0.5
     if longest <= _LONGEST[retraction] and (law := _fit(retraction, eps, rounded_up(longest, 16))):
         return (law(step, square),)

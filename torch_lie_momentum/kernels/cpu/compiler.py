@@ -12,7 +12,7 @@ import numba
 from numba.extending import intrinsic
 
 from ..calls import Pass
-from ..table import Variant
+from ..step_table import Variant
 from .formula_loop import FormulaWorker
 from .loop import Worker
 

@@ -11,7 +11,7 @@ import torch
 
 from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
-from ..table import Table, Variant
+from ..step_table import Table, Variant
 from . import threads
 from .job import FORMULA_PIECE, PIECE_BLOCKS, VECTOR_BYTES, Header
 

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from ...common.scalars import Scalars
 from .. import step
 from ..lanes import Lanes, Vector
-from ..table import Variant
+from ..step_table import Variant
 from . import simd
 from .blocks import Array, each_block, smaller
 from .job import PIECE_BLOCKS, VECTOR_BYTES, Header

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
-from ..table import Table, Variant
+from ..step_table import Table, Variant
 from . import formula_source
 from .source import INTEGERS, block_size, source
 

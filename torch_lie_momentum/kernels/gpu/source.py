@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from ...common.scalars import Scalars
 from .. import step
 from ..lanes import Lanes, Vector
-from ..table import Variant
+from ..step_table import Variant
 from .printer import Line, Printer
 
 INTEGERS = ("rows", "passes", "on_device", *Scalars._fields)

@@ -80,7 +80,7 @@ class Descent:
     def _rounding(self) -> float:
         """Rounding the loss, and rounding the parameters, each change it by about this much."""
         best = self.best
-        pairs = zip(*map(self.space.bundles.stacked, (best.grads, best.point)), strict=True)
+        pairs = zip(*map(self.space.stacking.stacked, (best.grads, best.point)), strict=True)
         sway = math.hypot(*(_norm(grad * values) for grad, values in pairs))
         # Where all is zero, take the rounding of a parameter of size one.
         return self._eps * (abs(best.loss) + sway or _norm(best.gradient))

@@ -64,7 +64,7 @@ class Objective:
         loss = self._closure()
         with self.maths():
             found = self._read(point, loss)
-            tensors = found.gradient, *self.space.bundles.stacked(point)
+            tensors = found.gradient, *self.space.stacking.stacked(point)
             total = loss + sum(tensor.sum().item() for tensor in tensors)
             if not math.isfinite(total):
                 self._count_skipped(found.gradient)

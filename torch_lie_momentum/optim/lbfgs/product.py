@@ -16,7 +16,7 @@ from ...engine import placement
 from ...engine.admission import Place
 from ...engine.state import State
 from ...groups.base import Constrained, Group, Motion
-from .bundles import Bundles
+from .stacking import Stacking
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter
 
@@ -56,9 +56,9 @@ class Block(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """One part of all the vectors of one bundle, such as their rotations."""
+    """One part of all the vectors of one stack, such as their rotations."""
 
-    bundle: int
+    stack: int
     part: int
     shape: tuple[int, ...]
 
@@ -74,7 +74,7 @@ def _pieces_of(index: int, group: Group, point: Tensor) -> list[_Piece]:
 
 
 def _kind(factor: Factor, values: Tensor) -> Hashable:
-    """Equal for factors that can share a bundle."""
+    """Equal for factors that can share a stack."""
     if factor.group.uniform and factor.fixed is None and values.numel() <= _WORTH_STACKING:
         return factor.place.group_index, factor.group, values.shape, values.dtype, values.device
     return id(factor)
@@ -84,16 +84,16 @@ class Product:
     """A point is a list of tensors. In a flat vector, each block of like entries is one run.
 
     Entries are alike if they share their param group, their group and their part of its vectors.
-    Callers pass a tensor for each factor. The maths is done on one for each bundle.
+    Callers pass a tensor for each factor. The maths is done on one for each stack.
     """
 
     def __init__(self, factors: list[Factor], point: list[Tensor]) -> None:
         self.factors, self._point = factors, point
         self._dtype = functools.reduce(torch.promote_types, (each.dtype for each in point))
-        self.bundles = Bundles([*map(_kind, factors, point)])
-        #: A factor of each bundle. The others have the same group and motion.
-        self._leaders = [factors[indices[0]] for indices in self.bundles.members]
-        self._stacks = self.bundles.stacked(point)
+        self.stacking = Stacking([*map(_kind, factors, point)])
+        #: A factor of each stack. The others have the same group and motion.
+        self._leaders = [factors[indices[0]] for indices in self.stacking.members]
+        self._stacks = self.stacking.stacked(point)
         blocks: dict[Any, list[_Piece]] = defaultdict(list)
         for index, (leader, values) in enumerate(zip(self._leaders, self._stacks, strict=True)):
             for piece in _pieces_of(index, leader.group, values):
@@ -101,7 +101,7 @@ class Product:
         self._pieces = [piece for block in blocks.values() for piece in block]
         self._piece_sizes = [piece.size for piece in self._pieces]
         self.blocks = [
-            Block(sum(piece.size for piece in pieces), self._leaders[pieces[0].bundle].group.custom)
+            Block(sum(piece.size for piece in pieces), self._leaders[pieces[0].stack].group.custom)
             for pieces in blocks.values()
         ]
         self._fixed: Tensor | None = None
@@ -128,10 +128,10 @@ class Product:
 
     def flatten(self, vectors: Sequence[Tensor], lead: tuple[int, ...] = ()) -> Tensor:
         """`lead` is the shape of any dimensions that come before a vector's own."""
-        return self._flat(self.bundles.stacked(vectors, len(lead)), lead)
+        return self._flat(self.stacking.stacked(vectors, len(lead)), lead)
 
     def unflatten(self, flat: Tensor) -> list[Tensor]:
-        return self.bundles.separate(self._by_bundle(flat), flat.dim() - 1)
+        return self.stacking.separate(self._by_stack(flat), flat.dim() - 1)
 
     def _flat(self, stacks: Sequence[Tensor], lead: tuple[int, ...] = ()) -> Tensor:
         if len(self._pieces) == 1:
@@ -140,27 +140,27 @@ class Product:
             vector.split(leader.group.blocks, -1) if leader.group.blocks else [vector]
             for leader, vector in zip(self._leaders, stacks, strict=True)
         ]
-        runs = [parts[piece.bundle][piece.part].reshape(*lead, -1) for piece in self._pieces]
+        runs = [parts[piece.stack][piece.part].reshape(*lead, -1) for piece in self._pieces]
         return torch.cat([run.to(self._point[0].device, self._dtype) for run in runs], -1)
 
-    def _by_bundle(self, flat: Tensor) -> list[Tensor]:
+    def _by_stack(self, flat: Tensor) -> list[Tensor]:
         lead = flat.shape[:-1]
         if len(self._pieces) == 1:
             return [flat.reshape(lead + self._pieces[0].shape)]
         parts: list[list[Tensor]] = [[] for _ in self._leaders]
         for piece, run in zip(self._pieces, flat.split(self._piece_sizes, -1), strict=True):
             part = run.reshape(lead + piece.shape)
-            parts[piece.bundle].append(part.to(self._stacks[piece.bundle]))
+            parts[piece.stack].append(part.to(self._stacks[piece.stack]))
         return [each[0] if len(each) == 1 else torch.cat(each, -1) for each in parts]
 
     def _each(
         self, method: Callable[[Group], Any], point: list[Tensor], flat: Tensor
     ) -> list[Tensor]:
-        rows = zip(self._leaders, self.bundles.stacked(point), self._by_bundle(flat), strict=True)
+        rows = zip(self._leaders, self.stacking.stacked(point), self._by_stack(flat), strict=True)
         return [method(leader.group)(values, vector) for leader, values, vector in rows]
 
     def covectors(self, point: list[Tensor], flat: Tensor) -> list[Tensor]:
-        return self.bundles.separate(self._each(lambda group: group.covector, point, flat))
+        return self.stacking.separate(self._each(lambda group: group.covector, point, flat))
 
     def covector(self, point: list[Tensor], flat: Tensor) -> Tensor:
         if self._weights is not None:
@@ -172,29 +172,29 @@ class Product:
 
     def gradient(self, point: list[Tensor], grads: list[Tensor]) -> Tensor:
         """∇φ, from autograd's gradients."""
-        rows = zip(self._leaders, *map(self.bundles.stacked, (point, grads)), strict=True)
+        rows = zip(self._leaders, *map(self.stacking.stacked, (point, grads)), strict=True)
         vectors = [f.group.gradient(p, grad, f.motion.left, 1.0) for f, p, grad in rows]
         return self.without_fixed(self._flat(vectors))
 
     def velocity(self, start: list[Tensor], end: list[Tensor], direction: Tensor) -> Tensor:
         """At the end of a move along `direction`."""
-        vectors = self._by_bundle(direction)
-        rows = zip(self._leaders, *map(self.bundles.stacked, (start, end)), vectors, strict=True)
+        vectors = self._by_stack(direction)
+        rows = zip(self._leaders, *map(self.stacking.stacked, (start, end)), vectors, strict=True)
         found = [leader.group.velocity(a, b, vector) for leader, a, b, vector in rows]
         return direction if all(map(is_, found, vectors)) else self._flat(found)
 
     def moved(self, point: list[Tensor], step: Tensor, remove_drift: bool) -> list[Tensor] | None:
         """A new point, or None if a group could not take the whole step."""
-        result, stacks, vectors = [], self.bundles.stacked(point), self._by_bundle(step)
+        result, stacks, vectors = [], self.stacking.stacked(point), self._by_stack(step)
         for index, leader in enumerate(self._leaders):
             group, values = leader.group, stacks[index].clone()
             saturated = group.move(values, vectors[index], leader.motion, []).saturated
             if saturated is not None and saturated.any():
-                members = self.bundles.members[index]
+                members = self.stacking.members[index]
                 for i, mask in zip(members, saturated.reshape(len(members), -1), strict=True):
                     self.factors[i].state["saturated"] += mask.count_nonzero()
                 return None
             if remove_drift and isinstance(group, Constrained) and group.drifts:
                 values = group.without_drift(values)
             result.append(leader.keeping_fixed(stacks[index], values))
-        return self.bundles.separate(result)
+        return self.stacking.separate(result)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.scalars import Scalars
 from ..groups.base import Constrained, Motion
 from ..kernels.gpu.source import block_size
-from ..kernels.table import Variant
+from ..kernels.step_table import Variant
 from . import gate, kernel_path, tensor_path
 from .batch import Batch
 from .slot import Slot

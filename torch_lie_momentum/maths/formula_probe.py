@@ -14,7 +14,7 @@ from torch import Tensor
 from ..kernels.calls import Pass
 from ..kernels.formulas import FORMULAS
 from . import fused, tensor_forms
-from .tables import table_of
+from .batch_table import table_of
 
 _ROWS = 2
 

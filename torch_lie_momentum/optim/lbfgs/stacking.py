@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 
-class Bundles:
-    """Converts between a tensor for each parameter and one for each bundle."""
+class Stacking:
+    """Converts between a tensor for each parameter and one for each stack."""
 
     def __init__(self, kinds: Sequence[Hashable]) -> None:
-        """Parameters of one kind make a bundle."""
+        """Parameters of one kind make a stack."""
         members = defaultdict(list)
         for index, kind in enumerate(kinds):
             members[kind].append(index)
-        #: The parameters' indices, for each bundle.
+        #: The parameters' indices, for each stack.
         self.members: list[list[int]] = list(members.values())
         self._count = len(kinds)
 
