@@ -31,9 +31,9 @@ import torch_lie_momentum as tlm
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import bal
 import bundle_adjustment
-from bal import Scene
+from support import bal
+from support.bal import Scene
 
 # A BAL camera looks along −z with y up. The peers' look along z with y down.
 FLIP = torch.diag(torch.tensor([1.0, -1, -1, 1], dtype=torch.float64))

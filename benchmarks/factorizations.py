@@ -21,8 +21,7 @@ import measure
 import pose_graphs
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import bal
-import g2o
+from support import bal, g2o
 
 
 def first_matrix(path: Path) -> sparse.csc_matrix:

@@ -25,10 +25,9 @@ from measure import microseconds
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import g2o
 import neural_field
-import synthetic
-from graphs import Graph
+from support import g2o, synthetic
+from support.graphs import Graph
 
 LR = 1e-4
 Loss = Callable[[], Tensor]

@@ -10,9 +10,9 @@ from pathlib import Path
 import measure
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import digits
 import orthogonal_cnn
 import orthogonal_rnn
+from support import digits
 
 MODELS = {
     "rnn_near": ("RNN, `--spread 0.02`", orthogonal_rnn, ["--spread", "0.02"]),

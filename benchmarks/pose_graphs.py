@@ -25,11 +25,8 @@ from torch import Tensor
 import measure
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import chordal
-import g2o
-import graphs
 import pose_graph
-import synthetic
+from support import chordal, g2o, graphs, synthetic
 
 TURNS = 5
 CLOSE_ENOUGH = 1 + 1e-6

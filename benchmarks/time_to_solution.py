@@ -27,10 +27,8 @@ import torch_lie_momentum as tlm
 from solvers import ONLY_IN_3D, SOLVERS, Cost, Solver
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import g2o
-import graphs
 import rotation_averaging
-import synthetic
+from support import g2o, graphs, synthetic
 
 MOST_EVALUATIONS, MOST_SECONDS, TURNS = 4000, 20, 5
 Options = dict[str, Any]

@@ -15,11 +15,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import bal
-import graph_command
-import runs
 import torch_lie_momentum as tlm
-from bal import Scene
+from support import bal, graph_command, runs
+from support.bal import Scene
 from torch_lie_momentum import se3, so3
 
 ITERATIONS = 10  # in a step, after which the logger writes

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
-import runs
 import torch_lie_momentum as tlm
+from support import runs
 
 CAMERAS = 100
 

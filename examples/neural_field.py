@@ -15,9 +15,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-import runs
-import synthetic
 import torch_lie_momentum as tlm
+from support import runs, synthetic
 
 CHANNELS, READINGS = 12, 400
 Field = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ import geoopt
 from torch import Tensor, nn
 from torch.func import functional_call
 
-import digits
+from support import digits
 
 LRS = {
     "LieMomentum": (0.03, 0.1, 0.3),

@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-import digits
+from support import digits
 
 HIDDEN = 64
 LRS = {

@@ -13,8 +13,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import runs
 import torch_lie_momentum as tlm
+from support import runs
 from torch_lie_momentum import so3
 
 IDENTITY = torch.eye(3, dtype=torch.float64)

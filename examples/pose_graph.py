@@ -16,14 +16,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import chordal
-import g2o
-import graph_command
-import graphs
-import runs
-import synthetic
 import torch_lie_momentum as tlm
-from graphs import Graph
+from support import chordal, g2o, graph_command, graphs, runs, synthetic
+from support.graphs import Graph
 from torch_lie_momentum import se3
 
 ITERATIONS = 10  # in a step, after which the logger writes

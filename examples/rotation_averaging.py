@@ -14,14 +14,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import chordal
-import g2o
-import graph_command
-import graphs
-import runs
-import synthetic
 import torch_lie_momentum as tlm
-from graphs import Graph
+from support import chordal, g2o, graph_command, graphs, runs, synthetic
+from support.graphs import Graph
 
 TOLERANCE, PATIENCE = 1e-10, 50  # it has converged once the loss keeps within this for so long
 

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-import g2o
 import rotation_averaging
 import torch_lie_momentum as tlm
 from helpers import CASES, F64, close, descend, rotations
+from support import g2o
 from torch_lie_momentum import so3
 
 

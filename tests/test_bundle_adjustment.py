@@ -5,10 +5,10 @@ import bz2
 import pytest
 import torch
 
-import bal
 import bundle_adjustment
 import torch_lie_momentum as tlm
 from helpers import change, close, scalars, solve
+from support import bal
 
 LADYBUG = "problem-49-7776-pre.txt"
 # One camera at rest with f = 100 and k₁ = 0.1, which sees (1, 2, −10) at (10.05, 20.1).

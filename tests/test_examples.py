@@ -5,7 +5,6 @@ import re
 import pytest
 
 import bundle_adjustment
-import digits
 import neural_field
 import orthogonal_cnn
 import orthogonal_rnn
@@ -13,6 +12,7 @@ import paper_experiments
 import pose_graph
 import rotation_averaging
 from helpers import ROOT, change, python, scalars, torchrun
+from support import digits
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,9 @@ import os
 import pytest
 import torch
 
-import g2o
 import rotation_averaging
-import synthetic
 from helpers import close, identical
+from support import g2o, synthetic
 
 INFORMATION = " ".join(str(i + 99 * (i in (1, 7, 12, 16, 19, 21))) for i in range(1, 22))
 LINES = [

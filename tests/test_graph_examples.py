@@ -6,12 +6,11 @@ import torch
 from scipy.linalg import logm
 from scipy.spatial.transform import Rotation
 
-import g2o
 import pose_graph
 import rotation_averaging
-import synthetic
 import torch_lie_momentum as tlm
 from helpers import ROOT, change, close, scalars, solve
+from support import g2o, synthetic
 from torch_lie_momentum.engine import tensor_path
 
 AWKWARD = ROOT / "tests/data/awkward"

@@ -17,7 +17,6 @@ from torch.distributed.checkpoint.state_dict import (
     set_state_dict,
 )
 
-import g2o
 import rotation_averaging
 import torch_lie_momentum as tlm
 from helpers import (
@@ -35,6 +34,7 @@ from helpers import (
     scalars,
     solve,
 )
+from support import g2o
 from test_groups import FOREIGN, foreign
 from torch_lie_momentum.optim.lbfgs.secants import Secants
 

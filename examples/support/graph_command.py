@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import g2o
-import graphs
+from support import g2o, graphs
 
 
 def parser(description: str, out: str, steps: int) -> argparse.ArgumentParser:

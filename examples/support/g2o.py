@@ -16,9 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-import files
-import graphs
-from graphs import Graph
+from support import files, graphs
+from support.graphs import Graph
 from torch_lie_momentum import se3, so3
 
 

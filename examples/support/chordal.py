@@ -8,9 +8,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-import graphs
 import torch_lie_momentum as tlm
-from graphs import Graph
+from support import graphs
+from support.graphs import Graph
 
 
 def rotations(graph: Graph, weights: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import files
+from support import files
 from torch_lie_momentum import se3, so3
 
 

@@ -23,8 +23,8 @@ from torch.nn.utils.parametrizations import orthogonal
 from torch.optim import Optimizer
 from tqdm import tqdm
 
-import runs
 import torch_lie_momentum as tlm
+from support import runs
 
 BATCH = 128
 Split = tuple[Tensor, Tensor]

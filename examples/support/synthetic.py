@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-import graphs
+from support import graphs
 from torch_lie_momentum import se3, so3
 
 ROTATION_NOISE, TRANSLATION_NOISE = 0.03, 0.05

@@ -1,0 +1,1 @@
+"""What the example scripts import: file formats, made-up data, and the command line."""
