@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parent
 EXAMPLES, PICTURES = DOCS.parent / "examples", DOCS / "pictures"
-sys.path += [str(EXAMPLES), str(DOCS.parent / "tests")]
+sys.path += [str(EXAMPLES), str(DOCS.parent)]
 
 TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
 FLAGS = {
@@ -57,7 +57,7 @@ def momentum(name: str, scratch: Path) -> None:
 
 def tensorboard(name: str, scratch: Path) -> None:
     """The real server, on the run of the getting-started page."""
-    from browsers import chromium, tensorboard_url
+    from tests.support.browsers import chromium, tensorboard_url
 
     page = (DOCS / "getting-started.md").read_text("utf-8")
     program = "".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S))

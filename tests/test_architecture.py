@@ -2,7 +2,7 @@ import ast
 import graphlib
 import importlib.util
 
-from helpers import ROOT
+from tests.support.helpers import ROOT
 
 PACKAGE = "torch_lie_momentum"
 

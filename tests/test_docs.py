@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from helpers import ROOT
+from tests.support.helpers import ROOT
 from torch_lie_momentum.optim import adam, momentum, muon, project
 from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
 from torch_lie_momentum.optim.lbfgs import residuals

@@ -1,0 +1,84 @@
+"""Each example, run briefly: its result, its picture and its logs."""
+
+import re
+
+import pytest
+
+import bundle_adjustment
+import neural_field
+import orthogonal_cnn
+import orthogonal_rnn
+import paper_experiments
+import pose_graph
+import rotation_averaging
+from support import digits
+from tests.support.helpers import ROOT, change, python, scalars, torchrun
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        paper_experiments,
+        rotation_averaging,
+        pose_graph,
+        bundle_adjustment,
+        neural_field,
+        orthogonal_rnn,
+        orthogonal_cnn,
+    ],
+)
+def test_help(example, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        example.main(["--help"])
+    assert "--out" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_paper_experiments(run, tmp_path):
+    run(paper_experiments, "--only", 1)
+    assert len(list((tmp_path / "experiment1").iterdir())) == 9
+    assert scalars(tmp_path / "experiment1/exp_nag")["loss"][10] == pytest.approx(
+        0.003944035173317815
+    )
+
+
+@pytest.mark.slow
+def test_neural_field_recovers_the_poses(run, tmp_path):
+    output = run(neural_field, "--sensors", 40, "--steps", 600)
+    for label in ("rotation", "position"):
+        before, after = change(label, output)
+        assert after < before / 10
+    assert {"poses/step_angle", "field/grad_norm", "error/degrees"} <= set(scalars(tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("example", "epochs"), [(orthogonal_rnn, 4), (orthogonal_cnn, 2)])
+def test_every_method_learns_on_the_orthogonal_networks(run, example, epochs, tmp_path):
+    output = run(example, "--epochs", epochs, "--methods", *digits.METHODS)
+    accuracies = [float(found) for found in re.findall(r"(\S+) ±", output)]
+    assert len(accuracies) == len(digits.METHODS) and min(accuracies) > 0.18  # chance is 0.1
+    for name in ("LieAdam", "LieMuon"):
+        assert max(scalars(tmp_path / name / "lr0.03_seed0")["group0/distance"].values()) < 2e-5
+
+
+@pytest.mark.slow
+def test_a_second_run_into_one_folder_is_a_curve_of_its_own(run, tmp_path):
+    for steps in (41, 1):
+        run(neural_field, "--sensors", 3, "--steps", steps)
+    assert [len(scalars(folder)["loss"]) for folder in (tmp_path, tmp_path / "run2")] == [3, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--fsdp"]])
+def test_the_distributed_example(flags, tmp_path):
+    output = torchrun(ROOT / "examples/distributed.py", *flags, "--out", tmp_path).stdout
+    assert float(re.search(r"degrees: (\S+)", output)[1]) < 0.01
+    assert len(scalars(tmp_path)["loss"]) == 200 and (tmp_path / "distributed.png").exists()
+
+
+@pytest.mark.slow
+def test_importing_the_package_is_silent_and_light():
+    check = "import sys; from torch_lie_momentum import *\n"
+    check += "print({'numba', 'tensorboard', 'triton'} & set(sys.modules))"
+    done = python("-W", "always", "-c", check)
+    assert (done.stdout.strip(), done.stderr) == ("set()", "")
