@@ -242,15 +242,13 @@ def test_a_resumed_run_is_bit_identical():
     identical(twin, w)
 
 
-def test_its_factors_go_with_it(monkeypatch):
-    from torch_lie_momentum.optim.lbfgs import gauss_newton
-
+def test_its_factors_go_with_it():
     w, _, function, inputs = chain()
     opt = tlm.LieLBFGS([w], preconditioner=tlm.Residuals(function, *inputs))
     gc.disable()
     try:
         solve(opt, opt.preconditioner, 1)
-        matrix = weakref.ref(gauss_newton._matrices[opt.preconditioner])
+        matrix = weakref.ref(opt._cache._matrix)
         opt.preconditioner = None
         assert matrix() is None
     finally:

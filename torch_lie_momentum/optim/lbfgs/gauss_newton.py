@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from .normal_matrix import NormalMatrix, Slot
 from .objective import Evaluation
 from .preconditioners import Preconditioner
 from .product import Product, place_at
-from .residuals import Input, Residuals
+from .residuals import Term
 from .secants import Operator
 
 # A derivative within this many roundings of its parameter's largest is itself only rounding.
@@ -27,33 +26,42 @@ _ROUNDINGS = 64
 
 
 class _Term(NamedTuple):
-    residuals: Residuals
-    inputs: list[Input]
+    term: Term
     variables: list[Variable]
 
 
-# By the first Residuals of a list. The pattern lasts from step to step. No number does, so that a
-# resumed run is bit-identical.
-_matrices: weakref.WeakKeyDictionary[Residuals, NormalMatrix] = weakref.WeakKeyDictionary()
+class MatrixCache:
+    """The pattern lasts from step to step. No number does, so a resumed run is bit-identical."""
+
+    def __init__(self) -> None:
+        self._matrix: NormalMatrix | None = None
+
+    def matrix(self, slots: list[list[Slot]], size: int) -> NormalMatrix:
+        if self._matrix is None or not self._matrix.has_pattern(slots, size):
+            self._matrix = NormalMatrix(slots, size)
+        return self._matrix
 
 
 def gauss_newton(
-    space: Product, start: Evaluation, terms: Sequence[Residuals]
+    space: Product, start: Evaluation, terms: Sequence[Term], cache: MatrixCache
 ) -> GaussNewton | None:
     """None if no input of the terms moves. Whatever is wrong with one of them shows here."""
     factors = {id(factor.param): i for i, factor in enumerate(space.factors)}
     used = []
-    for residuals in terms:
-        inputs = residuals._inputs()
+    for term in terms:
+        inputs = term.inputs
         has_rows = all(each.indices is None or each.indices.numel() for each in inputs)
         variables = []
         for position, each in enumerate(inputs):
             i = factors.get(id(each.param))
             if i is not None:
-                variables.append(Variable(position, i, space.factors[i]))
+                factor = space.factors[i]
+                variables.append(
+                    Variable(position, i, factor.group, factor.motion.left, factor.fixed)
+                )
         if variables and has_rows:
-            used.append(_Term(residuals, inputs, variables))
-    return GaussNewton(space, start, used) if used else None
+            used.append(_Term(term, variables))
+    return GaussNewton(space, start, used, cache) if used else None
 
 
 class GaussNewton(Preconditioner):
@@ -62,7 +70,9 @@ class GaussNewton(Preconditioner):
     The unknowns are the coordinates of each parameter that is an input, one after the other.
     """
 
-    def __init__(self, space: Product, start: Evaluation, terms: list[_Term]) -> None:
+    def __init__(
+        self, space: Product, start: Evaluation, terms: list[_Term], cache: MatrixCache
+    ) -> None:
         self._space, self._terms = space, terms
         #: The unknowns of each factor that has some, by its index.
         self._runs: dict[int, slice] = {}
@@ -70,11 +80,7 @@ class GaussNewton(Preconditioner):
         for i in sorted({variable.factor_index for term in terms for variable in term.variables}):
             self._runs[i] = slice(size, size + math.prod(space.vector_shape(i)))
             size = self._runs[i].stop
-        slots = [self._slots(term) for term in terms]
-        matrix = _matrices.get(terms[0].residuals)
-        if matrix is None or not matrix.has_pattern(slots, size):
-            matrix = _matrices[terms[0].residuals] = NormalMatrix(slots, size)
-        self._matrix = matrix
+        self._matrix = cache.matrix([self._slots(term) for term in terms], size)
         self._eps = max(torch.finfo(start.point[i].dtype).eps for i in self._runs)
         self._measured = np.ones(size, bool)
         #: One for each entry that moves and that no residual measures, or None if there is none.
@@ -89,7 +95,7 @@ class GaussNewton(Preconditioner):
         slots = []
         for variable in term.variables:
             run = self._runs[variable.factor_index]
-            param, index = term.inputs[variable.position]
+            param, index = term.term.inputs[variable.position]
             if index is None:
                 slots.append(Slot(np.array([run.start]), run.stop - run.start))
             else:
@@ -113,7 +119,7 @@ class GaussNewton(Preconditioner):
         return self._is_whole_loss and self._outside is None
 
     def _linearize(self, check: bool) -> list[Linearized]:
-        return [linearize(t.residuals, t.inputs, t.variables, check) for t in self._terms]
+        return [linearize(t.term, t.variables, check) for t in self._terms]
 
     def _factor(self, at: Evaluation, linearized: list[Linearized]) -> None:
         own_loss = sum(each.loss for each in linearized)
@@ -172,7 +178,9 @@ def _underdetermines(term: _Term, linearized: Linearized) -> bool:
     total loss, and can leave them in a poor minimum.
     """
     pairs = zip(term.variables, linearized.jacobians, strict=True)
-    indexed = [j for variable, j in pairs if term.inputs[variable.position].indices is not None]
+    indexed = [
+        j for variable, j in pairs if term.term.inputs[variable.position].indices is not None
+    ]
     return any(jacobian.shape[1] < jacobian.shape[2] for jacobian in indexed)
 
 
@@ -180,6 +188,6 @@ def _by_slot(term: _Term, linearized: Linearized) -> list[Tensor]:
     """An index of several columns gives its input a slot for each."""
     parts: list[Tensor] = []
     for variable, jacobian in zip(term.variables, linearized.jacobians, strict=True):
-        index = term.inputs[variable.position].indices
+        index = term.term.inputs[variable.position].indices
         parts += jacobian.chunk(1 if index is None else index[0].numel(), -1)
     return parts

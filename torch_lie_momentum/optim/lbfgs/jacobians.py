@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...common.precision import exact_matmuls
 from ...engine import placement
-from .product import Factor, spread
-from .residuals import Input, Residuals, rows_of
+from ...groups.base import Group
+from .residuals import Term, rows_of, spread
 
 
 class Variable(NamedTuple):
@@ -23,7 +23,9 @@ class Variable(NamedTuple):
 
     position: int  # among the inputs
     factor_index: int
-    factor: Factor
+    group: Group
+    left: bool
+    fixed: Tensor | None
 
 
 class Linearized(NamedTuple):
@@ -33,18 +35,17 @@ class Linearized(NamedTuple):
 
 
 @torch.enable_grad()
-def linearize(
-    residuals: Residuals, inputs: Sequence[Input], variables: Sequence[Variable], check: bool
-) -> Linearized:
+def linearize(term: Term, variables: Sequence[Variable], check: bool) -> Linearized:
     """At the parameters' present values. `check` looks for rows that depend on each other."""
+    inputs = term.inputs
     arguments = [rows_of(each.param.detach(), each.indices) for each in inputs]
     leaves = [arguments[variable.position].requires_grad_() for variable in variables]
     for variable, leaf in zip(variables, leaves, strict=True):
         param, index = inputs[variable.position]
-        if (mask := variable.factor.fixed) is not None:
+        if (mask := variable.fixed) is not None:
             fixed = rows_of(spread(mask, param).expand(param.shape), index)
             arguments[variable.position] = torch.where(fixed, leaf.detach(), leaf)
-    values = residuals._residuals(arguments, inputs)
+    values = term.residuals(arguments)
     check_finite(values)
     indexed = [inputs[variable.position].indices is not None for variable in variables]
     by_rows = [leaf for leaf, is_indexed in zip(leaves, indexed, strict=True) if is_indexed]
@@ -52,16 +53,16 @@ def linearize(
         _check_rows_are_independent(values, by_rows)
     columns = iter(_by_columns(values, by_rows))
 
-    weights, found = _weights(residuals, values.detach()), []
+    weights, found = _weights(term, values.detach()), []
     for variable, leaf, is_indexed in zip(variables, leaves, indexed, strict=True):
         if is_indexed:
-            jacobian = _coordinates(variable.factor, leaf, next(columns), 2).transpose(0, 1)
+            jacobian = _coordinates(variable, leaf, next(columns), 2).transpose(0, 1)
         else:
             jacobian = _of_a_whole(variable, leaf, values)
         jacobian = jacobian.cpu().double()
         found.append(jacobian if weights is None else jacobian * weights[:, None, None])
         _check_rows(found[-1], f"the derivative by input {variable.position}")
-    return Linearized(residuals._total(values.detach()).item(), found)
+    return Linearized(term.total(values.detach()).item(), found)
 
 
 def check_finite(values: Tensor) -> None:
@@ -91,13 +92,13 @@ def _by_columns(values: Tensor, leaves: Sequence[Tensor]) -> list[Tensor]:
     return [torch.stack(of_leaf) for of_leaf in zip(*columns, strict=True)]
 
 
-def _coordinates(factor: Factor, points: Tensor, derivatives: Tensor, kept_dims: int) -> Tensor:
+def _coordinates(variable: Variable, points: Tensor, derivatives: Tensor, kept_dims: int) -> Tensor:
     """From derivatives by the points' numbers, which have one dimension more, in front."""
-    group, derivatives = factor.group, placement.real(derivatives)
+    group, derivatives = variable.group, placement.real(derivatives)
     flat_shape = (-1, *group.shape)
     with torch.no_grad(), exact_matmuls(points.device):
         points = placement.real(points.detach()).expand_as(derivatives).reshape(flat_shape)
-        vectors = group.gradient(points, derivatives.reshape(flat_shape), factor.motion.left, 1.0)
+        vectors = group.gradient(points, derivatives.reshape(flat_shape), variable.left, 1.0)
         return group.covector(points, vectors).reshape(*derivatives.shape[:kept_dims], -1)
 
 
@@ -110,7 +111,7 @@ def _of_a_whole(variable: Variable, leaf: Tensor, values: Tensor) -> Tensor:
     numbers = placement.real(leaf.detach())
     units = torch.eye(numbers.numel(), dtype=numbers.dtype, device=numbers.device)
     units = units.view(-1, *numbers.shape)
-    directions = _coordinates(variable.factor, numbers, units, 1).T.reshape(-1, *numbers.shape)
+    directions = _coordinates(variable, numbers, units, 1).T.reshape(-1, *numbers.shape)
     seed = torch.zeros_like(values, requires_grad=True)
     try:
         total = placement.real(_pull(values, [leaf], seed, create_graph=True)[0])
@@ -124,11 +125,11 @@ def _of_a_whole(variable: Variable, leaf: Tensor, values: Tensor) -> Tensor:
         ) from error
 
 
-def _weights(residuals: Residuals, values: Tensor) -> Tensor | None:
-    if residuals._robust is None:
+def _weights(term: Term, values: Tensor) -> Tensor | None:
+    if term.robust is None:
         return None
     squares = values.square().sum(1).requires_grad_()
-    (slopes,) = _pull(residuals._losses(squares), [squares], torch.ones_like(squares))
+    (slopes,) = _pull(term.losses(squares), [squares], torch.ones_like(squares))
     return slopes.clamp_min(0).cpu().double().sqrt()
 
 

@@ -23,10 +23,11 @@ from . import history, start, terms
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
+from .gauss_newton import MatrixCache
 from .param_group import ParamGroup
 from .preconditioners import Function
 from .product import Factor, place_at
-from .residuals import Residuals
+from .residuals import Residuals, Term
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")
@@ -104,9 +105,10 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
         trivialization: str = "right",
     ) -> None:
         given = locals()
-        terms.terms_of(preconditioner)
+        terms.listed(preconditioner)
         self.preconditioner = preconditioner
         self.status: str | None = None
+        self._cache = MatrixCache()
         super().__init__(params, {name: given[name] for name in self._checks})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,6 +116,15 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
             "preconditioner": self.preconditioner,
             "status": self.status,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._cache = MatrixCache()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "preconditioner" and value is None:
+            self._cache = MatrixCache()  # which frees the factors
+        super().__setattr__(name, value)
 
     def _as_param_group(self, options: dict[str, Any]) -> ParamGroup:
         return ParamGroup(options)
@@ -223,7 +234,7 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
     def _movable(self) -> list[Place]:
         return [place for place in self._trainable() if place.options.get("lr", 1) != 0]
 
-    def _factors(self, places: list[Place], residuals: Sequence[Residuals] = ()) -> list[Factor]:
+    def _factors(self, places: list[Place], residuals: Sequence[Term] = ()) -> list[Factor]:
         """Checked, with state that is not adopted yet."""
         factors = []
         for place in places:
@@ -272,7 +283,9 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
                 return None
             space = objective.space
             self._warn_undeclared([f.place for f in space.factors if not f.state["step"]])
-            preconditioner = start.preconditioner_for(objective, calls, self.preconditioner)
+            preconditioner = start.preconditioner_for(
+                objective, calls, self.preconditioner, residuals, self._cache
+            )
         space.factors = [f._replace(state=self._adopt(f.param, f.state)) for f in space.factors]
         directions = Directions(objective, history.load(space), preconditioner)
         return Descent(objective, directions, start.coarsest_rounding(objective, calls))

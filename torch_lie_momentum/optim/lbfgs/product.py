@@ -16,6 +16,7 @@ from ...engine import placement
 from ...engine.admission import Place
 from ...engine.state import State
 from ...groups.base import Constrained, Group, Motion
+from .residuals import spread
 from .stacking import Stacking
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter
@@ -31,11 +32,6 @@ class Factor(NamedTuple):
 
     def keeping_fixed(self, old: Tensor, new: Tensor) -> Tensor:
         return new if self.fixed is None else torch.where(spread(self.fixed, old), old, new)
-
-
-def spread(mask: Tensor, like: Tensor) -> Tensor:
-    """A mask over the first dimensions, shaped to broadcast over the rest."""
-    return mask.to(like.device).reshape(mask.shape + (1,) * (like.dim() - mask.dim()))
 
 
 def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:

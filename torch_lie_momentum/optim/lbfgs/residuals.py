@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .product import spread
-
 
 class Input(NamedTuple):
     param: Tensor
     indices: Tensor | None  # None for one that the function gets whole
+
+
+class Fixed(NamedTuple):
+    param: Tensor
+    mask: Tensor
 
 
 class Residuals:
@@ -71,41 +74,42 @@ class Residuals:
         self._function, self._robust = function, robust
         self._given = [_input(position, each) for position, each in enumerate(inputs)]
         self._fixed = [(param, _mask(param, mask)) for param, mask in (fixed or {}).items()]
-        self._inputs()
+        term_of(self)  # which checks the indices
 
     def __call__(self) -> Tensor:
-        inputs = self._inputs()
-        held = {id(each.param): self._held(each.param) for each in inputs}
-        arguments = [rows_of(held[id(each.param)], each.indices) for each in inputs]
-        return self._total(self._residuals(arguments, inputs))
+        return term_of(self).loss()
 
-    def _total(self, residuals: Tensor) -> Tensor:
+
+class Term(NamedTuple):
+    """What a `Residuals` hands to a solver. Its indices are checked, and count from zero up."""
+
+    function: Callable[..., Tensor]
+    inputs: list[Input]
+    robust: Callable[[Tensor], Tensor] | None
+    fixed: list[Fixed]
+
+    def loss(self) -> Tensor:
+        held = {id(each.param): self._held(each.param) for each in self.inputs}
+        arguments = [rows_of(held[id(each.param)], each.indices) for each in self.inputs]
+        return self.total(self.residuals(arguments))
+
+    def total(self, residuals: Tensor) -> Tensor:
         squares = residuals.square()
-        return (squares if self._robust is None else self._losses(squares.sum(1))).sum() / 2
-
-    def _inputs(self) -> list[Input]:
-        """With indices from zero up. They are checked each time, as users may change them."""
-        inputs = [Input(p, _checked(i, p, index)) for i, (p, index) in enumerate(self._given)]
-        counts = [len(each.indices) for each in inputs if each.indices is not None]
-        if len(set(counts)) > 1:
-            raise ValueError(
-                f"each index needs an entry for each row, but their lengths are {counts}"
-            )
-        return inputs
+        return (squares if self.robust is None else self.losses(squares.sum(1))).sum() / 2
 
     def _held(self, param: Tensor) -> Tensor:
         """The same values, with no gradient for those that are fixed."""
-        for other, mask in self._fixed:
-            if other is param:
-                return torch.where(spread(mask, param), param.detach(), param)
+        for fixed in self.fixed:
+            if fixed.param is param:
+                return torch.where(spread(fixed.mask, param), param.detach(), param)
         return param
 
-    def _residuals(self, arguments: Sequence[Tensor], inputs: Sequence[Input]) -> Tensor:
-        found = self._function(*arguments)
+    def residuals(self, arguments: Sequence[Tensor]) -> Tensor:
+        found = self.function(*arguments)
         if not (isinstance(found, Tensor) and found.is_floating_point()):
             kind = getattr(found, "dtype", type(found).__name__)
             raise TypeError(f"the function of Residuals must return a real tensor, not {kind}")
-        rows = next((len(each.indices) for each in inputs if each.indices is not None), None)
+        rows = next((len(each.indices) for each in self.inputs if each.indices is not None), None)
         if found.dim() != 2 or rows not in (None, len(found)):
             wanted = f"({'rows' if rows is None else rows}, m)"
             raise ValueError(
@@ -114,12 +118,27 @@ class Residuals:
             )
         return found
 
-    def _losses(self, squares: Tensor) -> Tensor:
-        assert self._robust
-        found = self._robust(squares)
+    def losses(self, squares: Tensor) -> Tensor:
+        assert self.robust
+        found = self.robust(squares)
         if getattr(found, "shape", None) != squares.shape:
             raise ValueError("robust must return a tensor with a loss for each squared norm")
         return found
+
+
+def term_of(residuals: Residuals) -> Term:
+    """The indices are checked each time, as users may change them."""
+    inputs = [Input(each.param, _checked(i, each)) for i, each in enumerate(residuals._given)]
+    counts = [len(each.indices) for each in inputs if each.indices is not None]
+    if len(set(counts)) > 1:
+        raise ValueError(f"each index needs an entry for each row, but their lengths are {counts}")
+    fixed = [Fixed(param, mask) for param, mask in residuals._fixed]
+    return Term(residuals._function, inputs, residuals._robust, fixed)
+
+
+def spread(mask: Tensor, like: Tensor) -> Tensor:
+    """A mask over the first dimensions, shaped to broadcast over the rest."""
+    return mask.to(like.device).reshape(mask.shape + (1,) * (like.dim() - mask.dim()))
 
 
 def rows_of(values: Tensor, index: Tensor | None) -> Tensor:
@@ -143,10 +162,10 @@ def _input(position: int, given: Any) -> Input:
     return Input(param, index)
 
 
-def _checked(position: int, param: Tensor, index: Tensor | None) -> Tensor | None:
-    if index is None:
+def _checked(position: int, given: Input) -> Tensor | None:
+    if given.indices is None:
         return None
-    index = index.to(param.device, torch.int64)
+    param, index = given.param, given.indices.to(given.param.device, torch.int64)
     low, high = map(int, index.aminmax()) if index.numel() else (0, -1)
     if low < -len(param) or high >= len(param):
         raise ValueError(

@@ -16,11 +16,11 @@ from ...engine.batching import PROJECTION_PASSES
 from ...groups.base import Constrained
 from . import terms
 from .closure import Closure
-from .gauss_newton import gauss_newton
+from .gauss_newton import MatrixCache, gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
 from .product import Factor, Product, place_at, values_of
-from .residuals import Residuals
+from .residuals import Term
 
 # A point that is this many roundings from its group was put there by the user.
 _DRIFT = 256
@@ -54,7 +54,7 @@ def _on_group(factor: Factor, values: Tensor) -> Tensor:
 
 
 def objective_at(
-    point: list[Tensor], factors: list[Factor], calls: Closure, residuals: list[Residuals]
+    point: list[Tensor], factors: list[Factor], calls: Closure, residuals: list[Term]
 ) -> Objective | None:
     """Over those of the factors that the closure gives a gradient. None if there are none."""
     loss = calls()
@@ -74,8 +74,9 @@ def objective_at(
     return Objective(Product(factors, point), calls, point, loss)
 
 
-def preconditioner_for(objective: Objective, calls: Closure, given: Any) -> Preconditioner | None:
-    residuals = terms.terms_of(given)
+def preconditioner_for(
+    objective: Objective, calls: Closure, given: Any, residuals: list[Term], cache: MatrixCache
+) -> Preconditioner | None:
     if not residuals:
         return UsersPreconditioner(objective.space, given) if callable(given) else None
     if calls.is_replicated:
@@ -83,7 +84,7 @@ def preconditioner_for(objective: Objective, calls: Closure, given: Any) -> Prec
             "under DistributedDataParallel each rank would factor its own Residuals, and the "
             "ranks would part ways. Pass no Residuals as the preconditioner"
         )
-    return gauss_newton(objective.space, objective.lowest, residuals)
+    return gauss_newton(objective.space, objective.lowest, residuals, cache)
 
 
 def coarsest_rounding(objective: Objective, calls: Closure) -> float:

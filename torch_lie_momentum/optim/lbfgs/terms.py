@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .jacobians import check_finite
-from .product import Factor, spread
-from .residuals import Residuals, rows_of
+from .product import Factor
+from .residuals import Residuals, Term, rows_of, spread, term_of
 
 
-def terms_of(preconditioner: Any) -> list[Residuals]:
+def listed(preconditioner: Any) -> list[Residuals]:
     """Empty for a function, or for None."""
     if isinstance(preconditioner, Residuals):
         return [preconditioner]
@@ -28,12 +28,17 @@ def terms_of(preconditioner: Any) -> list[Residuals]:
     )
 
 
-def check_held(terms: Sequence[Residuals], params: Sequence[Tensor]) -> None:
+def terms_of(preconditioner: Any) -> list[Term]:
+    return [*map(term_of, listed(preconditioner))]
+
+
+def check_held(terms: Sequence[Term], params: Sequence[Tensor]) -> None:
     """A tensor that needs no gradient is a constant, which anyone may hold."""
     held = {*map(id, params)}
-    for residuals in terms:
-        named = [(f"input {i}", each.param) for i, each in enumerate(residuals._inputs())]
-        for name, param in [*named, *(("a key of fixed", p) for p, _ in residuals._fixed)]:
+    for term in terms:
+        named = [(f"input {i}", each.param) for i, each in enumerate(term.inputs)]
+        named += [("a key of fixed", each.param) for each in term.fixed]
+        for name, param in named:
             if param.requires_grad and id(param) not in held:
                 raise ValueError(
                     f"{name} of Residuals, with shape {tuple(param.shape)}, is a parameter that "
@@ -42,12 +47,12 @@ def check_held(terms: Sequence[Residuals], params: Sequence[Tensor]) -> None:
                 )
 
 
-def with_terms(factor: Factor, terms: Sequence[Residuals]) -> Factor:
+def with_terms(factor: Factor, terms: Sequence[Term]) -> Factor:
     """Checked, and with the elements that any of the terms holds fixed."""
     param, group = factor.param, factor.group
     batch = param.shape[: param.dim() - group.element_dims]
-    inputs = [each for residuals in terms for each in residuals._given if each.param is param]
-    masks = [mask for residuals in terms for other, mask in residuals._fixed if other is param]
+    inputs = [each for term in terms for each in term.inputs if each.param is param]
+    masks = [each.mask for term in terms for each in term.fixed if each.param is param]
     if inputs and not group.uniform:
         raise ValueError(
             f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
@@ -65,8 +70,7 @@ def with_terms(factor: Factor, terms: Sequence[Residuals]) -> Factor:
     return factor._replace(fixed=fixed)
 
 
-def check_residuals(terms: Sequence[Residuals]) -> None:
+def check_residuals(terms: Sequence[Term]) -> None:
     """Names a residual that is why the loss or its gradient is not finite."""
-    for residuals in terms:
-        inputs = residuals._inputs()
-        check_finite(residuals._residuals([rows_of(*each) for each in inputs], inputs))
+    for term in terms:
+        check_finite(term.residuals([rows_of(each.param, each.indices) for each in term.inputs]))
