@@ -10,9 +10,9 @@ import torch
 
 import torch_lie_momentum as tlm
 from tests.support.helpers import ROOT
+from torch_lie_momentum.least_squares import residuals
 from torch_lie_momentum.optim import adam, momentum, muon, project
 from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
-from torch_lie_momentum.optim.lbfgs import residuals
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted({*DOCS.glob("*.md")} - {DOCS / "index.md"})]

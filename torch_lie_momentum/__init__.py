@@ -17,7 +17,7 @@ _MODULES = {
     "LieMomentum": ".optim.momentum",
     "LieMuon": ".optim.muon",
     "MatrixLieGroup": ".groups.matrix",
-    "Residuals": ".optim.lbfgs.residuals",
+    "Residuals": ".least_squares.residuals",
     "SE2": ".groups.se2",
     "SE3": ".groups.se3",
     "SO3": ".groups.so3",
@@ -66,10 +66,10 @@ if _typing.TYPE_CHECKING:
     from .groups.so3 import SO3
     from .groups.son import SOn
     from .groups.unitary import Unitary
+    from .least_squares.residuals import Residuals
     from .logger import TensorBoardLogger
     from .optim.adam import LieAdam
     from .optim.lbfgs import LieLBFGS
-    from .optim.lbfgs.residuals import Residuals
     from .optim.momentum import LieMomentum
     from .optim.muon import LieMuon
     from .optim.project import project_

@@ -24,6 +24,7 @@ from tests.support.helpers import (
     feed,
     identical,
     rotations,
+    solve,
 )
 
 # A model has every group, so each further optimizer or dtype compiles a dozen kernels.
@@ -275,6 +276,13 @@ def test_format_1_of_the_later_optimizers_and_groups_still_opens(kind):
         return
     for name, p in model.items():
         close(p, saved["after"][name], 1e-8)
+
+
+def test_format_1_of_a_pickled_lbfgs_with_residuals_still_opens():
+    """Never regenerate this file either: it holds the first module path of Residuals."""
+    opt = torch.load(ROOT / "tests/data/format_1_residuals.pt", weights_only=False)
+    solve(opt, opt.preconditioner)
+    close(opt.param_groups[0]["params"][0], torch.tensor([[5, 6], [0, 0], [1, 2]]), 1e-6)
 
 
 @pytest.mark.parametrize("kind", [*OPTIMIZERS, "lbfgs"])

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...least_squares.jacobians import Linearized, Variable, linearize
+from ...least_squares.normal_matrix import NormalMatrix, Slot
+from ...least_squares.residuals import Term
 from .damping import Damping
-from .jacobians import Linearized, Variable, linearize
 from .line_search import Sample
-from .normal_matrix import NormalMatrix, Slot
 from .objective import Evaluation
 from .preconditioners import Preconditioner
 from .product import Product, place_at
-from .residuals import Term
 from .secants import Operator
 
 # A derivative within this many roundings of its parameter's largest is itself only rounding.

@@ -17,6 +17,7 @@ from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
 from ...engine.state import State, Tails
 from ...groups.base import Group, Motion
+from ...least_squares.residuals import Residuals, Term
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
 from . import history, start, terms
@@ -27,7 +28,6 @@ from .gauss_newton import MatrixCache
 from .param_group import ParamGroup
 from .preconditioners import Function
 from .product import Factor, place_at
-from .residuals import Residuals, Term
 
 _COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
 _SHARED = ("history_size", "max_iter", "tolerance")

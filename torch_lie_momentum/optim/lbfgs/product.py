@@ -16,7 +16,7 @@ from ...engine import placement
 from ...engine.admission import Place
 from ...engine.state import State
 from ...groups.base import Constrained, Group, Motion
-from .residuals import spread
+from ...least_squares.residuals import spread
 from .stacking import Stacking
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter

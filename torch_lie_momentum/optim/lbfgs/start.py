@@ -14,13 +14,13 @@ from ...common.precision import exact_matmuls
 from ...engine import checks
 from ...engine.batching import PROJECTION_PASSES
 from ...groups.base import Constrained
+from ...least_squares.residuals import Term
 from . import terms
 from .closure import Closure
 from .gauss_newton import MatrixCache, gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
 from .product import Factor, Product, place_at, values_of
-from .residuals import Term
 
 # A point that is this many roundings from its group was put there by the user.
 _DRIFT = 256

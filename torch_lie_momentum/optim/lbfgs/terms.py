@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .jacobians import check_finite
+from ...least_squares.jacobians import check_finite
+from ...least_squares.residuals import Residuals, Term, rows_of, spread, term_of
 from .product import Factor
-from .residuals import Residuals, Term, rows_of, spread, term_of
 
 
 def listed(preconditioner: Any) -> list[Residuals]:

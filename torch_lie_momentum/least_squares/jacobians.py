@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.precision import exact_matmuls
-from ...engine import placement
-from ...groups.base import Group
+from ..common.precision import exact_matmuls
+from ..engine import placement
+from ..groups.base import Group
 from .residuals import Term, rows_of, spread
 
 

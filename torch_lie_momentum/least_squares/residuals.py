@@ -1,0 +1,189 @@
+"""A sum of squares, of which the user writes only the residual."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Input(NamedTuple):
+    param: Tensor
+    indices: Tensor | None  # None for one that the function gets whole
+
+
+class Fixed(NamedTuple):
+    param: Tensor
+    mask: Tensor
+
+
+class Residuals:
+    """The loss ½ Σ ρ(‖r‖²) over rows r, which also gives `LieLBFGS` its Gauss–Newton matrix.
+
+    Calling it gives the loss. As the `preconditioner` of `LieLBFGS`, alone or in a list, it makes
+    the optimizer take sparse Jacobians from autograd and factor their normal equations. The closure
+    may add any other loss.
+
+    Args:
+        function: gives the residuals ``(rows, m)``. It gets one argument for each input, and each
+            of its rows may depend only on that row of the indexed ones.
+        inputs: a pair ``(parameter, index)``, of which `function` gets ``parameter[index]``, or a
+            small parameter on its own, which it gets whole; `function` then needs second
+            derivatives. A tensor that needs no gradient is a constant.
+        robust: ρ, on a tensor of squared norms, such as ``torch.log1p``. It makes outliers count
+            for less. By default it is the identity.
+        fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
+            that stay where they are.
+
+    Example:
+        >>> import torch, torch_lie_momentum as tlm
+        >>> heights = torch.nn.Parameter(torch.zeros(3))
+        >>> low, high = torch.tensor([0, 1, 0]), torch.tensor([1, 2, 2])
+        >>> rises = torch.tensor([1.0, 2.0, 3.3])
+        >>> errors = tlm.Residuals(
+        ...     lambda a, b: (b - a - rises)[:, None],
+        ...     (heights, low),
+        ...     (heights, high),
+        ...     fixed={heights: torch.tensor([True, False, False])},
+        ... )
+        >>> opt = tlm.LieLBFGS([heights], preconditioner=errors)
+        >>> def closure():
+        ...     loss = errors()
+        ...     loss.backward()
+        ...     return loss
+        >>> _ = opt.step(closure)
+        >>> [round(height, 3) for height in heights.tolist()]
+        [0.0, 1.1, 3.2]
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Tensor],
+        *inputs: Tensor | tuple[Tensor, Any],
+        robust: Callable[[Tensor], Tensor] | None = None,
+        fixed: Mapping[Tensor, Any] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be a callable, not {function!r}")
+        if not (robust is None or callable(robust)):
+            raise TypeError(f"robust must be a callable, such as torch.log1p, not {robust!r}")
+        if not inputs:
+            raise TypeError("Residuals needs an input: a parameter, or a pair (parameter, index)")
+        self._function, self._robust = function, robust
+        self._given = [_input(position, each) for position, each in enumerate(inputs)]
+        self._fixed = [(param, _mask(param, mask)) for param, mask in (fixed or {}).items()]
+        term_of(self)  # which checks the indices
+
+    def __call__(self) -> Tensor:
+        return term_of(self).loss()
+
+
+class Term(NamedTuple):
+    """What a `Residuals` hands to a solver. Its indices are checked, and count from zero up."""
+
+    function: Callable[..., Tensor]
+    inputs: list[Input]
+    robust: Callable[[Tensor], Tensor] | None
+    fixed: list[Fixed]
+
+    def loss(self) -> Tensor:
+        held = {id(each.param): self._held(each.param) for each in self.inputs}
+        arguments = [rows_of(held[id(each.param)], each.indices) for each in self.inputs]
+        return self.total(self.residuals(arguments))
+
+    def total(self, residuals: Tensor) -> Tensor:
+        squares = residuals.square()
+        return (squares if self.robust is None else self.losses(squares.sum(1))).sum() / 2
+
+    def _held(self, param: Tensor) -> Tensor:
+        """The same values, with no gradient for those that are fixed."""
+        for fixed in self.fixed:
+            if fixed.param is param:
+                return torch.where(spread(fixed.mask, param), param.detach(), param)
+        return param
+
+    def residuals(self, arguments: Sequence[Tensor]) -> Tensor:
+        found = self.function(*arguments)
+        if not (isinstance(found, Tensor) and found.is_floating_point()):
+            kind = getattr(found, "dtype", type(found).__name__)
+            raise TypeError(f"the function of Residuals must return a real tensor, not {kind}")
+        rows = next((len(each.indices) for each in self.inputs if each.indices is not None), None)
+        if found.dim() != 2 or rows not in (None, len(found)):
+            wanted = f"({'rows' if rows is None else rows}, m)"
+            raise ValueError(
+                f"the function of Residuals must return the shape {wanted}, with a row for each "
+                f"entry of its indices, not {tuple(found.shape)}"
+            )
+        return found
+
+    def losses(self, squares: Tensor) -> Tensor:
+        assert self.robust
+        found = self.robust(squares)
+        if getattr(found, "shape", None) != squares.shape:
+            raise ValueError("robust must return a tensor with a loss for each squared norm")
+        return found
+
+
+def term_of(residuals: Residuals) -> Term:
+    """The indices are checked each time, as users may change them."""
+    inputs = [Input(each.param, _checked(i, each)) for i, each in enumerate(residuals._given)]
+    counts = [len(each.indices) for each in inputs if each.indices is not None]
+    if len(set(counts)) > 1:
+        raise ValueError(f"each index needs an entry for each row, but their lengths are {counts}")
+    fixed = [Fixed(param, mask) for param, mask in residuals._fixed]
+    return Term(residuals._function, inputs, residuals._robust, fixed)
+
+
+def spread(mask: Tensor, like: Tensor) -> Tensor:
+    """A mask over the first dimensions, shaped to broadcast over the rest."""
+    return mask.to(like.device).reshape(mask.shape + (1,) * (like.dim() - mask.dim()))
+
+
+def rows_of(values: Tensor, index: Tensor | None) -> Tensor:
+    """``values[index]``, whose own backward pass is several times slower."""
+    if index is None:
+        return values
+    rows = values.index_select(0, index.flatten())
+    return rows if index.dim() == 1 else rows.unflatten(0, index.shape)
+
+
+def _input(position: int, given: Any) -> Input:
+    if isinstance(given, Tensor):
+        return Input(given, None)
+    if not (isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[0], Tensor)):
+        raise TypeError(f"input {position} must be a parameter, or a pair (parameter, index)")
+    param, index = given[0], torch.as_tensor(given[1])
+    if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        raise TypeError(f"the index of input {position} must hold integers, not {index.dtype}")
+    if not (index.dim() and param.dim()):
+        raise ValueError(f"input {position}: the parameter and its index must each have rows")
+    return Input(param, index)
+
+
+def _checked(position: int, given: Input) -> Tensor | None:
+    if given.indices is None:
+        return None
+    param, index = given.param, given.indices.to(given.param.device, torch.int64)
+    low, high = map(int, index.aminmax()) if index.numel() else (0, -1)
+    if low < -len(param) or high >= len(param):
+        raise ValueError(
+            f"the index of input {position} is out of range: it holds "
+            f"{high if high >= len(param) else low}, and the parameter has {len(param)} rows"
+        )
+    return index % len(param) if low < 0 else index
+
+
+def _mask(param: Any, given: Any) -> Tensor:
+    if not isinstance(param, Tensor):
+        raise TypeError(f"fixed must map parameters to masks, but has the key {param!r}")
+    mask = torch.as_tensor(given)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"a mask in fixed must hold True and False, not {mask.dtype}")
+    if mask.shape != param.shape[: mask.dim()]:
+        raise ValueError(
+            f"a mask in fixed has the shape {tuple(mask.shape)}, which is not how that of its "
+            f"parameter starts: {tuple(param.shape)}"
+        )
+    return mask
