@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib.util
+from collections import defaultdict
 
 from tests.support.helpers import ROOT
 
@@ -8,19 +9,22 @@ PACKAGE = "torch_lie_momentum"
 
 
 def imports():
-    """For each module, the modules of the package that it imports."""
+    """For each module, the modules of the package that it imports. A folder is its __init__.py."""
     paths = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-        for path in (ROOT / PACKAGE).rglob("[!_]*.py")
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / PACKAGE).rglob("*.py")
     }
     found = {name: set() for name in paths}
     for name, path in paths.items():
+        folder = ".".join(path.parent.relative_to(ROOT).parts)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                relative = "." * node.level + (node.module or "")
-                base = importlib.util.resolve_name(relative, name.rpartition(".")[0])
-                found[name] |= {base, *(f"{base}.{a.name}" for a in node.names)} & set(paths)
-    return found
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), folder)
+                modules = [f"{base}.{alias.name}" for alias in node.names]
+                found[name] |= {module if module in paths else base for module in modules}
+    return {name: each & paths.keys() for name, each in found.items()}
 
 
 def test_there_is_no_import_circle():
@@ -28,12 +32,18 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_between_folders_go_one_way():
-    folders = {"optim", "engine", "groups", "maths", "kernels"}
-    pairs = {(a.split(".")[1], b.split(".")[1]) for a, each in imports().items() for b in each}
-    assert {(a, b) for a, b in pairs if a != b and {a, b} <= folders} == {
-        ("optim", "engine"),
-        ("optim", "groups"),
-        ("engine", "groups"),
-        ("engine", "kernels"),
-        ("maths", "kernels"),
+    """A public module, such as se3, counts as a folder of its own."""
+    used = defaultdict(set)
+    for module, others in imports().items():
+        if module != PACKAGE:
+            used[module.split(".")[1]] |= {other.split(".")[1] for other in others}
+    folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
+    assert {name: used[name] - {name} for name in folders} == {
+        "optim": {"least_squares", "engine", "groups", "common"},
+        "least_squares": {"engine", "groups", "common"},
+        "engine": {"groups", "kernels", "common"},
+        "groups": {"so3", "se3", "sim3", "common"},
+        "maths": {"kernels", "common"},
+        "kernels": {"common"},
+        "common": set(),
     }
