@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.calls import Pass
-from ..kernels.formulas import FORMULAS
+from ..kernels.formulas import FORMULAS, Formula
 from . import fused, tensor_forms
 from .batch_table import table_of
 
@@ -23,11 +23,11 @@ _ROWS = 2
 def compare(kernel: Any, variant: Pass, device: torch.device) -> None:
     """Raises if the two differ, on rows that end within their second block."""
     generator, dtype = np.random.default_rng(0), getattr(torch, variant.dtype)
-    inputs = []
+    formula, inputs = FORMULAS[variant.formula], []
     for i, width in enumerate(variant.widths):
         batch = (_ROWS, 1 if i == variant.shared else kernel.piece + 3)
-        draw = _matrices if FORMULAS[variant.formula].input_dims[i] == 2 else _vectors
-        inputs.append(draw(generator, batch, width, variant.formula).to(device, dtype))
+        draw = _matrices if formula.input_dims[i] == 2 else _vectors
+        inputs.append(draw(generator, batch, width, formula).to(device, dtype))
     table = table_of(variant.formula, tuple(tensor.shape for tensor in inputs))
     found: list[Tensor | None]
     if variant.backward:
@@ -49,16 +49,19 @@ def _uniform(generator: np.random.Generator, batch: tuple[int, int], width: int)
     return torch.from_numpy(generator.uniform(-1, 1, (*batch, width)) * sizes)
 
 
-def _vectors(rng: np.random.Generator, batch: tuple[int, int], width: int, formula: str) -> Tensor:
+def _vectors(
+    rng: np.random.Generator, batch: tuple[int, int], width: int, formula: Formula
+) -> Tensor:
     vectors = _uniform(rng, batch, width)
     if width == 4:  # a short quaternion magnifies the rounding
         return torch.nn.functional.normalize(vectors, dim=-1)
-    # These two have no derivative where they end, at a length of about one.
-    return vectors / 4 if formula in ("so3_unskew", "so3_skew") else vectors
+    return vectors / 4 if formula.needs_short_vectors else vectors
 
 
-def _matrices(rng: np.random.Generator, batch: tuple[int, int], width: int, formula: str) -> Tensor:
-    if formula.startswith("sim3"):
+def _matrices(
+    rng: np.random.Generator, batch: tuple[int, int], width: int, formula: Formula
+) -> Tensor:
+    if formula.takes_a_scale:
         poses = tensor_forms.evaluate("sim3_exp", _uniform(rng, batch, 7))
     else:
         poses = tensor_forms.evaluate("se3_exp", _uniform(rng, batch, 6))

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.matrices import nearest_rotation
 from ..common.membership import far_from_orthogonal, nan_where, not_affine, transposed
 from ..kernels.formulas import FORMULAS
 
@@ -23,11 +22,11 @@ _MANY_NUMBERS = 1 << 15
 
 
 def evaluate(name: str, *inputs: Tensor) -> Tensor:
-    if name == "so3_project":
-        return nearest_rotation(*inputs)
+    formula = FORMULAS[name]
+    if formula.on_tensors:
+        return formula.on_tensors(*inputs)
     if name in _ON_WHOLE_MATRICES and not _has_many_poses(inputs[0]):
         return _ON_WHOLE_MATRICES[name](*inputs)
-    formula = FORMULAS[name]
     dtype = torch.promote_types(inputs[0].dtype, inputs[-1].dtype)
     numbers = [_numbers(x.to(dtype), formula.input_dims[i]) for i, x in enumerate(inputs)]
     entries: Any = formula.function(*numbers)

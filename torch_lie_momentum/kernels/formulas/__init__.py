@@ -9,6 +9,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from ...common import matrices
 from . import poses, projection, rotations, similarities
 
 
@@ -16,6 +19,12 @@ class Formula(NamedTuple):
     function: Callable[..., Sequence[Any]]  # an entry of its result may be a float
     input_dims: tuple[int, ...]  # of one element of each input
     shape: tuple[int, ...] | None  # of one element of the result. None for that of the input
+    #: Stands in on tensors, where `function` has no second derivatives.
+    on_tensors: Callable[..., Tensor] | None = None
+    #: Whether it takes only vectors shorter than about one.
+    needs_short_vectors: bool = False
+    #: Whether its poses have a scale.
+    takes_a_scale: bool = False
 
 
 _MATRIX, _POSE = (3, 3), (4, 4)
@@ -23,16 +32,18 @@ _MATRIX, _POSE = (3, 3), (4, 4)
 FORMULAS = {
     "so3_exp": Formula(partial(rotations.reconstruct, retraction="exp"), (1,), _MATRIX),
     "so3_cayley": Formula(partial(rotations.reconstruct, retraction="cayley"), (1,), _MATRIX),
-    "so3_skew": Formula(partial(rotations.reconstruct, retraction="skew"), (1,), _MATRIX),
+    "so3_skew": Formula(
+        partial(rotations.reconstruct, retraction="skew"), (1,), _MATRIX, needs_short_vectors=True
+    ),
     "so3_cay": Formula(rotations.cay, (1,), _MATRIX),
     "so3_cay_inv": Formula(rotations.cay_inv, (2,), (3,)),
-    "so3_unskew": Formula(rotations.unskew, (1,), _MATRIX),
+    "so3_unskew": Formula(rotations.unskew, (1,), _MATRIX, needs_short_vectors=True),
     "so3_log": Formula(rotations.log, (2,), (3,)),
     "so3_from_xyzw": Formula(partial(rotations.from_quaternion, order="xyzw"), (1,), _MATRIX),
     "so3_from_wxyz": Formula(partial(rotations.from_quaternion, order="wxyz"), (1,), _MATRIX),
     "so3_to_xyzw": Formula(partial(rotations.to_quaternion, order="xyzw"), (2,), (4,)),
     "so3_to_wxyz": Formula(partial(rotations.to_quaternion, order="wxyz"), (2,), (4,)),
-    "so3_project": Formula(projection.nearest_rotation, (2,), _MATRIX),
+    "so3_project": Formula(projection.nearest_rotation, (2,), _MATRIX, matrices.nearest_rotation),
     "se3_exp": Formula(poses.exp, (1,), _POSE),
     "se3_log": Formula(poses.log, (2,), (6,)),
     "se3_inverse": Formula(poses.inverse, (2,), None),
@@ -40,8 +51,8 @@ FORMULAS = {
     "compose": Formula(poses.compose, (2, 2), _POSE),
     "apply": Formula(poses.apply, (2, 1), (3,)),
     "sim3_exp": Formula(similarities.exp, (1,), _POSE),
-    "sim3_log": Formula(similarities.log, (2,), (7,)),
-    "sim3_inverse": Formula(similarities.inverse, (2,), None),
-    "sim3_between": Formula(similarities.between, (2, 2), _POSE),
-    "sim3_scale": Formula(similarities.scale, (2,), ()),
+    "sim3_log": Formula(similarities.log, (2,), (7,), takes_a_scale=True),
+    "sim3_inverse": Formula(similarities.inverse, (2,), None, takes_a_scale=True),
+    "sim3_between": Formula(similarities.between, (2, 2), _POSE, takes_a_scale=True),
+    "sim3_scale": Formula(similarities.scale, (2,), (), takes_a_scale=True),
 }
