@@ -27,9 +27,9 @@ from torch import Tensor
 
 from .common.matrices import identity_like
 from .common.precision import widened
-from .common.series import cotangent_rest, sine_rest, versine
 from .maths import evaluate
 from .maths.arguments import require
+from .maths.series import cotangent_rest, sine_rest, versine
 
 __all__ = [
     "cay",
@@ -127,14 +127,15 @@ def skew(matrix: Tensor) -> Tensor:
 @widened
 def dexp(x: Tensor, trivialization: str = "right") -> Tensor:
     """The trivialized tangent of `exp` at x."""
-    square = _square(x)
-    return _quadratic(x, 1, _sign(trivialization) * versine(square), sine_rest(square))
+    require(x, 3)
+    return _quadratic(x, 1, _sign(trivialization) * versine(x), sine_rest(x))
 
 
 @widened
 def dlog(x: Tensor, trivialization: str = "right") -> Tensor:
     """The inverse of `dexp` at x, for ‖x‖ < 2π."""
-    return _quadratic(x, 1, -_sign(trivialization) / 2, cotangent_rest(_square(x)))
+    require(x, 3)
+    return _quadratic(x, 1, -_sign(trivialization) / 2, cotangent_rest(x))
 
 
 @widened

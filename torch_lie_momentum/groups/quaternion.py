@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import so3
 from ..common import torch_internals
 from ..common.products import norm
-from ..common.series import sinc, versine
+from ..maths.series import quaternion_parts
 from .base import Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles, cross_products
@@ -124,8 +124,7 @@ class UnitQuaternion(LieManifold):
         return self._times(torch.zeros_like(vector[..., :1]), vector / 2, x)
 
     def _exp(self, x: Tensor, vector: Tensor) -> Tensor:
-        square = vector.square().sum(-1, keepdim=True) / 4
-        return self._times(1 - square * versine(square), vector * sinc(square) / 2, x)
+        return self._times(*quaternion_parts(vector), x)
 
     def _log(self, x: Tensor, y: Tensor) -> Tensor:
         group = self._group(x.shape)

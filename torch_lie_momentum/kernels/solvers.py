@@ -61,6 +61,11 @@ def _exp(length: Length) -> Turn:
     # Half a revolution less negates the quaternion, which is the same turn. The clamp is for a huge
     # angle, of which no digit is left.
     half = (half - (half * (1 / math.pi)).round() * math.pi).clamp(-1.58, 1.58)
+    return by_half_angle(length, half)
+
+
+def by_half_angle(length: Length, half: Lanes) -> Turn:
+    """The turn of exp. `half` is half the length, less any multiple of π."""
     scalar = length.even(half.cos(), (1, -1 / 8, 1 / 384, -1 / 46080))
     factor = length.even(half.sin() / length.far, (1 / 2, -1 / 48, 1 / 3840, -1 / 645120))
     return Turn(scalar, factor, length)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ...common.limits import FAR_OFF, LEAST_BOTTOM_ROW
 from ..lanes import Lanes, Vector, cross, dot, filled_like, size
 from ..solvers import turn
+from . import series
 from .rotations import (
     columns_of,
     far_from_orthogonal,
@@ -69,10 +70,7 @@ def added(a: Vector, b: Vector) -> Vector:
 def exp(twist: Vector) -> list[Any]:
     omega, velocity = twist[:3], twist[3:]
     found = turn(omega, "exp")
-    angle = found.length
-    versine = found.factor * found.factor * 2  # (1 − cos t)/t²
-    rest = (1 - found.scalar * found.factor * 2) / (angle.far * angle.far)  # (t − sin t)/t³
-    rest = angle.even(rest, (1 / 6, -1 / 120, 1 / 5040, -1 / 362880))
+    versine, rest = series.versine(found), series.sine_rest(found)
     translation = added(velocity, bend(omega, velocity, versine, rest))
     return Pose(matrix_of(found, omega), translation, []).numbers()
 

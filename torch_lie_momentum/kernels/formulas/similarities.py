@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..lanes import Lanes, Vector, choose, dot, filled_like, is_double, polynomial
 from ..solvers import turn
+from . import series
 from .poses import Pose, added, bend, either, relative, split, spoilt, undone
 from .rotations import columns_of, far_from_orthogonal, logarithm, matrix_of, nan_if, scaled
 
@@ -47,8 +48,8 @@ def _average(sigma: Lanes, growth: Lanes, square: Lanes, sinc: Lanes, versine: L
     far_radius = choose(near, 1.0, radius)
     far_b = (sigma * (growth * sinc - a) + growth * square * versine) / far_radius
     far_c = (a + growth * (sigma * versine - sinc)) / far_radius
-    series = _series(choose(near, sigma, 0.0), choose(near, square, 0.0), terms)
-    return _Mixture(a, choose(near, series.b, far_b), choose(near, series.c, far_c))
+    close = _series(choose(near, sigma, 0.0), choose(near, square, 0.0), terms)
+    return _Mixture(a, choose(near, close.b, far_b), choose(near, close.c, far_c))
 
 
 def _series(sigma: Lanes, square: Lanes, terms: list[float]) -> _Mixture:
@@ -63,7 +64,7 @@ def _series(sigma: Lanes, square: Lanes, terms: list[float]) -> _Mixture:
 def exp(vector: Vector) -> list[Any]:
     omega, velocity, sigma = vector[:3], vector[3:6], vector[6]
     found, growth = turn(omega, "exp"), sigma.exp()
-    sinc, versine = found.scalar * found.factor * 2, found.factor * found.factor * 2
+    sinc, versine = series.sinc(found), series.versine(found)
     average = _average(sigma, growth, found.length.square, sinc, versine)
     linear = scaled(matrix_of(found, omega), growth)
     return Pose(linear, average.times(omega, velocity), []).numbers()
