@@ -207,6 +207,31 @@ def test_both_paths_give_nan_for_a_transposed_or_stretched_pose(name, fused):
     assert gradient[:2].isnan().any(2).any(1).all()
 
 
+def spoilt_poses():
+    """Each entry in turn is NaN, inf or merely wrong. Then come transposed and stretched ones."""
+    poses = elements(6)[[0, 14]].repeat_interleave(16, 0)
+    poses[:16, :3, 3] = 0
+    entries = torch.eye(16, dtype=torch.bool).view(16, 4, 4).repeat(2, 1, 1)
+    wrong = [poses.masked_fill(entries, bad) for bad in (math.nan, math.inf, 0.1, 3)]
+    transposed = [each.mT for each in (poses, *wrong)]
+    return torch.cat([*wrong, *transposed, poses * torch.tensor([1.2, 1, 1, 1])])
+
+
+@pytest.mark.parametrize("name", ["se3.inverse", "se3.between", "se3.compose", "se3.apply"])
+@pytest.mark.parametrize("rows", [4, 3])
+def test_whole_matrices_give_what_the_formula_does_on_bad_poses_too(name, rows):
+    function, bad = FUNCTION[name].function, spoilt_poses()[:, :rows]
+    good = [x[14].expand(len(bad), *x.shape[1:]) for x in FUNCTION[name].inputs()]
+    for position in [i for i, x in enumerate(good) if x.dim() == 3]:
+        inputs = [*good[:position], bad, *good[position + 1 :]]
+        found, *gradients = passes(in_tensor_ops(function), inputs)
+        expected, *expected_gradients = passes(function, inputs)
+        assert took_a_kernel(expected) and expected.isnan().any()
+        torch.testing.assert_close(found, expected, equal_nan=True)
+        for a, b in zip(gradients, expected_gradients, strict=True):
+            identical(a.flatten(1).sum(1).isfinite(), b.flatten(1).sum(1).isfinite())
+
+
 @pytest.mark.parametrize("strided", [False, True])
 def test_an_input_changed_in_place_before_the_backward_is_noticed(strided):
     pose = elements(6).requires_grad_() * 1

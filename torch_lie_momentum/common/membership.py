@@ -1,7 +1,7 @@
 """Tells the matrices for which a formula of the group would give a wrong answer.
 
-Each test broadcasts against the matrices, or for `transposed` against their translations. It has a
-twin in `kernels/formulas`.
+Each test broadcasts against the matrices. It has a twin in `kernels/formulas`, and a test holds the
+two to each other.
 """
 
 from __future__ import annotations
@@ -16,25 +16,31 @@ _MATRIX = (-2, -1)
 
 
 def far_from_orthogonal(matrix: Tensor) -> Tensor:
-    """The limit is so wide that autocast and TF32 make no difference."""
+    """A matrix that is not finite is far. It has no matmul, which autocast would round."""
     matrix = matrix.detach()
-    gram = matrix @ matrix.mT
+    gram = (matrix[..., :, None, :] * matrix[..., None, :, :]).sum(-1)
     eye = torch.eye(matrix.shape[-1], dtype=gram.dtype, device=gram.device)
-    return vector_norm(gram - eye, 2, _MATRIX, True) > FAR_OFF
+    return ~(vector_norm(gram - eye, 2, _MATRIX, True) < FAR_OFF)
 
 
 def transposed(pose: Tensor) -> Tensor:
-    """For a square pose: with the translation in the bottom row, and none in the last column."""
-    bottom = pose[..., -1, :-1].abs().masked_fill(pose[..., :-1, -1].bool(), -torch.inf)
-    return bottom.sum(-1, True) > LEAST_BOTTOM_ROW
+    """With the translation in the bottom row, if it has that row, and none in the last column."""
+    return (_bottom_row(pose) > LEAST_BOTTOM_ROW) & ~_has_translation(pose)
 
 
 def not_affine(pose: Tensor) -> Tensor:
-    """By what should be the zeros of its bottom row, if it has that row."""
+    return _bottom_row(pose) > torch.where(_has_translation(pose), FAR_OFF, LEAST_BOTTOM_ROW)
+
+
+def _bottom_row(pose: Tensor) -> Tensor:
+    """The size of what should be zeros."""
     n = pose.shape[-1] - 1
-    bottom = pose.detach()[..., n:, :n].abs().sum(_MATRIX, True)
-    has_translation = pose[..., :n, n:].any(-2, True)
-    return bottom > torch.where(has_translation, FAR_OFF, LEAST_BOTTOM_ROW)
+    return vector_norm(pose.detach()[..., n:, :n], 1, _MATRIX, True)
+
+
+def _has_translation(pose: Tensor) -> Tensor:
+    n = pose.shape[-1] - 1
+    return vector_norm(pose.detach()[..., :n, n:], 1, _MATRIX, True) > 0
 
 
 def nan_where(bad: Tensor, values: Tensor) -> Tensor:

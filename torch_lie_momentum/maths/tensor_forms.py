@@ -1,8 +1,8 @@
 """The formulas in tensor ops, for whatever the kernels do not take.
 
 Most are the kernels' own description, run on one tensor for each number of an element. Those that
-are mere products take far fewer ops on whole matrices. They avoid matmuls, whose precision
-autocast and TF32 would lower.
+are mere products take far fewer ops on whole matrices, which makes a small batch about twice as
+fast. They avoid matmuls, whose precision autocast and TF32 would lower.
 """
 
 from __future__ import annotations
@@ -25,10 +25,11 @@ def evaluate(name: str, *inputs: Tensor) -> Tensor:
     formula = FORMULAS[name]
     if formula.on_tensors:
         return formula.on_tensors(*inputs)
-    if name in _ON_WHOLE_MATRICES and not _has_many_poses(inputs[0]):
-        return _ON_WHOLE_MATRICES[name](*inputs)
     dtype = torch.promote_types(inputs[0].dtype, inputs[-1].dtype)
-    numbers = [_numbers(x.to(dtype), formula.input_dims[i]) for i, x in enumerate(inputs)]
+    inputs = tuple(x.to(dtype) for x in inputs)
+    if name in _ON_WHOLE_MATRICES and not any(map(_is_large, inputs)):
+        return _ON_WHOLE_MATRICES[name](*inputs)
+    numbers = [*map(_numbers, inputs, formula.input_dims)]
     entries: Any = formula.function(*numbers)
     like = entries[0]
     columns = [torch.full_like(like, e) if isinstance(e, float) else e for e in entries]
@@ -36,9 +37,9 @@ def evaluate(name: str, *inputs: Tensor) -> Tensor:
     return torch.stack(columns, -1).reshape((*like.shape, *shape))
 
 
-def _has_many_poses(poses: Tensor) -> bool:
+def _is_large(batch: Tensor) -> bool:
     """A CPU crawls through matrices this small, so past some number the ops saved do not pay."""
-    return not torch.compiler.is_compiling() and poses.is_cpu and poses.numel() > _MANY_NUMBERS
+    return not torch.compiler.is_compiling() and batch.is_cpu and batch.numel() > _MANY_NUMBERS
 
 
 def gradients(
@@ -70,10 +71,8 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _apply(pose: Tensor, points: Tensor) -> Tensor:
-    translation = pose[..., :3, 3]
-    if pose.shape[-2] == 4:
-        translation = translation.masked_fill(transposed(pose), torch.nan)
-    return (pose[..., :3, :3] * points[..., None, :]).sum(-1) + translation
+    moved = (pose[..., :3, :3] * points[..., None, :]).sum(-1) + pose[..., :3, 3]
+    return moved if pose.shape[-2] == 3 else nan_where(transposed(pose).squeeze(-1), moved)
 
 
 def _inverse(pose: Tensor) -> Tensor:
