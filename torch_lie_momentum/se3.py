@@ -49,6 +49,7 @@ def log(pose: Tensor) -> Tensor:
     return evaluate("se3_log", pose)
 
 
+@widened
 def inverse(pose: Tensor) -> Tensor:
     """The inverse of each pose, in the same shape. A matrix that is far from a pose gives NaN."""
     require_pose(pose)
@@ -80,6 +81,7 @@ def from_parts(rotation: Tensor, translation: Tensor) -> Tensor:
     return with_bottom_row(top)
 
 
+@widened
 def apply(pose: Tensor, points: Tensor) -> Tensor:
     """R x + t for points ``(..., 3)``, whose leading dimensions broadcast with the pose's.
 

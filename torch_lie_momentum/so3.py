@@ -118,6 +118,7 @@ def unskew(x: Tensor) -> Tensor:
     return evaluate("so3_unskew", x)
 
 
+@widened
 def skew(matrix: Tensor) -> Tensor:
     """The vector of the skew part ``(A − Aᵀ)/2``: the inverse of `unskew`."""
     require(matrix, 3, 3)

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.support.helpers import F32, F64, close, identical
 from tests.support.maths_cases import FUNCTIONS, elements, in_tensor_ops, passes, took_a_kernel
-from torch_lie_momentum import se3
+from torch_lie_momentum import se3, so3
 from torch_lie_momentum.kernels import loading
 from torch_lie_momentum.maths import dispatch
 
@@ -102,6 +102,8 @@ def half_precision(function, inputs):
     found, expected = passes(function, halves), passes(function, [x.double() for x in halves])
     assert {each.dtype for each in found} == {torch.float16}
     all_close(found, expected, 0.03)
+    coarse = [x[:-1].bfloat16() for x in inputs]
+    identical(function(*coarse), function(*(x.float() for x in coarse)).bfloat16())
 
 
 def other_devices(function, inputs):
@@ -201,6 +203,11 @@ def test_a_second_derivative_counts_an_input_once_where_the_other_depends_on_it(
 
     pose = elements(6).requires_grad_()
     all_close(gradient(se3.compose), gradient(in_tensor_ops(se3.compose)))
+
+
+def test_the_skew_part_of_half_precision_does_not_overflow():
+    vector = torch.full([3], 6e4).half()
+    identical(so3.skew(so3.hat(vector)), vector)
 
 
 def test_mixed_dtypes_are_promoted():
