@@ -1,5 +1,6 @@
 """All that the kernels of the Lie maths do not take must still give right values."""
 
+import functools
 import sys
 import warnings
 
@@ -52,13 +53,15 @@ def torch_func(function, inputs):
 
 
 def batched_gradients(function, inputs):
-    leaves = [x.requires_grad_() for x in inputs]
-    result = function(*leaves)
-    seeds = torch.randn(2, *result.shape, dtype=F64)
-    batched = torch.autograd.grad(result, leaves, seeds, retain_graph=True, is_grads_batched=True)
-    mapped = torch.vmap(lambda s: torch.autograd.grad(result, leaves, s, retain_graph=True))(seeds)
-    for found in (batched, mapped):
-        all_close([each[1] for each in found], passes(function, inputs, seeds[1])[1:])
+    """By all the inputs, and by the first while any other is a constant."""
+    for count in {1, len(inputs)}:
+        leaves = [x.detach().requires_grad_() for x in inputs[:count]]
+        result = function(*leaves, *inputs[count:])
+        seeds = torch.randn(2, *result.shape, dtype=F64)
+        pull = functools.partial(torch.autograd.grad, result, leaves, retain_graph=True)
+        expected = passes(function, inputs, seeds[1])[1 : 1 + count]
+        for found in (pull(seeds, is_grads_batched=True), torch.vmap(pull)(seeds)):
+            all_close([each[1] for each in found], expected)
 
 
 def recorded(record):

@@ -49,11 +49,18 @@ def gradients(
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Each gets a node of its own, or an input that depends on the other would count twice.
-        own = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs]
+        own = [*map(_own_node, inputs, wanted)]
         chosen = list(itertools.compress(own, wanted))
         result = evaluate(name, *own)
         found = iter(torch.autograd.grad(result, chosen, seed, create_graph=create_graph))
     return [next(found) if is_wanted else None for is_wanted in wanted]
+
+
+def _own_node(tensor: Tensor, is_wanted: bool) -> Tensor:
+    """Within ``torch.vmap``, `requires_grad_` is refused."""
+    if is_wanted and not tensor.requires_grad:
+        return tensor.detach().requires_grad_()
+    return tensor.view_as(tensor)
 
 
 def _numbers(tensor: Tensor, element_dims: int) -> list[Tensor]:
