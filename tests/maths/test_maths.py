@@ -242,6 +242,23 @@ def test_an_input_changed_in_place_before_the_backward_is_noticed(strided):
         loss.backward()
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: setattr(x, "data", x.data[:10].clone()), "had the shape"),
+        (lambda x: setattr(x, "data", x.data.repeat(2, 1)), "had the shape"),
+        (lambda x: x.untyped_storage().resize_(0), "lost its storage"),
+    ],
+    ids=["fewer", "more", "freed"],
+)
+def test_an_input_replaced_before_the_backward_is_an_error(change, message):
+    x = torch.randn(100_000, 3, dtype=F64, requires_grad=True)
+    loss = so3.exp(x).sum()
+    change(x)
+    with pytest.raises(RuntimeError, match=message):
+        loss.backward()
+
+
 def test_the_result_may_be_changed_in_place():
     x = vectors(6).requires_grad_()
     se3.exp(x).mul_(2).sum().backward()

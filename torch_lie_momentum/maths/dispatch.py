@@ -59,7 +59,7 @@ class _Call:
     """All that follows from a call's shapes, dtype and device, which is worked out once."""
 
     def __init__(self, name: str, dtype: torch.dtype, device: torch.device, *shapes: Shape) -> None:
-        self.name, self.table = name, table_of(name, shapes)
+        self.name, self.shapes, self.table = name, shapes, table_of(name, shapes)
         self.is_large = math.prod(self.table.batch) >= _WORTH_A_COMPILER
         widths = tuple(math.prod(operand.element) for operand in self.table.operands)
         self._forward = Pass(name, _DTYPES[dtype], widths, self.table.shared)
@@ -114,8 +114,21 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         call, inputs, wanted = ctx.call, ctx.saved_tensors, ctx.needs_input_grad[1:]
+        _check_shapes(call, inputs)
         # With gradients enabled, this pass will itself be differentiated.
         plain = not (torch.is_grad_enabled() or torch.compiler.is_compiling())
         if plain and _recognised([seed, *inputs]) and (kernel := call.kernel(wanted)):
             return None, *fused.backward(kernel, call.table, inputs, seed, wanted)
+        if any(map(memory.overruns, inputs)):
+            raise RuntimeError(f"an input of {call.name} lost its storage before the backward pass")
         return None, *tensor_forms.gradients(call.name, inputs, seed, wanted)
+
+
+def _check_shapes(call: _Call, inputs: Sequence[Tensor]) -> None:
+    """Autograd notices a change in place, but none of ``.data``."""
+    for tensor, shape in zip(inputs, call.shapes, strict=True):
+        if tensor.shape != shape:
+            raise RuntimeError(
+                f"an input of {call.name} had the shape {tuple(shape)} in the forward pass, and "
+                f"has {tuple(tensor.shape)} in the backward pass"
+            )
