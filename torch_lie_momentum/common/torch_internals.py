@@ -46,13 +46,11 @@ def _has_no_memory(tensor: Tensor) -> bool:
 is_fake: Callable[[Tensor], bool] = _find("_subclasses.fake_tensor.is_fake", _has_no_memory)
 
 
-_functorch_is_active = _find("_C._are_functorch_transforms_active", lambda: True)
-_in_dispatch_mode = _find("utils._python_dispatch.is_in_torch_dispatch_mode", lambda: True)
-
-
-def ops_are_watched() -> bool:
-    """Whether a transform or a mode must see each op. Where torch no longer tells, they may."""
-    return _functorch_is_active() or _in_dispatch_mode()
+# Whether a transform, or a mode, must see each op. Where torch no longer tells, they may.
+in_a_transform: Callable[[], bool] = _find("_C._are_functorch_transforms_active", lambda: True)
+in_a_dispatch_mode: Callable[[], bool] = _find(
+    "utils._python_dispatch.is_in_torch_dispatch_mode", lambda: True
+)
 
 
 # One op for a list of tensors.

@@ -33,16 +33,15 @@ def evaluate(name: str, *inputs: Tensor) -> Tensor:
     first, last = inputs[0], inputs[-1]  # there are at most two
     call = _call(name, first.dtype, first.device, *[tensor.shape for tensor in inputs])
     if (first.requires_grad or last.requires_grad) and torch.is_grad_enabled():
-        if call.kernel():
-            return _Fused.apply(call, *inputs)
-    elif call.is_large and (kernel := call.kernel()):
+        return _Fused.apply(call, *inputs)
+    if call.is_large and (kernel := call.kernel()):
         return fused.forward(kernel, call.table, inputs)
     return tensor_forms.evaluate(name, *inputs)
 
 
 def _recognised(tensors: Sequence[Tensor]) -> bool:
-    """Plain, not empty, and alike in dtype and device, with nobody recording their ops."""
-    if torch.jit.is_tracing() or torch_internals.ops_are_watched():
+    """Plain, not empty, and alike in dtype and device, outside any trace or transform."""
+    if torch.jit.is_tracing() or torch_internals.in_a_transform():
         return False
     first = tensors[0]
     for tensor in tensors:
@@ -68,6 +67,8 @@ class _Call:
 
     def kernel(self, wanted: tuple[bool, ...] | None = None) -> Any:
         """The forward one, or the backward one for the `wanted` gradients, or None."""
+        if torch_internals.in_a_dispatch_mode():
+            return None
         if wanted not in self._kernels:
             variant = self._forward
             if wanted is not None:
@@ -103,13 +104,20 @@ def _load(variant: Pass, device: torch.device) -> Any:
 
 
 class _Fused(torch.autograd.Function):
-    """It saves only its inputs. The backward kernel works out again what it needs."""
+    """It saves only its inputs. The backward pass works out again what it needs.
+
+    That holds without a kernel too, as `checkpoint` wants the same tensors saved both times, and
+    a mode such as FlopCounterMode may be on for only one of them.
+    """
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Tensor:
         ctx.call = call
         ctx.save_for_backward(*inputs)
-        return fused.forward(call.kernel(), call.table, inputs)
+        if kernel := call.kernel():
+            return fused.forward(kernel, call.table, inputs)
+        # Autograd would not let the user change a view in place.
+        return tensor_forms.evaluate(call.name, *inputs).clone()
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
