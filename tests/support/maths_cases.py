@@ -196,4 +196,4 @@ def in_tensor_ops(function):
 
 
 def took_a_kernel(result):
-    return "Fused" in result.grad_fn.name()
+    return "Fused" in result.grad_fn.name() and result.grad_fn.call.kernel() is not None
