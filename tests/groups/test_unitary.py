@@ -267,6 +267,7 @@ def test_bad_declarations_are_named():
         (torch.eye(3), "unitary", 'complex dtype.*"so"'),
         (torch.eye(4, dtype=C64), "so", 'real floating-point.*"unitary"'),
         (torch.ones(4, dtype=C64), "unitary", r"phases is \(\.\.\., 1, 1\)"),
+        (torch.eye(4, 2, dtype=C64), "unitary", r"needs the shape \(\.\.\., n, n\)"),
     ]:
         with pytest.raises((TypeError, ValueError), match=f"parameter 0.*{message}"):
             tlm.LieAdam([values], manifold=name)
