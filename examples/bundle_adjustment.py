@@ -129,7 +129,12 @@ def plot(views: dict[str, Scene], path: Path) -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("problem", type=Path, nargs="?", help="a BAL file, or .bz2 (default: a scene made here)")
+    add(
+        "problem",
+        type=Path,
+        nargs="?",
+        help="a BAL file, plain or compressed (default: a scene made here)",
+    )
     add("--write", type=Path, metavar="BAL", help="default: optimized.txt in the --out folder")
     graph_command.add_run_options(parser, "runs/bundle_adjustment", steps=500)
     args = parser.parse_args(argv)

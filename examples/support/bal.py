@@ -2,12 +2,11 @@
 
 After the counts of cameras, points and observations come the observations (camera, point, x, y),
 nine numbers for each camera (rotation vector, translation, f, k₁, k₂), and three for each point. A
-file may be compressed with bzip2.
+file may be compressed, and may have comments that start with #.
 """
 
 from __future__ import annotations
 
-import bz2
 import math
 import re
 from dataclasses import dataclass
@@ -19,6 +18,15 @@ from torch import Tensor
 
 from support import files
 from torch_lie_momentum import se3, so3
+
+# How each starts.
+OTHER_FORMATS = {
+    "# Bundle file": "Bundler",
+    "NVM_V3": "VisualSFM",
+    "# Camera list": "COLMAP",
+    "# Image list": "COLMAP",
+    "# 3D point list": "COLMAP",
+}
 
 
 @dataclass
@@ -34,7 +42,7 @@ class Scene:
 def read(path: Path) -> Scene:
     """A fault is a ValueError of one line, which names the place and the cause."""
     try:
-        return _scene(_text(path.read_bytes()))
+        return _scene(_text(files.read(path)))
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     except ValueError as error:
@@ -48,18 +56,19 @@ def write(scene: Scene, path: Path) -> None:
     turns = so3.log(scene.poses[:, :3, :3])
     cameras = torch.cat([turns, scene.poses[:, :3, 3], scene.lenses], 1)
     lines += map(str, torch.cat([cameras.flatten(), scene.points.flatten()]).tolist())
-    data = "".join(line + "\n" for line in lines).encode()
-    files.replace(path, bz2.compress(data) if path.suffix.lower() == ".bz2" else data)
+    files.replace(path, "".join(line + "\n" for line in lines).encode())
 
 
 def _text(data: bytes) -> str:
-    if data.startswith(b"BZh"):
-        try:
-            data = bz2.decompress(data)
-        except (OSError, ValueError):
-            raise ValueError("it is compressed with bzip2, and is damaged or cut short") from None
+    """Without comments, but with all its lines."""
     # A byte-order mark, and the mark that DOS puts at the end.
-    return re.sub("[\ufeff\x1a]", " ", data.decode(*files.codec(data)))
+    text = re.sub("[\ufeff\x1a]", " ", data.decode(*files.codec(data)))
+    for start, name in OTHER_FORMATS.items():
+        if text.lstrip().startswith(start):
+            raise ValueError(f"it is in the format of {name}, not of BAL. Convert the file first")
+    if "\0" in text:
+        raise ValueError("it is a binary file, and a BAL file is text")
+    return re.sub(r"#[^\r\n]*", "", text)
 
 
 def _fault(text: str, position: int, cause: str) -> ValueError:

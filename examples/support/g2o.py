@@ -62,7 +62,7 @@ class Record(NamedTuple):
 
 def read(path: Path, skip_unknown: bool = False) -> Graph:
     try:
-        source = path.read_bytes()
+        source = files.read(path)
         records, skipped = _records(_lines(source), skip_unknown)
         graph = _graph(records)
     except OSError as error:

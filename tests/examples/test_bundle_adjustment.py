@@ -1,6 +1,9 @@
 """The example, and its reader and writer."""
 
 import bz2
+import gzip
+import lzma
+import tarfile
 
 import pytest
 import torch
@@ -30,21 +33,28 @@ def cost(scene):
     [
         str.encode,
         lambda text: bz2.compress(text.encode()),
+        lambda text: gzip.compress(text.encode()),
+        lambda text: lzma.compress(text.encode()),
+        lambda text: ("# 7 cameras\n" + text.replace("\n", " # 1 2\n")).encode(),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: text.replace("\n", " ").encode("utf-8-sig"),
     ],
-    ids=["plain", "bz2", "utf-16", "one line"],
+    ids=["plain", "bz2", "gz", "xz", "comments", "utf-16", "one line"],
 )
 def test_the_cost_is_hubers_on_bals_camera(encode, tmp_path):
     (tmp_path / "in").write_bytes(encode(TINY))
     assert cost(bal.read(tmp_path / "in")) == pytest.approx(5 - 0.5)
 
 
-@pytest.mark.parametrize("name", ["out.txt", "out.txt.bz2"])
-def test_what_is_written_is_read_back(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "opener"),
+    [("a.txt", open), ("a.bz2", bz2.open), ("a.gz", gzip.open), ("a.xz", lzma.open)],
+)
+def test_what_is_written_is_read_back(name, opener, tmp_path):
     scene = bundle_adjustment.courtyard(6, 20)
     bal.write(scene, tmp_path / name)
-    assert (tmp_path / name).read_bytes().startswith(b"BZh") == name.endswith("bz2")
+    with opener(tmp_path / name, "rb") as file:
+        assert file.readline() == b"6 20 160\n"
     for field, found in vars(bal.read(tmp_path / name)).items():
         close(found, getattr(scene, field), 1e-14)
 
@@ -61,8 +71,15 @@ def test_what_is_written_is_read_back(name, tmp_path):
         (bz2.compress(TINY.encode())[:-9], "cut short"),
         (TINY.replace("-10", "0").encode(), "not finite.*first in row 0"),
         (None, "No such file"),
+        (gzip.compress(TINY.encode())[:-9], "gzip.*cut short"),
+        (lzma.compress(TINY.encode())[:-9], "xz.*cut short"),
+        (b"PK\x03\x04", "zip. Unpack"),
+        (gzip.compress(tarfile.TarInfo("in.txt").tobuf()), "tar archive"),
+        (b"\x89PNG\0\0", "binary file"),
+        (b"# Bundle file v0.3\n1 1\n100 0 0\n", "format of Bundler"),
+        (b"# a comment\n" + TINY.replace("100", "nan").encode(), "line 11: 'nan'"),
     ],
-    ids=range(9),
+    ids=range(16),
 )
 def test_a_bad_file_gets_one_line_and_writes_nothing(data, message, tmp_path):
     if data is not None:

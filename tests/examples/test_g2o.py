@@ -1,4 +1,5 @@
 import codecs
+import gzip
 import os
 
 import pytest
@@ -129,3 +130,10 @@ def test_a_failed_write_leaves_the_old_file(read, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         g2o.write(graph, tmp_path / "graph.g2o")
     assert [path.read_text() for path in tmp_path.iterdir()] == [TEXT]
+
+
+def test_a_compressed_graph_is_read_and_written(tmp_path):
+    graph, _ = synthetic.helix(2, 4)
+    g2o.write(graph, tmp_path / "a.g2o.gz")
+    assert b"EDGE_SE3:QUAT" in gzip.decompress((tmp_path / "a.g2o.gz").read_bytes())
+    close(g2o.read(tmp_path / "a.g2o.gz").poses, graph.poses)
