@@ -6,6 +6,7 @@ import math
 import weakref
 
 import geoopt
+import numpy as np
 import pytest
 import qdldl
 import torch
@@ -204,6 +205,26 @@ def test_fixed_elements_get_no_gradient_for_other_optimizers_either():
     errors = tlm.Residuals(function, *inputs, fixed={w: [True] + [False] * 5})
     descend(tlm.LieAdam([w], 0.1), errors, 3)
     assert w[0] == 0 and w[-1] > 0
+
+
+@pytest.mark.parametrize("whole", [False, True], ids=["indexed", "whole"])
+def test_a_complex_residual_counts_with_both_its_parts(whole):
+    z, factors = zeros(1, 1, dtype=torch.complex128), torch.randn(9, 2, dtype=torch.complex128)
+    targets = torch.randn_like(factors)
+    errors = tlm.Residuals(lambda x: (factors * x - targets).conj(), z if whole else (z, [0] * 9))
+    close(errors(), targets.abs().square().sum() / 2)
+    found = first_step(tlm.LieLBFGS([z], preconditioner=errors), errors, z)
+    close(found, torch.linalg.lstsq(factors.view(-1, 1), targets.view(-1, 1)).solution)
+
+
+def test_an_index_and_a_mask_may_be_empty_lists():
+    w, none = zeros(2, 1), zeros(0, 1)
+    terms = [
+        tlm.Residuals(torch.add, (w, []), (none, np.array([])), fixed={none: []}),
+        tlm.Residuals(lambda x: x - 1, (w, [0, 1])),
+    ]
+    solved(terms, w, none, loss=lambda: sum(term() for term in terms))
+    close(w, torch.ones(2, 1))
 
 
 def test_a_frozen_parameter_and_a_plain_tensor_are_constants():

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine import placement
+
 
 class Input(NamedTuple):
     param: Tensor
@@ -27,8 +29,8 @@ class Residuals:
     may add any other loss.
 
     Args:
-        function: gives the residuals ``(rows, m)``. It gets one argument for each input, and each
-            of its rows may depend only on that row of the indexed ones.
+        function: gives the residuals ``(rows, m)``, real or complex. It gets one argument for each
+            input, and each of its rows may depend only on that row of the indexed ones.
         inputs: a pair ``(parameter, index)``, of which `function` gets ``parameter[index]``, or a
             small parameter on its own, which it gets whole; `function` then needs second
             derivatives. A tensor that needs no gradient is a constant.
@@ -106,9 +108,9 @@ class Term(NamedTuple):
 
     def residuals(self, arguments: Sequence[Tensor]) -> Tensor:
         found = self.function(*arguments)
-        if not (isinstance(found, Tensor) and found.is_floating_point()):
+        if not (isinstance(found, Tensor) and (found.is_floating_point() or found.is_complex())):
             kind = getattr(found, "dtype", type(found).__name__)
-            raise TypeError(f"the function of Residuals must return a real tensor, not {kind}")
+            raise TypeError(f"the function of Residuals must return a tensor of floats, not {kind}")
         rows = next((len(each.indices) for each in self.inputs if each.indices is not None), None)
         if found.dim() != 2 or rows not in (None, len(found)):
             wanted = f"({'rows' if rows is None else rows}, m)"
@@ -116,7 +118,7 @@ class Term(NamedTuple):
                 f"the function of Residuals must return the shape {wanted}, with a row for each "
                 f"entry of its indices, not {tuple(found.shape)}"
             )
-        return found
+        return placement.real(found).flatten(1)
 
     def losses(self, squares: Tensor) -> Tensor:
         assert self.robust
@@ -149,12 +151,18 @@ def rows_of(values: Tensor, index: Tensor | None) -> Tensor:
     return rows if index.dim() == 1 else rows.unflatten(0, index.shape)
 
 
+def _as_tensor(given: Any, dtype_if_empty: torch.dtype) -> Tensor:
+    """torch takes an empty list for one of floats."""
+    tensor = torch.as_tensor(given)
+    return tensor if tensor.numel() else tensor.to(dtype_if_empty)
+
+
 def _input(position: int, given: Any) -> Input:
     if isinstance(given, Tensor):
         return Input(given, None)
     if not (isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[0], Tensor)):
         raise TypeError(f"input {position} must be a parameter, or a pair (parameter, index)")
-    param, index = given[0], torch.as_tensor(given[1])
+    param, index = given[0], _as_tensor(given[1], torch.int64)
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"the index of input {position} must hold integers, not {index.dtype}")
     if not (index.dim() and param.dim()):
@@ -178,7 +186,7 @@ def _checked(position: int, given: Input) -> Tensor | None:
 def _mask(param: Any, given: Any) -> Tensor:
     if not isinstance(param, Tensor):
         raise TypeError(f"fixed must map parameters to masks, but has the key {param!r}")
-    mask = torch.as_tensor(given)
+    mask = _as_tensor(given, torch.bool)
     if mask.dtype != torch.bool:
         raise TypeError(f"a mask in fixed must hold True and False, not {mask.dtype}")
     if mask.shape != param.shape[: mask.dim()]:
