@@ -90,6 +90,11 @@ class Term(NamedTuple):
     robust: Callable[[Tensor], Tensor] | None
     fixed: list[Fixed]
 
+    @property
+    def rows(self) -> int | None:
+        """None if it has no index."""
+        return next((len(each.indices) for each in self.inputs if each.indices is not None), None)
+
     def loss(self) -> Tensor:
         held = {id(each.param): self._held(each.param) for each in self.inputs}
         arguments = [rows_of(held[id(each.param)], each.indices) for each in self.inputs]
@@ -111,7 +116,7 @@ class Term(NamedTuple):
         if not (isinstance(found, Tensor) and (found.is_floating_point() or found.is_complex())):
             kind = getattr(found, "dtype", type(found).__name__)
             raise TypeError(f"the function of Residuals must return a tensor of floats, not {kind}")
-        rows = next((len(each.indices) for each in self.inputs if each.indices is not None), None)
+        rows = self.rows
         if found.dim() != 2 or rows not in (None, len(found)):
             wanted = f"({'rows' if rows is None else rows}, m)"
             raise ValueError(
@@ -144,9 +149,9 @@ def spread(mask: Tensor, like: Tensor) -> Tensor:
 
 
 def rows_of(values: Tensor, index: Tensor | None) -> Tensor:
-    """``values[index]``, whose own backward pass is several times slower."""
+    """A copy, which a function may edit. The backward pass of ``values[index]`` is far slower."""
     if index is None:
-        return values
+        return values.clone()
     rows = values.index_select(0, index.flatten())
     return rows if index.dim() == 1 else rows.unflatten(0, index.shape)
 

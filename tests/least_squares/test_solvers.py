@@ -1,0 +1,149 @@
+"""The normal equations, on made-up Jacobians, against dense algebra."""
+
+import numpy as np
+import pytest
+import qdldl
+import torch
+from scipy import sparse
+
+from tests.support.helpers import F64, close
+from torch_lie_momentum import Residuals
+from torch_lie_momentum.groups.euclidean import Numbers
+from torch_lie_momentum.least_squares import products
+from torch_lie_momentum.least_squares.layout import Layout, Variable
+from torch_lie_momentum.least_squares.normal_equations import Cache
+from torch_lie_momentum.least_squares.residuals import term_of
+from torch_lie_momentum.least_squares.solvers import fill, pattern
+from torch_lie_momentum.least_squares.solvers.iterative import Iterative
+from torch_lie_momentum.least_squares.solvers.sparse import Sparse
+
+
+def equations_of(inputs_by_term, fixed=None):
+    terms = [term_of(Residuals(torch.add, *inputs)) for inputs in inputs_by_term]
+    params = dict.fromkeys(each.param for term in terms for each in term.inputs)
+    variables = [Variable(param, Numbers(), False, (fixed or {}).get(param)) for param in params]
+    return Cache().equations(Layout(terms, variables))
+
+
+def mixture():
+    """A long ring, a clique, and many small problems of unequal sizes. Some nodes are fixed."""
+    a, b, shared = torch.zeros(260, 3), torch.zeros(30, 2), torch.zeros(4)
+    ring, small = torch.arange(100), torch.randint(180, 260, (50, 2))
+    return equations_of(
+        [
+            [(a, ring), (a, ring.roll(1))],
+            [(a, torch.combinations(torch.arange(100, 170)))],
+            [(b, torch.randint(30, (50,))), (a, small)],
+            [(a, ring[:5]), shared],
+            [shared],
+        ],
+        fixed={a: torch.arange(260) % 50 == 7},
+    )
+
+
+def cameras_and_points():
+    poses, lenses, points = torch.zeros(9, 6), torch.zeros(9, 3), torch.zeros(150, 3)
+    point_of = torch.randint(150, (600,))
+    camera_of = torch.randint(4, (600,)) + 4 * (point_of > 100)
+    return equations_of(
+        [
+            [(poses, camera_of), (lenses, camera_of), (points, point_of)],
+            [(points, point_of[:40]), (poses, camera_of[:40])],
+            [(points, [3, 149])],
+        ],
+        fixed={poses: torch.arange(9) == 0, points: torch.arange(150) == 5},
+    )
+
+
+def random_jacobians(layout, m=2):
+    """For each slot, and as one dense matrix."""
+    jacobians, dense = [], []
+    for slots in layout.slots:
+        rows = torch.zeros(len(slots[0].indices), m, layout.size, dtype=F64)
+        for slot in slots:
+            free = products.gathered(slot, layout.free)[:, :, None]
+            jacobians.append(torch.randn(*slot.indices.shape, m, slot.span.width, dtype=F64) * free)
+            columns = products.gathered(slot, torch.arange(layout.size))[:, :, None]
+            for column, part in zip(columns.unbind(1), jacobians[-1].unbind(1), strict=True):
+                rows.scatter_add_(2, column.expand_as(part), part)
+        dense.append(rows.flatten(0, 1))
+    return jacobians, torch.cat(dense)
+
+
+every_shape = pytest.mark.parametrize("make", [mixture, cameras_and_points])
+
+
+@every_shape
+@pytest.mark.parametrize("iterative", [False, True], ids=["direct", "iterative"])
+def test_the_solution_is_the_dense_one(make, iterative):
+    layout, problems, solver = make()
+    solver = Iterative(layout, problems) if iterative else solver
+    for _ in range(2):
+        jacobians, dense = random_jacobians(layout)
+        damping, vector = torch.rand(layout.size, dtype=F64) + 1, layout.zeros().normal_()
+        solver.assemble(jacobians)
+        assert not solver.factor(damping).any()
+        expected = torch.linalg.solve(dense.T @ dense + damping.diag(), vector * layout.free)
+        close(solver.solve(vector * layout.free), expected, 1e-5 if iterative else 1e-12)
+
+
+@every_shape
+@pytest.mark.parametrize("fault", ["nan", "indefinite"])
+def test_a_problem_that_fails_is_named_and_spoils_no_other(make, fault):
+    layout, problems, solver = make()
+    jacobians, _ = random_jacobians(layout)
+    ones = layout.zeros() + 1
+    solver.assemble(jacobians)
+    solver.factor(ones)
+    expected = solver.solve(ones)
+    for problem in range(min(3, problems.rest)):
+        is_own = problems.of_unknown == problem
+        damping = torch.where(is_own, -1e3 if fault == "indefinite" else torch.nan, ones)
+        assert solver.factor(damping).nonzero().tolist() == [[problem]]
+        close(solver.solve(ones)[~is_own], expected[~is_own])
+
+
+def test_a_fixed_node_joins_no_problems():
+    w, chain = torch.zeros(6, 1), torch.arange(4)
+    problems = equations_of([[(w, chain), (w, chain + 1)]], {w: torch.arange(6) == 2}).problems
+    assert problems.of_node.tolist() == [0, 0, 2, 1, 1, 2] and problems.rest == 2
+
+
+def test_a_zero_pivot_is_noticed_in_a_later_factorization_too():
+    solver, zeros = Sparse(np.array([0, 0, 1]), np.array([1, 2])), torch.zeros(2, dtype=F64)
+    for values, is_singular in [([1, 1, 1], True), ([2, 1, 2], False), ([1, 1, 1], True)]:
+        assert solver.factor(torch.tensor(values, dtype=F64), zeros) == is_singular
+
+
+def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
+    def out_of_memory(*_, **__):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr(qdldl, "Solver", out_of_memory)
+    layout, _, solver = mixture()
+    solver.assemble(random_jacobians(layout)[0])
+    with pytest.raises(MemoryError, match=r"factors of the normal equations, with \d+ unknowns"):
+        solver.factor(layout.zeros() + 1)
+
+
+def test_no_index_overflows_where_numpys_default_integer_has_32_bits(monkeypatch):
+    """As under NumPy 1 on Windows."""
+    arange = np.arange
+    monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
+    monkeypatch.setattr(pattern, "_MOST_SPARSE", float("inf"))
+    w, chain = torch.zeros(50_000), torch.arange(49_999)
+    layout, _, solver = equations_of([[(w, chain), (w, chain + 1)]])
+    solver.assemble([torch.tensor([1.0, -1], dtype=F64).repeat(49_999, 1)[..., None, None]])
+    solver.factor(layout.zeros() + 1)
+    close(solver.solve(layout.zeros() + 1), layout.zeros() + 1)
+
+
+def test_the_cost_of_a_factorization_is_foreseen():
+    ends = np.random.default_rng(0).integers(300, size=(2, 900))
+    graph = sparse.coo_matrix((np.ones(900), tuple(ends)), (300, 300))
+    graph = (graph + graph.T + 100 * sparse.eye(300)).tocsr()
+    matrix = sparse.kron(graph, np.eye(3) + 1, "csc")
+    cost = (np.diff(qdldl.Solver(matrix).factors()[0].indptr).astype(float) ** 2).sum() / 2
+    widths = np.full(300, 3)
+    assert fill.costs_more_than(0.8 * cost, graph, widths)
+    assert not fill.costs_more_than(1.2 * cost, graph, widths)

@@ -1,0 +1,151 @@
+"""Numbers the unknowns of some terms, and says which of them each row of a residual depends on.
+
+A **node** is an entry of an indexed parameter's first dimension, or all of a parameter that is only
+passed whole. Its **unknowns** are the numbers of its vectors of the algebra.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..groups.base import Group
+from .residuals import Term, spread
+
+
+class Variable(NamedTuple):
+    """A parameter that a solver may move."""
+
+    param: Tensor
+    group: Group
+    left: bool
+    fixed: Tensor | None  # a mask over its elements
+
+    @property
+    def vector_shape(self) -> tuple[int, ...]:
+        shape = (*self.param.shape, 2) if self.param.is_complex() else self.param.shape
+        return (*shape[: len(shape) - len(self.group.shape)], *self.group.algebra_shape)
+
+
+class Span(NamedTuple):
+    """The nodes of one variable, and their unknowns."""
+
+    first_node: int
+    first_unknown: int
+    length: int  # in nodes
+    width: int  # the unknowns in a node
+    is_indexed: bool
+
+    @property
+    def nodes(self) -> slice:
+        return slice(self.first_node, self.first_node + self.length)
+
+    @property
+    def unknowns(self) -> slice:
+        return slice(self.first_unknown, self.first_unknown + self.length * self.width)
+
+    def of(self, vector: Tensor) -> Tensor:
+        """A view ``(length, width)`` of its part of a vector of all the unknowns."""
+        return vector[self.unknowns].view(self.length, self.width)
+
+
+class Slot(NamedTuple):
+    """What one term takes of one variable."""
+
+    variable: int
+    span: Span
+    positions: list[int]  # among the term's inputs
+    #: For each row, the nodes that it takes, ``(rows, columns)``, counted within the span. The rows
+    #: of a term with no index all take the same, so they count as one.
+    indices: Tensor
+
+    def nodes(self) -> np.ndarray:
+        """The index on the host, counted among all nodes."""
+        return self.indices.cpu().numpy() + self.span.first_node
+
+
+class Layout:
+    """It holds no parameter and no function, so it can last from step to step."""
+
+    def __init__(self, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
+        self.device = _common_device(variables)
+        self.spans = _spans(terms, variables)
+        self.size = self.spans[-1].unknowns.stop if variables else 0
+        numbers = {id(variable.param): i for i, variable in enumerate(variables)}
+        #: For each term.
+        self.slots = [self._slots(term, numbers) for term in terms]
+        #: For each unknown, whether it is not fixed, and some row takes it.
+        self.free = torch.zeros(self.size, dtype=torch.bool, device=self.device)
+        for slot in self.all_slots():
+            slot.span.of(self.free).index_fill_(0, slot.indices.flatten(), True)
+        for variable, span in zip(variables, self.spans, strict=True):
+            if variable.fixed is not None:
+                vectors = self.free[span.unknowns].view(variable.vector_shape)
+                vectors &= ~spread(variable.fixed, vectors)
+
+    def _slots(self, term: Term, numbers: dict[int, int]) -> list[Slot]:
+        rows = 1 if term.rows is None else term.rows
+        positions: dict[int, list[int]] = {}
+        for position, each in enumerate(term.inputs):
+            if (
+                id(each.param) in numbers
+                and rows
+                and (each.indices is None or each.indices.numel())
+            ):
+                positions.setdefault(numbers[id(each.param)], []).append(position)
+        slots = []
+        for variable, own in positions.items():
+            span = self.spans[variable]
+            everything = torch.arange(span.length, device=self.device).expand(rows, -1)
+            indices = [term.inputs[position].indices for position in own]
+            columns = [everything if i is None else i.reshape(rows, -1) for i in indices]
+            index = torch.cat([each.to(self.device) for each in columns], 1)
+            slots.append(Slot(variable, span, own, index))
+        return slots
+
+    def all_slots(self) -> list[Slot]:
+        return list(itertools.chain.from_iterable(self.slots))
+
+    def widths(self) -> np.ndarray:
+        """Of each node."""
+        widths = np.array([span.width for span in self.spans], np.int64)
+        return widths.repeat([span.length for span in self.spans])
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.size, dtype=torch.float64, device=self.device)
+
+    def matches(self, other: Layout) -> bool:
+        def outline(layout: Layout) -> object:
+            taken = [[(s.variable, s.positions) for s in slots] for slots in layout.slots]
+            return layout.device, layout.spans, taken
+
+        if outline(self) != outline(other) or not torch.equal(self.free, other.free):
+            return False
+        pairs = zip(self.all_slots(), other.all_slots(), strict=True)
+        return all(torch.equal(a.indices, b.indices) for a, b in pairs)
+
+
+def _spans(terms: Sequence[Term], variables: Sequence[Variable]) -> list[Span]:
+    indexed = {id(each.param) for term in terms for each in term.inputs if each.indices is not None}
+    spans, first_node, first_unknown = [], 0, 0
+    for variable in variables:
+        is_indexed, size = id(variable.param) in indexed, math.prod(variable.vector_shape)
+        count = len(variable.param) if is_indexed else 1
+        spans.append(Span(first_node, first_unknown, count, size // count, is_indexed))
+        first_node += count
+        first_unknown += size
+    return spans
+
+
+def _common_device(variables: Sequence[Variable]) -> torch.device:
+    """The host stands in for several devices, and for MPS, which has no float64."""
+    devices = {variable.param.device for variable in variables}
+    if len(devices) != 1 or variables[0].param.is_mps:
+        return torch.device("cpu")
+    return devices.pop()

@@ -1,0 +1,54 @@
+"""The equations (JᵀJ + damping) x = b: all about them that depends only on the layout."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from .layout import Layout, Slot
+from .problems import Problems
+from .solvers.direct import Direct
+from .solvers.iterative import Iterative
+from .solvers.pattern import TooCostly
+
+# JᵀJ has a block for each pair of nodes in a row. Past these it is far larger than J itself.
+_MOST_UNKNOWNS_IN_A_ROW = 4096
+_MANY_NODES_IN_A_ROW, _MOST_PAIRS = 16, 2e7
+
+
+class NormalEquations(NamedTuple):
+    layout: Layout
+    problems: Problems
+    solver: Direct | Iterative
+
+
+class Cache:
+    """An optimizer keeps the equations from step to step, as working them out takes time.
+
+    No number of one step is used in the next, so a resumed run is bit-identical.
+    """
+
+    def __init__(self) -> None:
+        self._equations: NormalEquations | None = None
+
+    def equations(self, layout: Layout) -> NormalEquations:
+        if self._equations is None or not self._equations.layout.matches(layout):
+            self._equations = None  # to free them first
+            problems = Problems(layout)
+            self._equations = NormalEquations(layout, problems, _solver(layout, problems))
+        return self._equations
+
+
+def _solver(layout: Layout, problems: Problems) -> Direct | Iterative:
+    if problems.rest and not any(map(_has_wide_rows, filter(None, layout.slots))):
+        with suppress(TooCostly):
+            return Direct(layout, problems)
+    return Iterative(layout, problems)
+
+
+def _has_wide_rows(slots: list[Slot]) -> bool:
+    rows = len(slots[0].indices)
+    nodes = sum(slot.indices.shape[1] for slot in slots)
+    unknowns = sum(slot.indices.shape[1] * slot.span.width for slot in slots)
+    many_pairs = nodes > _MANY_NODES_IN_A_ROW and rows * nodes**2 > _MOST_PAIRS
+    return many_pairs or unknowns > _MOST_UNKNOWNS_IN_A_ROW

@@ -1,0 +1,58 @@
+"""Finds the problems: the sets of free nodes that residuals connect."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .layout import Layout
+
+
+class Problems:
+    """They are numbered from zero. The last of them, `rest`, holds all that nothing can move."""
+
+    def __init__(self, layout: Layout) -> None:
+        spans = [span.of(layout.free).any(1) for span in layout.spans]
+        #: For each node, whether any of its unknowns is free.
+        self.is_free = torch.cat([layout.free[:0], *spans]).cpu().numpy()
+        by_term = [np.hstack([slot.nodes() for slot in slots]) for slots in layout.slots if slots]
+        parts = _components(by_term, self.is_free)[self.is_free]
+        names, numbers = np.unique(parts, return_inverse=True)
+        self.rest = len(names)
+        self.count = self.rest + 1
+        self.of_node = np.full(len(self.is_free), self.rest, np.int64)
+        self.of_node[self.is_free] = numbers
+
+        def on_device(problems: np.ndarray) -> Tensor:
+            return torch.from_numpy(problems).to(layout.device)
+
+        self.of_unknown = on_device(self.of_node.repeat(layout.widths()))
+        found = iter(self.of_node[nodes].min(1) for nodes in by_term)
+        #: For each term. None for one that takes no variable.
+        self.of_rows = [on_device(next(found)) if slots else None for slots in layout.slots]
+
+    def total(self, values: Tensor, problem_of: Tensor | None = None) -> Tensor:
+        """For each problem the sum of its values, which by default are one for each unknown."""
+        index = self.of_unknown if problem_of is None else problem_of
+        return values.new_zeros(self.count).index_add_(0, index, values)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """For each unknown, its problem's value."""
+        return values.index_select(0, self.of_unknown)
+
+
+def _components(by_term: list[np.ndarray], is_free: np.ndarray) -> np.ndarray:
+    """A label for each node. A row joins each of its free nodes to the last of them."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    edges = [np.zeros((2, 0), np.int64)]
+    for nodes in by_term:
+        free = is_free[nodes]
+        last = np.where(free, nodes, -1).max(1, keepdims=True)
+        joins = free & (nodes != last)
+        edges.append(np.stack([nodes[joins], np.broadcast_to(last, nodes.shape)[joins]]))
+    starts, ends = np.hstack(edges)
+    graph = sparse.coo_matrix((np.ones(len(starts)), (starts, ends)), (len(is_free),) * 2)
+    return connected_components(graph, directed=False)[1]

@@ -1,0 +1,65 @@
+"""Products with the Jacobian J, which comes as ``(rows, columns, m, width)`` for each slot.
+
+A vector of residuals comes as ``(rows, m)`` for each slot, and the slots of a term share theirs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .layout import Layout, Slot
+
+# An op for each of this many numbers in a row is quicker than a reduction over so few.
+_FEW = 16
+
+
+def gathered(slot: Slot, vector: Tensor) -> Tensor:
+    """Each row's part of a vector of the unknowns, ``(rows, columns, width)``."""
+    return (
+        slot.span.of(vector)
+        .index_select(0, slot.indices.flatten())
+        .unflatten(0, slot.indices.shape)
+    )
+
+
+def scattered(layout: Layout, parts: Iterable[Tensor]) -> Tensor:
+    """The sum over the rows of such a part for each slot."""
+    total = layout.zeros()
+    for slot, part in zip(layout.all_slots(), parts, strict=True):
+        slot.span.of(total).index_add_(0, slot.indices.flatten(), part.reshape(-1, slot.span.width))
+    return total
+
+
+def times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> list[Tensor]:
+    """J v."""
+    found, rest = [], iter(jacobians)
+    for slots in filter(None, layout.slots):
+        parts = [(next(rest) @ gathered(slot, vector)[..., None]).sum((1, 3)) for slot in slots]
+        found += [torch.stack(parts).sum(0)] * len(slots)
+    return found
+
+
+def transposed_times(
+    layout: Layout, jacobians: Sequence[Tensor], residuals: Sequence[Tensor]
+) -> Tensor:
+    """Jᵀ r."""
+    pairs = zip(jacobians, residuals, strict=True)
+    return scattered(layout, [values[:, None, None] @ jacobian for jacobian, values in pairs])
+
+
+def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:
+    """That of JᵀJ, except that a node which one row takes twice counts as two."""
+    return scattered(layout, map(_squared_columns, jacobians))
+
+
+def _squared_columns(jacobian: Tensor) -> Tensor:
+    """With no temporary of its size."""
+    if jacobian.shape[2] > _FEW:
+        return torch.linalg.vector_norm(jacobian, dim=2).square_()
+    total = jacobian.new_zeros(*jacobian.shape[:2], jacobian.shape[3])
+    for numbers in jacobian.unbind(2):
+        total.addcmul_(numbers, numbers)
+    return total

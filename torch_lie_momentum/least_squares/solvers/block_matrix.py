@@ -1,0 +1,70 @@
+"""Factors a symmetric matrix of blocks, part by part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import runs
+from .block_sums import BlockSums
+from .dense import Dense
+from .pattern import Pattern
+from .sparse import Sparse
+
+
+class BlockMatrix:
+    def __init__(
+        self,
+        widths: np.ndarray,
+        problem_of: np.ndarray,
+        sums: Sequence[BlockSums],
+        device: torch.device,
+    ) -> None:
+        """It has the blocks of the `sums`, and leaves out each node whose problem is −1."""
+        blocks = np.hstack([[each.first_nodes, each.second_nodes] for each in sums])
+        pattern = self._pattern = Pattern(widths, problem_of, blocks)
+        self._device = device
+        self._solvers = [
+            Sparse(*pattern.sparse_columns(part)) if part.is_sparse else Dense(part.size)
+            for part in pattern.parts
+        ]
+        held = problem_of >= 0
+        # Its unknowns, as the callers number them and as the pattern does.
+        self._outer = self._tensor(runs.ranges(runs.starts(widths)[held], widths[held]))
+        self._inner = self._tensor(runs.ranges(pattern.first_unknown[held], widths[held]))
+        #: In the order in which `factor` tells of them.
+        self.problems = self._tensor(np.hstack([part.problems for part in pattern.parts]))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self._device)
+
+    def zeros(self) -> Tensor:
+        """Its values."""
+        return torch.zeros(self._pattern.value_count, dtype=torch.float64, device=self._device)
+
+    def places(self, sums: BlockSums) -> Tensor:
+        """Where their numbers lie among its values."""
+        places = self._pattern.places(sums.first_nodes, sums.second_nodes, sums.shape)
+        return self._tensor(places).flatten()
+
+    def _inward(self, vector: Tensor, padding: float) -> Tensor:
+        inner = vector.new_full([self._pattern.size], padding)
+        return inner.index_copy_(0, self._inner, vector.index_select(0, self._outer))
+
+    def factor(self, values: Tensor, damping: Tensor) -> Tensor:
+        """With `damping` added to the diagonal. Tells which problems are not positive definite."""
+        damping = self._inward(damping, padding=1)
+        pairs = zip(self._solvers, self._pattern.parts, strict=True)
+        return torch.cat([s.factor(values[p.values], damping[p.unknowns]) for s, p in pairs])
+
+    def solve(self, vector: Tensor) -> Tensor:
+        """Zero for the unknowns that it leaves out."""
+        inner = self._inward(vector, padding=0)
+        pairs = zip(self._solvers, self._pattern.parts, strict=True)
+        found = torch.cat([solver.solve(inner[part.unknowns]) for solver, part in pairs])
+        return torch.zeros_like(vector).index_copy_(
+            0, self._outer, found.index_select(0, self._inner)
+        )

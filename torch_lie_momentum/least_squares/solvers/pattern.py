@@ -1,0 +1,148 @@
+"""Where each number of a symmetric matrix of blocks is stored. Each problem is dense or sparse."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import fill, runs
+
+# Up to this many unknowns a problem is dense. So is a larger one that has this share of its blocks.
+_SMALL, _DENSE_SHARE = 192, 0.2
+# The multiplications in about a minute's factorization.
+_MOST_SPARSE, _MOST_DENSE = 6e10, 1e12
+
+
+class TooCostly(Exception):
+    """A factorization would take minutes."""
+
+
+class Part(NamedTuple):
+    """One sparse problem, or a batch of dense ones that are padded to one size."""
+
+    problems: np.ndarray
+    nodes: np.ndarray
+    size: int
+    is_sparse: bool
+    values: slice
+    unknowns: slice
+
+
+class Pattern:
+    """The values are those of the blocks on and above the diagonal, column by column.
+
+    The parts lie end to end, in the values and in an order of the unknowns that is its own.
+    """
+
+    def __init__(self, widths: np.ndarray, problem_of: np.ndarray, blocks: np.ndarray) -> None:
+        """A node whose problem is −1 is left out. `blocks` holds two rows of nodes."""
+        self._widths, self._graph = widths, _upper_graph(len(widths), blocks)
+        self.parts: list[Part] = []
+        self.value_count = self.size = 0
+        #: For each node, its first unknown in the order of the parts.
+        self.first_unknown = np.zeros(len(widths), np.int64)
+        self._first_row = np.zeros(len(widths), np.int64)  # within its problem
+        self._first_value = np.zeros(len(widths), np.int64)
+        self._is_sparse = np.zeros(len(widths), bool)
+        # In a sparse column, the blocks follow each other with no gap.
+        block_heights, blocks_in_column = widths[self._graph.indices], np.diff(self._graph.indptr)
+        columns = np.arange(len(widths), dtype=np.int64).repeat(blocks_in_column)
+        tops = runs.starts(block_heights)
+        self._block_keys = columns * len(widths) + self._graph.indices
+        self._block_tops = tops - tops[self._graph.indptr[:-1]][columns]
+        self._height = np.add.reduceat(block_heights, self._graph.indptr[:-1])
+        self._add_problems(problem_of, blocks_in_column)
+
+    def _add_problems(self, problem_of: np.ndarray, blocks_in_column: np.ndarray) -> None:
+        nodes = np.flatnonzero(problem_of >= 0)
+        nodes = nodes[np.argsort(problem_of[nodes], kind="stable")]
+        problems, firsts, counts = np.unique(problem_of[nodes], True, False, True)
+        sizes = np.add.reduceat(self._widths[nodes], firsts)
+        self._first_row[nodes] = runs.starts(self._widths[nodes]) - runs.starts(sizes).repeat(
+            counts
+        )
+        shares = np.add.reduceat(blocks_in_column[nodes], firsts) / (counts * (counts + 1) / 2)
+
+        is_dense = sizes <= _SMALL
+        for i in np.flatnonzero(~is_dense):
+            own = nodes[firsts[i] : firsts[i] + counts[i]]
+            is_dense[i] = shares[i] >= _DENSE_SHARE or self._fills_in(own, sizes[i])
+            if not is_dense[i]:
+                self._add_sparse(problems[i : i + 1], own, int(sizes[i]))
+            elif _dense_cost(sizes[i]) > _MOST_DENSE:
+                raise TooCostly
+        # The sizes in a batch differ by at most a fifth.
+        classes = np.ceil(4 * np.log2(sizes))
+        for each in np.unique(classes[is_dense]):
+            chosen = is_dense & (classes == each)
+            own = nodes[chosen.repeat(counts)]
+            self._add_dense(problems[chosen], own, counts[chosen], int(sizes[chosen].max()))
+
+    def _fills_in(self, nodes: np.ndarray, size: int) -> bool:
+        if _dense_cost(size) <= _MOST_SPARSE:
+            return False
+        upper = self._graph[:, nodes].tocsr()[nodes]
+        return fill.costs_more_than(_MOST_SPARSE, upper + upper.T, self._widths[nodes])
+
+    def _add_sparse(self, problems: np.ndarray, nodes: np.ndarray, size: int) -> None:
+        areas = self._height[nodes] * self._widths[nodes]
+        self._is_sparse[nodes] = True
+        self._first_value[nodes] = self.value_count + runs.starts(areas)
+        self.first_unknown[nodes] = self.size + self._first_row[nodes]
+        self._append(problems, nodes, size, True, int(areas.sum()))
+
+    def _add_dense(
+        self, problems: np.ndarray, nodes: np.ndarray, counts: np.ndarray, size: int
+    ) -> None:
+        columns = np.arange(len(problems), dtype=np.int64).repeat(counts) * size
+        columns += self._first_row[nodes]
+        self._height[nodes] = size
+        self._first_value[nodes] = self.value_count + columns * size
+        self.first_unknown[nodes] = self.size + columns
+        self._append(problems, nodes, size, False, len(problems) * size * size)
+
+    def _append(
+        self, problems: np.ndarray, nodes: np.ndarray, size: int, is_sparse: bool, value_count: int
+    ) -> None:
+        values = slice(self.value_count, self.value_count + value_count)
+        unknowns = slice(self.size, self.size + len(problems) * size)
+        self.parts.append(Part(problems, nodes, size, is_sparse, values, unknowns))
+        self.value_count, self.size = values.stop, unknowns.stop
+
+    def places(self, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        """Of the numbers ``(blocks, *shape)`` in the rows of `first` and the columns of `second`.
+
+        A block below the diagonal lies where its transpose does.
+        """
+        row, column = np.minimum(first, second), np.maximum(first, second)
+        tops = self._first_row[row]
+        sparse = np.flatnonzero(self._is_sparse[column])
+        keys = column[sparse] * len(self._widths) + row[sparse]
+        tops[sparse] = self._block_tops[np.searchsorted(self._block_keys, keys)]
+        is_upper, height = first <= second, self._height[column]
+        down, across = np.where(is_upper, 1, height), np.where(is_upper, height, 1)
+        rows = (self._first_value[column] + tops)[:, None] + down[:, None] * np.arange(shape[0])
+        return rows[:, :, None] + (across[:, None] * np.arange(shape[1]))[:, None]
+
+    def sparse_columns(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each of its values, and the length of each column."""
+        blocks = self._graph[:, part.nodes].indices
+        rows_by_node = runs.ranges(self._first_row[blocks], self._widths[blocks])
+        heights, widths = self._height[part.nodes], self._widths[part.nodes]
+        lengths = heights.repeat(widths)
+        return rows_by_node[runs.ranges(runs.starts(heights).repeat(widths), lengths)], lengths
+
+
+def _dense_cost(size: int) -> float:
+    return float(size) ** 3 / 6
+
+
+def _upper_graph(count: int, blocks: np.ndarray) -> Any:
+    """By columns, in order, and with the whole diagonal."""
+    from scipy import sparse
+
+    rows, columns = (np.append(ends, np.arange(count)) for ends in (blocks.min(0), blocks.max(0)))
+    graph = sparse.csc_matrix((np.ones(len(rows)), (rows, columns)), (count, count))
+    graph.sort_indices()
+    return graph
