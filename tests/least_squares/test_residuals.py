@@ -239,12 +239,15 @@ def test_a_frozen_parameter_and_a_plain_tensor_are_constants():
 def test_it_orders_the_matrix_once_and_follows_a_changed_index(monkeypatch):
     orderings, solver = [], qdldl.Solver
     monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: orderings.append(1) or solver(*a, **k))
-    w, index = zeros(3, 1), torch.tensor([0, 1])
-    errors = tlm.Residuals(lambda x: x.exp() - 20, (w, index))
-    assert len(solved(errors, w, max_iter=2, steps=20)) > 8 and len(orderings) == 1
-    index[1] = 2
-    solved(errors, w)
-    close(w, torch.full([3, 1], math.log(20), dtype=F64))
+    w, index = zeros(301, 1), torch.arange(300)
+    errors = tlm.Residuals(
+        lambda x, y: torch.cat([x.exp() - 20, x - y], 1), (w, index), (w, index.roll(1))
+    )
+    opt = tlm.LieLBFGS([w], preconditioner=errors, max_iter=2)
+    assert len(solve(opt, errors, 20)) > 8 and len(orderings) == 1
+    index[1] = 300
+    solve(opt, errors, 20)
+    close(w, torch.full([301, 1], math.log(20), dtype=F64))
 
 
 def test_a_resumed_run_is_bit_identical():
@@ -269,7 +272,7 @@ def test_its_factors_go_with_it():
     gc.disable()
     try:
         solve(opt, opt.preconditioner, 1)
-        matrix = weakref.ref(opt._cache._matrix)
+        matrix = weakref.ref(opt._cache._equations.solver)
         opt.preconditioner = None
         assert matrix() is None
     finally:

@@ -32,6 +32,9 @@ inference_mode: Callable[[bool], AbstractContextManager[Any]] = _find(
 #: A decorator that keeps a function out of torch.compile. The public one imports the compiler.
 never_traced: Callable[[Any], Any] = _find("_disable_dynamo", torch.compiler.disable)
 
+#: The module that is loaded once anything has been compiled.
+COMPILER = "torch._dynamo"
+
 #: The shared library through which torch's OpenMP runtime is found, or None.
 library_path: str | None = _find("_C.__file__")
 

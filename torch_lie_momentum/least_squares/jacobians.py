@@ -1,155 +1,163 @@
-"""The Jacobians of a `Residuals` by the coordinates of each algebra, from autograd.
-
-Rows are independent, so one backward pass for each column of the residuals gives that column's
-derivatives in all rows at once.
-"""
+"""A term's residuals and their Jacobians by the unknowns, at the parameters' present values."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.precision import exact_matmuls
-from ..engine import placement
-from ..groups.base import Group
-from .residuals import Term, rows_of, spread
+from . import graphs, passes
+from .layout import Layout, Slot, Variable
+from .passes import Leaf, NoSecondDerivatives
+from .products import gathered
+from .residuals import Term, rows_of
 
-
-class Variable(NamedTuple):
-    """An input that the optimizer moves."""
-
-    position: int  # among the inputs
-    factor_index: int
-    group: Group
-    left: bool
-    fixed: Tensor | None
+# A pass for an unknown goes through the backward pass, in tensor ops, and costs about this many.
+_COST_OF_A_SECOND_PASS = 8
 
 
 class Linearized(NamedTuple):
-    loss: float
-    #: For each variable ``(rows, m, coordinates)``, weighted by √ρ', in float64 on the host.
+    """The residuals, and the slopes ρ', have a row for each of the function's."""
+
+    residuals: Tensor
+    slopes: Tensor | None
+    #: For each slot ``(rows, columns, m, width)``, weighted by √ρ', in float64.
     jacobians: list[Tensor]
 
 
-@torch.enable_grad()
-def linearize(term: Term, variables: Sequence[Variable], check: bool) -> Linearized:
-    """At the parameters' present values. `check` looks for rows that depend on each other."""
-    inputs = term.inputs
-    arguments = [rows_of(each.param.detach(), each.indices) for each in inputs]
-    leaves = [arguments[variable.position].requires_grad_() for variable in variables]
-    for variable, leaf in zip(variables, leaves, strict=True):
-        param, index = inputs[variable.position]
-        if (mask := variable.fixed) is not None:
-            fixed = rows_of(spread(mask, param).expand(param.shape), index)
-            arguments[variable.position] = torch.where(fixed, leaf.detach(), leaf)
+def linearize(
+    layout: Layout, terms: Sequence[Term], variables: Sequence[Variable], check: bool
+) -> list[Linearized]:
+    """`check` looks for rows that depend on each other."""
+    pairs = zip(terms, layout.slots, strict=True)
+    with graphs.recording():
+        return [_linearized(layout, term, slots, variables, check) for term, slots in pairs]
+
+
+def _linearized(
+    layout: Layout, term: Term, slots: list[Slot], variables: Sequence[Variable], check: bool
+) -> Linearized:
+    arguments = [rows_of(each.param.detach(), each.indices) for each in term.inputs]
+    anchors = {i: passes.anchored(arguments[i]) for slot in slots for i in slot.positions}
     values = term.residuals(arguments)
-    check_finite(values)
-    indexed = [inputs[variable.position].indices is not None for variable in variables]
-    by_rows = [leaf for leaf, is_indexed in zip(leaves, indexed, strict=True) if is_indexed]
-    if check and by_rows:
-        _check_rows_are_independent(values, by_rows)
-    columns = iter(_by_columns(values, by_rows))
-
-    weights, found = _weights(term, values.detach()), []
-    for variable, leaf, is_indexed in zip(variables, leaves, indexed, strict=True):
-        if is_indexed:
-            jacobian = _coordinates(variable, leaf, next(columns), 2).transpose(0, 1)
-        else:
-            jacobian = _of_a_whole(variable, leaf, values)
-        jacobian = jacobian.cpu().double()
-        found.append(jacobian if weights is None else jacobian * weights[:, None, None])
-        _check_rows(found[-1], f"the derivative by input {variable.position}")
-    return Linearized(term.total(values.detach()).item(), found)
-
-
-def check_finite(values: Tensor) -> None:
-    _check_rows(values.detach(), "the residual")
-
-
-def _check_rows(values: Tensor, subject: str) -> None:
-    if not values.sum().isfinite() and (bad := ~values.isfinite().flatten(1).all(1)).any():
+    del arguments
+    if not values.shape[1]:
         raise ValueError(
-            f"{subject} is not finite in {int(bad.sum())} of the {len(bad)} rows of Residuals, "
-            f"first in row {int(bad.nonzero()[0])}"
+            f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
         )
+    jacobians = [_blank_jacobian(slot, values) for slot in slots]
+    leaves = [
+        leaf
+        for slot, jacobian in zip(slots, jacobians, strict=True)
+        for leaf in _leaves(term, slot, variables[slot.variable], anchors, jacobian)
+    ]
+    indexed = [leaf for leaf in leaves if term.inputs[leaf.position].indices is not None]
+    whole = [leaf for leaf in leaves if term.inputs[leaf.position].indices is None]
+    if check and indexed:
+        passes.check_rows_are_independent(values, [leaf.anchor for leaf in indexed])
+    if indexed:
+        _fill_indexed(values, indexed)
+    if whole:
+        _fill_whole(values, whole)
+
+    slopes = _slopes(term, values.detach())
+    for slot, jacobian in zip(slots, jacobians, strict=True):
+        if slopes is not None:
+            jacobian *= _weights(slopes, values, slot)[:, None, :, None]
+        if variables[slot.variable].fixed is not None:
+            jacobian.masked_fill_(~gathered(slot, layout.free)[:, :, None], 0)
+    return Linearized(values.detach(), slopes, jacobians)
 
 
-def _pull(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool) -> list[Tensor]:
-    """Zeros for a leaf that is not used."""
-    if not (values.requires_grad and leaves):
-        return [torch.zeros_like(leaf) for leaf in leaves]
-    options |= {"retain_graph": True, "materialize_grads": True}
-    return list(torch.autograd.grad(values, leaves, seed, **options))
+def _leaves(
+    term: Term, slot: Slot, variable: Variable, anchors: dict[int, Tensor], jacobian: Tensor
+) -> Iterator[Leaf]:
+    indices = [term.inputs[position].indices for position in slot.positions]
+    columns = [slot.span.length if index is None else index[0].numel() for index in indices]
+    parts, values = jacobian.split(columns, 1), variable.param.detach()
+    for position, index, part in zip(slot.positions, indices, parts, strict=True):
+        points = values if variable.group.flat else rows_of(values, index)
+        yield Leaf(position, variable, anchors[position], points, part)
 
 
-def _by_columns(values: Tensor, leaves: Sequence[Tensor]) -> list[Tensor]:
-    """For each leaf, the derivatives ``(m, *leaf.shape)`` of each row by its own row."""
-    units = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
-    columns = [_pull(values, leaves, unit.expand_as(values)) for unit in units]
-    return [torch.stack(of_leaf) for of_leaf in zip(*columns, strict=True)]
-
-
-def _coordinates(variable: Variable, points: Tensor, derivatives: Tensor, kept_dims: int) -> Tensor:
-    """From derivatives by the points' numbers, which have one dimension more, in front."""
-    group, derivatives = variable.group, placement.real(derivatives)
-    flat_shape = (-1, *group.shape)
-    with torch.no_grad(), exact_matmuls(points.device):
-        points = placement.real(points.detach()).expand_as(derivatives).reshape(flat_shape)
-        vectors = group.gradient(points, derivatives.reshape(flat_shape), variable.left, 1.0)
-        return group.covector(points, vectors).reshape(*derivatives.shape[:kept_dims], -1)
-
-
-def _of_a_whole(variable: Variable, leaf: Tensor, values: Tensor) -> Tensor:
-    """All rows share this input, so a backward pass adds their derivatives up.
-
-    That sum is linear in its seed. A backward pass through it gives each row's derivative along
-    one direction.
-    """
-    numbers = placement.real(leaf.detach())
-    units = torch.eye(numbers.numel(), dtype=numbers.dtype, device=numbers.device)
-    units = units.view(-1, *numbers.shape)
-    directions = _coordinates(variable, numbers, units, 1).T.reshape(-1, *numbers.shape)
-    seed = torch.zeros_like(values, requires_grad=True)
+def _blank_jacobian(slot: Slot, values: Tensor) -> Tensor:
+    rows, columns = slot.indices.shape
+    shape = rows, columns, values.numel() // rows, slot.span.width
     try:
-        total = placement.real(_pull(values, [leaf], seed, create_graph=True)[0])
-        return torch.stack([_pull(total, [seed], direction)[0] for direction in directions], -1)
+        return slot.indices.new_empty(shape, dtype=torch.float64)
     except RuntimeError as error:
-        if isinstance(error, torch.OutOfMemoryError):
-            raise
-        raise TypeError(
-            f"input {variable.position} of Residuals is passed whole, which needs the function's "
-            "second derivatives. Give the parameter a first dimension, and an index of zeros"
+        unknowns = columns * slot.span.width
+        raise MemoryError(
+            f"the Jacobian by input {slot.positions[0]} of Residuals needs "
+            f"{8e-9 * values.numel() * unknowns:,.1f} GB, as each of its {values.numel():,} "
+            f"numbers depends on {unknowns:,} unknowns. Index the parameter, so that each row gets "
+            "only what it uses, or use LieLBFGS with no preconditioner"
         ) from error
 
 
-def _weights(term: Term, values: Tensor) -> Tensor | None:
+def _unknowns_in_a_row(leaves: Sequence[Leaf]) -> int:
+    return sum(leaf.jacobian.shape[1] * leaf.jacobian.shape[3] for leaf in leaves)
+
+
+def _fill_indexed(values: Tensor, leaves: Sequence[Leaf]) -> None:
+    if values.shape[1] > _COST_OF_A_SECOND_PASS * _unknowns_in_a_row(leaves):
+        with suppress(NoSecondDerivatives):
+            return passes.by_unknowns(values, leaves, are_whole=False)
+    return passes.by_residuals(values, leaves, are_whole=False)
+
+
+def _fill_whole(values: Tensor, leaves: Sequence[Leaf]) -> None:
+    if values.numel() < _unknowns_in_a_row(leaves):
+        return passes.by_residuals(values, leaves, are_whole=True)
+    for leaf in leaves:
+        try:
+            passes.by_unknowns(values, [leaf], are_whole=True)
+        except NoSecondDerivatives as error:
+            raise TypeError(
+                f"input {leaf.position} of Residuals is passed whole, which needs the function's "
+                f"second derivatives, but {error}. Give the parameter a first dimension, and an "
+                "index of zeros"
+            ) from error
+    return None
+
+
+def _slopes(term: Term, values: Tensor) -> Tensor | None:
     if term.robust is None:
         return None
     squares = values.square().sum(1).requires_grad_()
-    (slopes,) = _pull(term.losses(squares), [squares], torch.ones_like(squares))
-    return slopes.clamp_min(0).cpu().double().sqrt()
+    return passes.pull(term.losses(squares.clone()), [squares], torch.ones_like(squares))[0]
 
 
-def _check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None:
-    """If they are, scaling one row's seed scales its derivatives alike, and no others.
+def _weights(slopes: Tensor, values: Tensor, slot: Slot) -> Tensor:
+    """√ρ' for each number, in the slot's rows."""
+    roots = slopes.to(slot.indices.device).double().clamp_min(0).sqrt()
+    return roots[:, None].expand(values.shape).reshape(len(slot.indices), -1)
 
-    The factors are powers of two, which change no rounding.
-    """
-    generator = torch.Generator().manual_seed(0)
-    seed = (torch.rand(values.shape, generator=generator, device="cpu") + 0.5).to(values)
-    ranks = torch.randperm(len(values), generator=generator, device="cpu")
-    factors = (2.0 ** (ranks % 16 - 8)).to(values)[:, None]
-    passes = zip(_pull(values, leaves, seed), _pull(values, leaves, seed * factors), strict=True)
-    for plain, scaled in passes:
-        expected, found = plain.reshape(len(values), -1) * factors, scaled.reshape(len(values), -1)
-        # Sums on a GPU change their order from call to call.
-        slack = 1e-3 * (expected.abs().amax(1) + found.abs().amax(1)) + 1e-6 * expected.abs().mean()
-        if (mixed := (found - expected).abs().amax(1) > slack).any():
-            raise ValueError(
-                f"the function of Residuals mixes its rows: row {int(mixed.nonzero()[0])} of an "
-                "input reaches other rows of the result. Each may depend only on its own. Add a "
-                "loss that couples them to the closure instead"
+
+def fault(linearized: Linearized, slots: Sequence[Slot]) -> str | None:
+    """What is not finite about it, if anything, and where."""
+    rows, m = linearized.residuals.shape
+    subjects = {"the residual": linearized.residuals}
+    if linearized.slopes is not None:
+        subjects["the derivative of robust"] = linearized.slopes[:, None]
+    for slot, jacobian in zip(slots, linearized.jacobians, strict=True):
+        inputs = " or ".join(map(str, slot.positions))
+        subjects[f"the derivative by input {inputs}"] = jacobian.sum((1, 3)).view(rows, m)
+    for subject, values in subjects.items():
+        if not values.sum().isfinite() and (bad := ~values.isfinite().all(1)).any():
+            first = int(bad.nonzero()[0])
+            message = (
+                f"{subject} is not finite in {int(bad.sum())} of the {rows} rows of Residuals, "
+                f"first in row {first}"
             )
+            return message + _ROOT * ("robust" in subject and not linearized.residuals[first].any())
+    return None
+
+
+_ROOT = (
+    ". That row is zero, where a square root has no derivative, even in the branch of a "
+    "torch.where that is not taken. Clamp what it is given"
+)

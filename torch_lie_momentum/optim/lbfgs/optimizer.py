@@ -17,6 +17,7 @@ from ...engine import admission, checks, gate, placement
 from ...engine.admission import Place
 from ...engine.state import State, Tails
 from ...groups.base import Group, Motion
+from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term
 from ..base import LieOptimizer
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
@@ -24,7 +25,6 @@ from . import history, start, terms
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
-from .gauss_newton import MatrixCache
 from .param_group import ParamGroup
 from .preconditioners import Function
 from .product import Factor, place_at
@@ -108,7 +108,7 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
         terms.listed(preconditioner)
         self.preconditioner = preconditioner
         self.status: str | None = None
-        self._cache = MatrixCache()
+        self._cache = Cache()
         super().__init__(params, {name: given[name] for name in self._checks})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,11 +119,11 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._cache = MatrixCache()
+        self._cache = Cache()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "preconditioner" and value is None:
-            self._cache = MatrixCache()  # which frees the factors
+            self._cache = Cache()  # which frees the factors
         super().__setattr__(name, value)
 
     def _as_param_group(self, options: dict[str, Any]) -> ParamGroup:

@@ -14,10 +14,11 @@ from ...common.precision import exact_matmuls
 from ...engine import checks
 from ...engine.batching import PROJECTION_PASSES
 from ...groups.base import Constrained
+from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from . import terms
 from .closure import Closure
-from .gauss_newton import MatrixCache, gauss_newton
+from .gauss_newton import gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
 from .product import Factor, Product, place_at, values_of
@@ -75,7 +76,7 @@ def objective_at(
 
 
 def preconditioner_for(
-    objective: Objective, calls: Closure, given: Any, residuals: list[Term], cache: MatrixCache
+    objective: Objective, calls: Closure, given: Any, residuals: list[Term], cache: Cache
 ) -> Preconditioner | None:
     if not residuals:
         return UsersPreconditioner(objective.space, given) if callable(given) else None

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...least_squares.jacobians import check_finite
-from ...least_squares.residuals import Residuals, Term, rows_of, spread, term_of
+from ...least_squares.jacobians import Linearized, fault, linearize
+from ...least_squares.layout import Layout, Slot
+from ...least_squares.residuals import Residuals, Term, spread, term_of
 from .product import Factor
 
 
@@ -71,6 +72,10 @@ def with_terms(factor: Factor, terms: Sequence[Term]) -> Factor:
 
 
 def check_residuals(terms: Sequence[Term]) -> None:
-    """Names a residual that is why the loss or its gradient is not finite."""
-    for term in terms:
-        check_finite(term.residuals([rows_of(each.param, each.indices) for each in term.inputs]))
+    """Names a residual, or a ρ, that is why the loss or its gradient is not finite."""
+    check_finite(linearize(Layout(terms, []), terms, [], check=False), [[]] * len(terms))
+
+
+def check_finite(linearized: Sequence[Linearized], slots: Sequence[Sequence[Slot]]) -> None:
+    for message in filter(None, map(fault, linearized, slots)):
+        raise ValueError(message)

@@ -1,0 +1,76 @@
+"""Sizes at which a careless Jacobian, or JᵀJ, would be huge. Each is a linear fit."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_lie_momentum as tlm
+from tests.least_squares.test_residuals import zeros
+from tests.support.helpers import F64, ROOT, program, solve
+
+
+def one_long_row(whole):
+    w, x = zeros(1, 2), torch.rand(100_000, dtype=F64)
+    return w, tlm.Residuals(lambda p: p[:, :1] * x + p[:, 1:] - 2 * x - 1, w if whole else (w, [0]))
+
+
+def wide_nodes():
+    w, x = zeros(10, 128), torch.randn(100_000, 128, dtype=F64)
+    index = torch.randint(10, (100_000,))
+    return w, tlm.Residuals(lambda p: ((p - 1) * x).sum(1, True), (w, index))
+
+
+def large_whole_input():
+    w, targets = zeros(10_000), torch.randn(10_000, dtype=F64)
+    return w, tlm.Residuals(lambda p: (3 * p + p.roll(1) - targets)[:, None], w)
+
+
+def wide_index():
+    w, index = zeros(20_000), torch.randint(20_000, (100, 1000))
+    x = torch.randn(100, 1000, dtype=F64)
+    return w, tlm.Residuals(lambda p: (p * x).sum(1, True) - 1, (w, index))
+
+
+def random_graph():
+    w, (i, j) = zeros(10_000, 6), torch.randint(10_000, (2, 50_000))
+    truth = torch.randn(10_000, 6, dtype=F64)
+    return w, tlm.Residuals(lambda a, b: b - a - (truth[j] - truth[i]), (w, i), (w, j))
+
+
+def gigabytes_to_solve(w, errors):
+    def peak():
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
+
+    before = peak()
+    losses = solve(tlm.LieLBFGS([w], preconditioner=errors, max_iter=3), errors, 1)
+    assert min(losses) < 1e-12 * losses[0]
+    return peak() - before
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux reports it")
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [
+        ("one_long_row(False)", 0.3),
+        ("one_long_row(True)", 0.3),
+        ("wide_nodes()", 0.6),
+        ("wide_index()", 0.3),
+        ("random_graph()", 0.5),
+        pytest.param("large_whole_input()", 2, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_it_is_solved_in_little_memory(case, most):
+    source = f"from {__name__} import *; print(gigabytes_to_solve(*{case}))"
+    assert float(program(source, cwd=ROOT).stdout) < most
+
+
+def test_a_jacobian_that_cannot_fit_is_refused_with_its_size():
+    w = zeros(10_000_000)
+    errors = tlm.Residuals(lambda p: p[:, None] - 1, w)
+    with pytest.raises(MemoryError, match=r"needs 800,000.0 GB.*Index the parameter"):
+        solve(tlm.LieLBFGS([w], preconditioner=errors, history_size=1), errors)
+    assert not w.any()

@@ -1,0 +1,41 @@
+"""Looks into the graph that autograd has recorded for a residual."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ..common import torch_internals
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """With gradients on, and compiled code off: its graph bears only a single backward pass."""
+    with ExitStack() as modes:
+        modes.enter_context(torch.enable_grad())
+        if torch_internals.COMPILER in sys.modules:
+            modes.enter_context(torch.compiler.set_stance("force_eager"))
+        yield
+
+
+def nodes_of(tensor: Tensor) -> Iterator[Any]:
+    """Each node that a backward pass could reach, once."""
+    pending: list[Any] = [tensor.grad_fn]
+    seen: set[Any] = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+            yield node
+
+
+def foreign_functions(tensor: Tensor) -> list[str]:
+    """The names of the autograd Functions in its graph that are not torch's own ops, or ours."""
+    kinds = {type(node) for node in nodes_of(tensor) if isinstance(node, BackwardCFunction)}
+    return sorted({kind.__name__.removesuffix("Backward") for kind in kinds} - {"_Fused"})

@@ -1,0 +1,154 @@
+"""The backward passes that give a Jacobian.
+
+Rows are independent, so one pass gives one column of the residuals, or one of the unknowns, in all
+rows at once. An input that is passed whole belongs to all rows, so for it they count as one.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.precision import exact_matmuls
+from ..engine import placement
+from . import graphs
+from .layout import Variable
+
+
+class Leaf(NamedTuple):
+    """An argument of the function, and the place for the derivatives by it."""
+
+    position: int  # among the inputs
+    variable: Variable
+    anchor: Tensor  # has the argument's derivatives
+    points: Tensor  # the argument's values, unless it is an ordinary weight
+    jacobian: Tensor  # (rows, columns, m, width)
+
+
+class NoSecondDerivatives(Exception):
+    """Its text says which function lacks them."""
+
+
+def anchored(argument: Tensor) -> Tensor:
+    """Makes it depend on a new leaf, which is returned, and which takes no memory.
+
+    Autograd would not let the function edit an argument that is itself a leaf.
+    """
+    anchor = argument.new_full((), -0.0).expand(argument.shape).requires_grad_()
+    argument.add_(anchor)
+    return anchor
+
+
+def pull(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool) -> list[Tensor]:
+    """Zeros for a leaf that is not used."""
+    if not (values.requires_grad and leaves):
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    options |= {"retain_graph": True, "materialize_grads": True}
+    return list(torch.autograd.grad(values, leaves, seed, **options))
+
+
+def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tensor:
+    """From derivatives by the numbers of some elements, those by their unknowns."""
+    group, flat_shape = variable.group, (-1, *variable.group.shape)
+    if group.flat:
+        return placement.real(derivatives)
+    points, derivatives = (placement.real(x).reshape(flat_shape) for x in (points, derivatives))
+    with exact_matmuls(points.device):
+        return group.covector(points, group.gradient(points, derivatives, variable.left, 1.0))
+
+
+def by_residuals(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
+    """A pass for each number of a row."""
+    rows = values.reshape(1, -1) if are_whole else values
+    for number, seed in enumerate(_units(rows)):
+        derivatives = pull(rows, [leaf.anchor for leaf in leaves], seed)
+        for leaf, derivative in zip(leaves, derivatives, strict=True):
+            row, column = divmod(number, leaf.jacobian.shape[2])
+            target = leaf.jacobian[row, :, column] if are_whole else leaf.jacobian[:, :, column]
+            found = coordinates(leaf.variable, leaf.points, derivative)
+            target.copy_(found.reshape(target.shape))
+
+
+def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
+    """A pass for each unknown of a row.
+
+    A backward pass is linear in its seed. So a backward pass through it gives the derivatives of
+    all residuals by one unknown.
+    """
+    seed = _random_like(values).requires_grad_()
+    try:
+        derivatives = pull(values, [leaf.anchor for leaf in leaves], seed, create_graph=True)
+        for leaf, derivative in zip(leaves, derivatives, strict=True):
+            rows, columns, m, width = leaf.jacobian.shape
+            totals = coordinates(leaf.variable, leaf.points, derivative)
+            totals = totals.reshape(1 if are_whole else rows, -1)
+            unknowns = itertools.product(range(columns), range(width))
+            for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):
+                leaf.jacobian[:, column, :, unknown] = pull(totals, [seed], unit)[0].view(rows, m)
+            _check_against(totals.detach(), seed.detach(), leaf, values)
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        raise NoSecondDerivatives(str(error).partition("\n")[0]) from error
+
+
+def _check_against(totals: Tensor, seed: Tensor, leaf: Leaf, values: Tensor) -> None:
+    """A Function whose backward leaves the graph drops out of the second pass in silence."""
+    if not (names := graphs.foreign_functions(values)):
+        return
+    rows, _, m, _ = leaf.jacobian.shape
+    terms = leaf.jacobian * seed.to(leaf.jacobian).view(rows, 1, m, 1)
+    found, sizes = (each.sum(2).flatten(1) for each in (terms, terms.square()))
+    found, sizes = found.sum_to_size(totals.shape), sizes.sum_to_size(totals.shape).sqrt()
+    eps = max(torch.finfo(each.dtype).eps for each in (totals, seed))
+    slack = 1e-2 * sizes + 1e3 * eps * sizes.amax(1, keepdim=True)
+    if ((found - totals.to(found)).abs() > slack).any():
+        raise NoSecondDerivatives(f"the backward of {' or '.join(names)} has no derivative")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, torch raises a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+def _units(rows: Tensor) -> Iterator[Tensor]:
+    """Seeds that pick each column in turn."""
+    for column in range(rows.shape[1]):
+        unit = rows.new_zeros(rows.shape[1])
+        unit[column] = 1
+        yield unit.expand_as(rows)
+
+
+def _random_like(values: Tensor) -> Tensor:
+    """Between −1 and 1, and none of the user's random numbers."""
+    generator = torch.Generator().manual_seed(0)
+    return (2 * torch.rand(values.shape, generator=generator, device="cpu") - 1).to(values)
+
+
+def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None:
+    """If they are, scaling one row's seed scales its derivatives alike, and no others.
+
+    The factors are powers of two, which change no rounding.
+    """
+    generator = torch.Generator().manual_seed(0)
+    seed = _random_like(values) / 2 + 1
+    ranks = torch.randperm(len(values), generator=generator, device="cpu")
+    factors = (2.0 ** (ranks % 16 - 8)).to(values)[:, None]
+    plain = [each.reshape(len(values), -1) * factors for each in pull(values, leaves, seed)]
+    for expected, scaled in zip(plain, pull(values, leaves, seed * factors), strict=True):
+        found = scaled.reshape(len(values), -1)
+        if torch.equal(expected, found):
+            continue
+        # Sums on a GPU change their order from call to call.
+        typical = expected.abs().nan_to_num(0, 0).mean()
+        slack = 1e-3 * (expected.abs().amax(1) + found.abs().amax(1)) + 1e-6 * typical
+        if (mixed := (found - expected).abs().amax(1) > slack).any():
+            raise ValueError(
+                f"the function of Residuals mixes its rows: row {int(mixed.nonzero()[0])} of an "
+                "input reaches other rows of the result. Each may depend only on its own. Add a "
+                "loss that couples them to the closure instead"
+            )
