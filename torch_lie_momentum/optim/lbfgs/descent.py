@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ _DRIFT_PERIOD = 8  # iterations
 _MARGIN = 20
 # While the loss falls by this many times its rounding, the last estimate of that will do.
 _FAR_FROM_NOISE = 1e4
+
+
+class _Attempt(NamedTuple):
+    status: str | None  # None if it has found a way on
+    line: Line
 
 
 class Descent:
@@ -57,25 +63,32 @@ class Descent:
             return "converged"
         # The more digits there are, the further a probe can go and still see a parabola.
         least_rise = self._noise / math.sqrt(self._eps)
-        for noise_is_measured in (False, True):
-            worthwhile = max(self._noise, least_fall)
-            enough = _MARGIN * worthwhile
-            promise = survey(self.objective, self.best, self.directions, enough, least_rise)
-            if promise.fall <= worthwhile:
-                return "converged"
-            line = Line(self.objective, self.best, promise.step)
-            self._search(line, promise.probes)
-            if self._last_fall > worthwhile:
-                return None
-            # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
-            is_zero = 0 < self.best.loss <= _MARGIN * self._noise
-            if promise.fall <= enough or is_zero:
-                return "converged"
-            # The closure may round more than its result shows, as when large numbers cancel.
-            if noise_is_measured or not (noise := measured_noise(line)) > self._noise:
-                break
+        attempt = self._follow_the_promise(least_fall, least_rise)
+        if attempt.status == "stalled" and self._finds_more_noise(attempt.line):
+            attempt = self._follow_the_promise(least_fall, least_rise)
+        return attempt.status
+
+    def _follow_the_promise(self, least_fall: float, least_rise: float) -> _Attempt:
+        """Can the loss fall by more than matters? If so, go there."""
+        worthwhile = max(self._noise, least_fall)
+        enough = _MARGIN * worthwhile
+        promise = survey(self.objective, self.best, self.directions, enough, least_rise)
+        line = Line(self.objective, self.best, promise.step)
+        if promise.fall <= worthwhile:
+            return _Attempt("converged", line)
+        self._search(line, promise.probes)
+        if self._last_fall > worthwhile:
+            return _Attempt(None, line)
+        # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
+        is_zero = 0 < self.best.loss <= _MARGIN * self._noise
+        return _Attempt("converged" if promise.fall <= enough or is_zero else "stalled", line)
+
+    def _finds_more_noise(self, line: Line) -> bool:
+        """Does the closure round more than its result shows, as when large numbers cancel?"""
+        noise = measured_noise(line)
+        if is_more := noise > self._noise:
             self._noise = noise
-        return "stalled"
+        return is_more
 
     def _rounding(self) -> float:
         """Rounding the loss, and rounding the parameters, each change it by about this much."""
