@@ -141,6 +141,18 @@ def test_a_free_gauge_works(dtype):
     assert (poses - truth).abs().max() < 2
 
 
+@pytest.mark.parametrize(("dtype", "bias"), [(F32, None), (F64, F32)], ids=["f32", "f32 bias"])
+def test_a_tight_prior_costs_no_more_than_a_loose_one(dtype, bias):
+    def evaluations(weight):
+        torch.manual_seed(0)
+        rings = [known_optima.ring(dtype, prior=weight, bias=bias) for _ in range(3)]
+        losses = [solved(ring.terms, *ring.param_groups, loss=ring.loss) for ring in rings]
+        assert all(ring.gap() < 300 * ring.resolution for ring in rings)
+        return sum(map(len, losses))
+
+    assert evaluations(1e6) < 1.5 * evaluations(1e3)
+
+
 def test_what_nothing_measures_stays():
     """One rotation is in no row, and nothing tells how far the others turn about their z axis."""
     r, target = rotations(3), torch.nn.functional.normalize(torch.randn(2, 3, dtype=F64), dim=-1)

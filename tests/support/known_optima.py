@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 
 import torch_lie_momentum as tlm
-from tests.support.helpers import F64
+from tests.support.helpers import F32, F64
+from torch_lie_momentum import se3
 
 
 @dataclass
@@ -19,6 +20,7 @@ class Problem:
     loss: object
     gap: object
     resolution: float
+    terms: list | None = None  # of `Residuals`, whose sum is the loss
 
 
 def power_of_ten(low, high):
@@ -150,6 +152,56 @@ def quadratic(dtype):
     eps = torch.finfo(dtype).eps
     resolution = weight * (eps * least + (eps * optimum.norm().item() / unit) ** 2)
     return Problem([{"params": [w]}], loss, gap, resolution)
+
+
+def ring(dtype, count=20, prior=0.0, offset=0.0, bias=None, misfit=0.01):
+    """Poses on a circle. Each edge measures a turn that is `misfit` too small to close the loop.
+
+    No loop turns by less than a flat one, so the circle is the optimum. `prior` weighs one on the
+    first pose. `bias` is the dtype of one more unknown, which all edges share. It should be 0.
+    """
+    angles = torch.arange(count, dtype=F64) * (2 * math.pi / count)
+    places = 5 * torch.stack([angles.cos(), angles.sin(), 0 * angles], 1)
+    truth = se3.from_parts(tlm.so3.exp(angles[:, None] * torch.eye(3)[2]), places)
+    edge = se3.between(truth[0], truth[1])
+    truth[:, :3, 3] += offset
+    start = se3.compose(truth, se3.exp(0.1 * torch.randn(count, 6, dtype=F64)))
+    poses, first = torch.nn.Parameter(start.to(dtype)), torch.arange(count)
+    shift = torch.nn.Parameter(torch.full([1], 0.1 * bool(bias), dtype=bias or dtype), bool(bias))
+
+    def errors(a, b, shift):
+        seen = se3.between(a, b)
+        x, y, z = tlm.so3.log(edge[:3, :3].T.to(a) @ seen[:, :3, :3]).split(1, 1)
+        shifts = seen[:, :3, 3] - edge[:3, 3].to(a) + shift
+        return torch.cat([x, y, z + misfit, shifts, shift.expand_as(x)], 1)
+
+    terms = [tlm.Residuals(errors, (poses, first), (poses, first.roll(-1)), shift)]
+    if prior:
+        anchor = truth[0].to(dtype)
+        terms.append(tlm.Residuals(lambda a: prior * se3.log(se3.between(anchor, a)), (poses, [0])))
+
+    def gap():
+        exact = tlm.SE3().projx(poses.detach().double())
+        return errors(exact, exact.roll(-1, 0), shift.detach()).square().sum().item() / 2 - least
+
+    least = count * misfit**2 / 2
+    eps, rounding = torch.finfo(dtype).eps, torch.finfo(dtype).eps * (5 + offset)
+    resolution = torch.finfo(bias or dtype).eps * least + eps * misfit + count * rounding**2
+    groups = [{"params": [poses], "manifold": "se3"}, {"params": [shift]}]
+    return Problem(groups, lambda: sum(term() for term in terms), gap, resolution, terms)
+
+
+def random_ring(dtype):
+    """With a free gauge or a prior, near or far, and with a float32 unknown beside it or none."""
+    prior, far = power_of_ten(0, 7), power_of_ten(0.2 * digits(dtype), 0.45 * digits(dtype))
+    return ring(
+        dtype,
+        count=[3, 8, 20][torch.randint(3, ())],
+        prior=prior * torch.randint(2, ()).item(),
+        offset=far * torch.randint(2, ()).item(),
+        bias=[None, F32][torch.randint(2, ())],
+        misfit=[0, 1e-3, 0.03][torch.randint(3, ())],
+    )
 
 
 FAMILIES = [random_fit, procrustes, eigenvectors, quadratic]

@@ -10,7 +10,7 @@ import math
 from .line_search import Sample
 
 # In roundings. Less would magnify the gradient's rounding along a direction that nothing measures.
-_LEAST = 16
+LEAST_DAMPING = 16
 _CAREFUL, _SLIGHT = 1e-4, 1e-8
 # A step that is cut to less than this share says that the matrix is wrong.
 _SHORT = 0.9
@@ -25,7 +25,7 @@ class Damping:
     """Marquardt's rule: ten times more after a step that fails, and ten times less otherwise."""
 
     def __init__(self, eps: float, careful: bool) -> None:
-        self._least = _LEAST * eps
+        self._least = LEAST_DAMPING * eps
         self._long_fall = _LONG_FALL_IF_CAREFUL if careful else _LONG_FALL
         self.value = max(self._least, _CAREFUL if careful else 0)
         #: Whether the matrix should be factored before the next iteration.

@@ -14,7 +14,7 @@ from ...least_squares.jacobians import Linearized, linearize
 from ...least_squares.layout import Layout, Variable
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
-from .damping import Damping
+from .damping import LEAST_DAMPING, Damping
 from .line_search import Sample
 from .objective import Evaluation
 from .preconditioners import Preconditioner
@@ -22,7 +22,7 @@ from .product import Product, place_at
 from .secants import Operator
 from .terms import check_finite
 
-# A derivative within this many roundings of its parameter's largest is itself only rounding.
+# A derivative within this many roundings of that number's largest by the node is only rounding.
 _ROUNDINGS = 64
 
 
@@ -52,7 +52,11 @@ class GaussNewton(Preconditioner):
         self._layout = Layout(terms, self._variables)
         #: The unknowns of each factor that has some, by its index.
         self._spans = dict(zip(factors, self._layout.spans, strict=True))
-        self._eps = max(torch.finfo(start.point[i].dtype).eps for i in factors)
+        self._roundings = [torch.finfo(start.point[i].dtype).eps for i in factors]
+        #: The least damping of each unknown.
+        self._least_shares = self._layout.zeros()
+        for span, eps in zip(self._layout.spans, self._roundings, strict=True):
+            self._least_shares[span.unknowns] = LEAST_DAMPING * eps
         self._measured = self._layout.free
         #: One for each entry that moves and that no residual measures, or None if there is none.
         self._outside: Tensor | None = None
@@ -60,7 +64,7 @@ class GaussNewton(Preconditioner):
         linearized = self._linearize(check=True)
         self._solver = cache.equations(self._layout).solver
         careful = any(map(self._underdetermines, range(len(terms)), linearized))
-        self._damping = Damping(self._eps, careful)
+        self._damping = Damping(min(self._roundings), careful)
         self._factor(start, linearized)
 
     def _underdetermines(self, term: int, linearized: Linearized) -> bool:
@@ -99,20 +103,32 @@ class GaussNewton(Preconditioner):
     def _factor(self, at: Evaluation, linearized: list[Linearized]) -> None:
         pairs = zip(self._terms, linearized, strict=True)
         own_loss = sum(term.total(each.residuals).item() for term, each in pairs)
-        self._is_whole_loss = math.isclose(own_loss, at.loss, rel_tol=math.sqrt(self._eps))
+        self._is_whole_loss = math.isclose(
+            own_loss, at.loss, rel_tol=math.sqrt(max(self._roundings))
+        )
         jacobians = [jacobian for each in linearized for jacobian in each.jacobians]
         diagonal = products.diagonal(self._layout, jacobians)
-        runs = [diagonal[span.unknowns] for span in self._layout.spans]
-        self._measured = torch.cat([d > (_ROUNDINGS * self._eps) ** 2 * d.max() for d in runs])
+        self._measured = self._find_measured(jacobians)
         self._outside = self._find_outside(at)
         self._solver.assemble(jacobians)
-        while self._solver.factor(
-            torch.where(self._measured, diagonal * self._damping.value, 1)
-        ).any():
+        while self._solver.factor(self._added_to(diagonal)).any():
             if self._damping.value > 1:
                 raise ValueError("the Jacobians of Residuals overflow when they are squared")
             self._damping.note_indefinite()
         self._damping.note_factored()
+
+    def _added_to(self, diagonal: Tensor) -> Tensor:
+        shares = self._least_shares.clamp_min(self._damping.value)
+        return torch.where(self._measured, diagonal * shares, 1)
+
+    def _find_measured(self, jacobians: list[Tensor]) -> Tensor:
+        """Each number of a residual is judged alone, so that a stiff one hides no other."""
+        counts = []
+        for slot, jacobian in zip(self._layout.all_slots(), jacobians, strict=True):
+            sizes = jacobian.abs()
+            rounding = _ROUNDINGS * self._roundings[slot.variable] * sizes.amax(3, keepdim=True)
+            counts.append(sizes.gt_(rounding).sum(2))
+        return products.scattered(self._layout, counts) > 0
 
     def _find_outside(self, at: Evaluation) -> Tensor | None:
         outside = self._space.without_fixed(1 - self._flat(at.point, self._measured))
