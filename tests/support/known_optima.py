@@ -204,4 +204,4 @@ def random_ring(dtype):
     )
 
 
-FAMILIES = [random_fit, procrustes, eigenvectors, quadratic]
+FAMILIES = [random_fit, procrustes, eigenvectors, quadratic, random_ring]

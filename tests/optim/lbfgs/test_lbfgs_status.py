@@ -11,7 +11,7 @@ every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 
 
 def status_of(problem, steps=2):
-    opt = tlm.LieLBFGS(problem.param_groups, max_iter=100)
+    opt = tlm.LieLBFGS(problem.param_groups, max_iter=100, preconditioner=problem.terms)
     solve(opt, problem.loss, steps)
     return opt.status
 
@@ -49,6 +49,13 @@ def test_never_converged_far_from_a_known_optimum_and_never_stalled_at_it(family
 def test_a_turn_far_from_the_origin_is_solved_or_not_called_converged(dtype, offset):
     problem = known_optima.fit(dtype, offset=offset)
     assert status_of(problem) != "converged" or problem.gap() < 1e-5
+
+
+@pytest.mark.slow
+def test_a_free_ring_far_from_the_origin_is_no_stall():
+    for _ in range(30):
+        problem = known_optima.ring(F64, offset=5e6)
+        assert status_of(problem) == "converged" and problem.gap() < 300 * problem.resolution
 
 
 @pytest.mark.slow

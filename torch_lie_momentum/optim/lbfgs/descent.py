@@ -13,11 +13,9 @@ from .directions import Directions
 from .line_search import Sample
 from .objective import Line, Objective
 from .secants import Secants
-from .survey import measured_noise, survey
+from .survey import MARGIN, measured_noise, survey
 
 _DRIFT_PERIOD = 8  # iterations
-# Both the rounding of the loss and a promised fall are rough. One this far above the other is real.
-_MARGIN = 20
 # While the loss falls by this many times its rounding, the last estimate of that will do.
 _FAR_FROM_NOISE = 1e4
 
@@ -30,10 +28,11 @@ class _Attempt(NamedTuple):
 class Descent:
     """`best` is the last accepted point, wherever the parameters are."""
 
-    def __init__(self, objective: Objective, directions: Directions, eps: float) -> None:
+    def __init__(self, objective: Objective, directions: Directions, loss_eps: float) -> None:
         self.objective, self.space, self.directions = objective, objective.space, directions
         self.best = objective.lowest
-        self._eps = eps
+        self._loss_eps = loss_eps
+        self._eps = max(map(self._eps_of, self.best.point))
         self._noise = math.inf  # the rounding of the loss
         self._last_fall = 0.0
 
@@ -56,11 +55,13 @@ class Descent:
         """
         self._noise = self._rounding()
         again = self.objective.at(self.best.point)
-        if not abs(again.loss - self.best.loss) <= _MARGIN * max(self._noise, least_fall):
+        if not abs(again.loss - self.best.loss) <= MARGIN * max(self._noise, least_fall):
             return "stalled"  # the closure is not repeatable
         self.best = again
         if not again.gradient.any():
             return "converged"
+        # Under a free gauge, the directions of an old matrix lead along that gauge.
+        self.directions.refresh(again)
         # The more digits there are, the further a probe can go and still see a parabola.
         least_rise = self._noise / math.sqrt(self._eps)
         attempt = self._follow_the_promise(least_fall, least_rise)
@@ -71,7 +72,7 @@ class Descent:
     def _follow_the_promise(self, least_fall: float, least_rise: float) -> _Attempt:
         """Can the loss fall by more than matters? If so, go there."""
         worthwhile = max(self._noise, least_fall)
-        enough = _MARGIN * worthwhile
+        enough = MARGIN * worthwhile
         promise = survey(self.objective, self.best, self.directions, enough, least_rise)
         line = Line(self.objective, self.best, promise.step)
         if promise.fall <= worthwhile:
@@ -80,7 +81,7 @@ class Descent:
         if self._last_fall > worthwhile:
             return _Attempt(None, line)
         # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
-        is_zero = 0 < self.best.loss <= _MARGIN * self._noise
+        is_zero = 0 < self.best.loss <= MARGIN * self._noise
         return _Attempt("converged" if promise.fall <= enough or is_zero else "stalled", line)
 
     def _finds_more_noise(self, line: Line) -> bool:
@@ -94,9 +95,12 @@ class Descent:
         """Rounding the loss, and rounding the parameters, each change it by about this much."""
         best = self.best
         pairs = zip(*map(self.space.stacking.stacked, (best.grads, best.point)), strict=True)
-        sway = math.hypot(*(_norm(grad * values) for grad, values in pairs))
+        sway = math.hypot(*(self._eps_of(values) * _norm(grad * values) for grad, values in pairs))
         # Where all is zero, take the rounding of a parameter of size one.
-        return self._eps * (abs(best.loss) + sway or _norm(best.gradient))
+        return self._eps * abs(best.loss) + sway or self._eps * _norm(best.gradient)
+
+    def _eps_of(self, values: Tensor) -> float:
+        return max(self._loss_eps, torch.finfo(values.dtype).eps)
 
     def _search(self, line: Line, probes: Secants | None = None) -> Sample:
         """Move to the best point along a line, and return it.

@@ -23,7 +23,6 @@ _MaybeScales = Callable[[], Operator | None]
 _FIRST_STEP = 0.1
 # These many probes cover any one pose. Later ones look for entries far softer than the others.
 _PROBES_BY_BLOCK = 7
-_MOST_PROBES, _PROBES_IF_NEARLY_EXACT = 10, 2
 
 
 class Directions:
@@ -62,13 +61,15 @@ class Directions:
             self.preconditioner.note_search(start, found)
 
     @property
-    def most_probes(self) -> int:
-        nearly_exact = self.preconditioner and self.preconditioner.is_nearly_exact
-        return _PROBES_IF_NEARLY_EXACT if nearly_exact else _MOST_PROBES
+    def is_nearly_exact(self) -> bool:
+        return bool(self.preconditioner and self.preconditioner.is_nearly_exact)
 
-    def next(self, at: Evaluation) -> Tensor:
+    def refresh(self, at: Evaluation) -> None:
         if self.preconditioner and self.preconditioner.refresh(at):
             self.secants.rows.clear()
+
+    def next(self, at: Evaluation) -> Tensor:
+        self.refresh(at)
         with self._modes(at):
             return self._against(at.gradient, at, self.secants, self._scales.operator)
 

@@ -95,6 +95,9 @@ class Line:
             self._covector = objective.space.covector(start.point, self.direction)
         self.start = Sample(0, start.loss, self.slope(start.gradient), start)
 
+    def largest_turn(self) -> float:
+        return self._objective.space.largest_turn(self.direction)
+
     def slope(self, gradient: Tensor) -> float:
         return torch.dot(self._covector, gradient).item()
 

@@ -288,7 +288,7 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
             )
         space.factors = [f._replace(state=self._adopt(f.param, f.state)) for f in space.factors]
         directions = Directions(objective, history.load(space), preconditioner)
-        return Descent(objective, directions, start.coarsest_rounding(objective, calls))
+        return Descent(objective, directions, start.rounding_of_the_loss(calls))
 
 
 def _finish(descent: Descent, calls: Closure) -> None:

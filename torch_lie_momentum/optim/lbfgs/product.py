@@ -166,6 +166,16 @@ class Product:
     def tangent(self, point: list[Tensor], flat: Tensor) -> Tensor:
         return self._flat(self._each(lambda group: group.tangent, point, flat))
 
+    def largest_turn(self, flat: Tensor) -> float:
+        """The largest entry that has no units: of a turn, or of the logarithm of a scale."""
+        pairs = zip(self._leaders, self._by_stack(flat), strict=True)
+        turns = [
+            leader.group.stretch(vector.abs(), 0).max().item()
+            for leader, vector in pairs
+            if not (leader.group.flat or leader.group.custom)
+        ]
+        return max(turns, default=0)
+
     def gradient(self, point: list[Tensor], grads: list[Tensor]) -> Tensor:
         """∇φ, from autograd's gradients."""
         rows = zip(self._leaders, *map(self.stacking.stacked, (point, grads)), strict=True)

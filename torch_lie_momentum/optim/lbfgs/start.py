@@ -88,7 +88,8 @@ def preconditioner_for(
     return gauss_newton(objective.space, objective.lowest, residuals, cache)
 
 
-def coarsest_rounding(objective: Objective, calls: Closure) -> float:
-    """Of the loss's dtype and the parameters'."""
-    tensors = filter(torch.is_tensor, [calls.first_result, *objective.lowest.point])
-    return max(torch.finfo(each.dtype).eps for each in tensors if each.is_floating_point())
+def rounding_of_the_loss(calls: Closure) -> float:
+    """That of its dtype. Zero for a number that does not tell."""
+    loss = calls.first_result
+    is_typed = isinstance(loss, Tensor) and loss.is_floating_point()
+    return torch.finfo(loss.dtype).eps if is_typed else 0

@@ -18,13 +18,19 @@ from .line_search import Sample
 from .objective import Evaluation, Line, Objective
 from .secants import Secants
 
+_MOST_PROBES = 10
+#: The loss's rounding and a promised fall are rough. One this far above the other is real.
+MARGIN = 20
+# A model whose slope is this many times the measured one holds only magnified rounding.
+_INCOHERENT = 100
 # A promise this many times the fall that matters needs no more probes. Each probe is long enough
 # for the curvature to add as much.
 _CLEARLY = 1e3
 # Any length will do whose rise is within this factor of the wanted one.
 _LEEWAY = 100
 _ATTEMPTS = 4
-# No entry of a probe is longer than this share of the point's largest, or of one.
+# No entry of a probe is longer than this share of the point's largest, or of one. No turn is longer
+# than this many radians.
 _REACH = 0.1
 # Of samples for the noise, in steps to the model's least point. Longer ones are for a loss that the
 # shorter do not change.
@@ -51,7 +57,7 @@ def survey(
     gradients (Nocedal and Wright, section 7.1). L-BFGS gives the conjugate directions, as it does
     on any quadratic whose line searches are exact. The first is the plain gradient's.
     """
-    count = min(directions.most_probes, 2 * len(start.gradient))
+    count = min(_MOST_PROBES, 2 * len(start.gradient))
     with objective.maths():
         blank = start.gradient.new_zeros(count, len(start.gradient))
         probes = Secants(blank, blank, lambda vector: objective.space.covector(start.point, vector))
@@ -64,6 +70,8 @@ def survey(
             # Later, the model is solved to rounding. At first, the gradient or the user's
             # preconditioner has overflowed.
             return Promise(fall if done or slope == 0 else math.inf, step, probes)
+        if -slope > _INCOHERENT * abs(line.start.slope):
+            break
         probe = _probe(line, slope, enough, max(_CLEARLY * enough, least_rise))
         bend = probe.slope - line.start.slope
         if not bend > 0:  # the slope gets steeper, or the loss is not finite there
@@ -77,7 +85,12 @@ def survey(
         length = -line.start.slope / bend * probe.length
         fall -= line.start.slope * length / 2
         step = step + line.step(length)
-        if fall > _CLEARLY * enough:
+        # An exact direction has its least point at length one. Under a free gauge, that of an old
+        # matrix may be far from it.
+        if done == 0 and directions.is_nearly_exact and 0.5 < length < 2:
+            # A second probe may only run along the gauge, which spoils a promise that is real.
+            count = 1 if fall > enough / MARGIN else 2
+        if fall > _CLEARLY * enough or done + 1 == count:
             break
     return Promise(fall, step, probes)
 
@@ -88,6 +101,8 @@ def _probe(line: Line, slope: float, enough: float, wanted: float) -> Sample:
     # With less than the wanted rise at this length, the line promises more than enough.
     longest = math.sqrt(2 * wanted) * math.sqrt(enough) / -slope
     longest = min(longest, _REACH * size / line.direction.abs().max().item())
+    if turn := line.largest_turn():
+        longest = min(longest, _REACH / turn)
     # A direction of L-BFGS expects its slope to vanish at length one.
     length = min(longest, math.sqrt(wanted / -slope))
     wall = None
