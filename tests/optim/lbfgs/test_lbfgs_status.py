@@ -1,11 +1,13 @@
 """Whether LieLBFGS's status can be believed."""
 
+import itertools
+
 import pytest
 import torch
 
 import torch_lie_momentum as tlm
 from tests.support import known_optima
-from tests.support.helpers import F32, F64, solve
+from tests.support.helpers import F32, F64, close, solve
 
 every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 
@@ -56,6 +58,19 @@ def test_a_free_ring_far_from_the_origin_is_no_stall():
     for _ in range(30):
         problem = known_optima.ring(F64, offset=5e6)
         assert status_of(problem) == "converged" and problem.gap() < 300 * problem.resolution
+
+
+@pytest.mark.slow
+def test_a_similarity_to_a_far_copy_keeps_its_scale():
+    for far, spread, _ in itertools.product((1e4, 1e5, 5e6), (1, 10), range(5)):
+        points = spread * torch.randn(200, 3, dtype=F64)
+        points -= points.mean(0)
+        turn, shift = tlm.so3.exp(torch.randn(3, dtype=F64) / 2), far * torch.randn(3, dtype=F64)
+        targets = 1.3 * points @ turn.T + shift + 0.01 * torch.randn_like(points)
+        pose = torch.eye(4, dtype=F64, requires_grad=True)
+        errors = tlm.Residuals(lambda p, x, y: tlm.sim3.apply(p, x) - y, pose, points, targets)
+        assert solved(errors, pose, manifold="sim3") == "converged"
+        close(pose[:3, :3], known_optima.umeyama(points, targets, True), 1e-6)
 
 
 @pytest.mark.slow

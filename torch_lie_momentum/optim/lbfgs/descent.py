@@ -18,6 +18,8 @@ from .survey import MARGIN, measured_noise, survey
 _DRIFT_PERIOD = 8  # iterations
 # While the loss falls by this many times its rounding, the last estimate of that will do.
 _FAR_FROM_NOISE = 1e4
+_LONG_TURN = 0.2  # radians
+_MOSTLY = 0.9  # of a slope
 
 
 class _Attempt(NamedTuple):
@@ -113,11 +115,25 @@ class Descent:
         found = line_search.search(line.start, line.sample, self._noise)
         if found is line.start:
             return found
+        if shift := self._shift_to_try(line, found):
+            other = line_search.search(shift.start, shift.sample, self._noise)
+            line, found = (shift, other) if other.loss < found.loss else (line, found)
         self.best, self._last_fall = found.evaluation, start.loss - found.loss
         if probes and self._last_fall > self._noise:
             self.directions.start_over(probes)
         self.directions.remember(start, line.step(found.length), self.best)
         return found
+
+    def _shift_to_try(self, line: Line, found: Sample) -> Line | None:
+        """The translations alone, if the step turns far while the loss asks for little but them.
+
+        Such a loss hardly notices the turns, which would leave the poses at random angles. From
+        there a similarity's scale can collapse.
+        """
+        if self.directions.preconditioner or line.largest_turn() * found.length < _LONG_TURN:
+            return None
+        shift = Line(self.objective, self.best, self.space.shifts(line.step(found.length)))
+        return shift if shift.start.slope < _MOSTLY * line.start.slope * found.length else None
 
 
 def _norm(values: Tensor) -> float:

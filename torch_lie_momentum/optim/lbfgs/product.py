@@ -176,6 +176,11 @@ class Product:
         ]
         return max(turns, default=0)
 
+    def shifts(self, flat: Tensor) -> Tensor:
+        """The translations of its poses, with zeros for all else."""
+        pairs = zip(self._leaders, self._by_stack(flat), strict=True)
+        return flat - self._flat([leader.group.stretch(each.clone(), 0) for leader, each in pairs])
+
     def gradient(self, point: list[Tensor], grads: list[Tensor]) -> Tensor:
         """∇φ, from autograd's gradients."""
         rows = zip(self._leaders, *map(self.stacking.stacked, (point, grads)), strict=True)
