@@ -153,6 +153,43 @@ def test_a_tight_prior_costs_no_more_than_a_loose_one(dtype, bias):
     assert evaluations(1e6) < 1.5 * evaluations(1e3)
 
 
+@pytest.mark.parametrize("one_tensor", [False, True], ids=["param groups", "rows"])
+def test_windows_that_have_left_the_loss_stay_and_cost_nothing(one_tensor):
+    truth = se3.exp(torch.randn(4, 10, 6, dtype=F64))
+    starts = se3.compose(truth, se3.exp(0.1 * torch.randn(4, 10, 6, dtype=F64)))
+    table, index = starts.flatten(0, 1).requires_grad_(), torch.arange(10)
+    opt = tlm.LieLBFGS([{"params": [table] * one_tensor}], manifold="se3")
+    for window, start in enumerate(starts):
+        poses, rows = (table, index + 10 * window) if one_tensor else (start.clone(), index)
+        if not one_tensor:
+            opt.add_param_group({"params": [poses.requires_grad_()]})
+        measured = se3.between(truth[window], truth[window].roll(1, 0)) @ se3.exp(
+            0.02 * torch.randn(10, 6, dtype=F64)
+        )
+        opt.preconditioner = tlm.Residuals(
+            lambda a, b, z: se3.log(se3.between(z, se3.between(a, b))),
+            (poses, rows),
+            (poses, rows.roll(1)),
+            measured,
+            fixed={poses: torch.arange(len(poses)) % 10 == 0},
+        )
+        assert len(solve(opt, opt.preconditioner)) < 16 and opt.status == "converged"
+        if window == 0:
+            first, solution, steps = poses, poses[:10].detach().clone(), opt.state[poses]["step"]
+    close(first[:10], solution, 1e-14)
+    assert one_tensor or opt.state[first]["step"] == steps
+
+
+def test_the_masks_of_several_terms_all_hold():
+    w = zeros(3, 1)
+    terms = [
+        tlm.Residuals(lambda x: x - 1, (w, [0, 1, 2]), fixed={w: torch.arange(3) == row})
+        for row in (0, 1)
+    ]
+    solved(terms, w, loss=lambda: sum(term() for term in terms))
+    close(w, torch.tensor([[0], [0], [1]]))
+
+
 def test_what_nothing_measures_stays():
     """One rotation is in no row, and nothing tells how far the others turn about their z axis."""
     r, target = rotations(3), torch.nn.functional.normalize(torch.randn(2, 3, dtype=F64), dim=-1)

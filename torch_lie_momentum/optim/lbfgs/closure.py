@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -28,20 +29,37 @@ class Closure:
         self._called = False
         #: What the first call returned.
         self.first_result: Any = None
-        #: The ids of the parameters that have had a gradient after any call.
+        #: The ids of the parameters that any call has given a gradient.
         self.reached: set[int] = set()
 
     def __call__(self) -> float:
         """The loss. Gradients are cleared first, so a closure without zero_grad() is right too."""
         self._clear_gradients()
         with torch.enable_grad():
-            if self._called:
-                result = self._function()
-            else:
-                result, self._replicated = replicas.call_and_find(self._function, self.params)
-                self.first_result, self._called = result, True
-        self.reached.update(id(param) for param in self.params if param.grad is not None)
+            result = self._function() if self._called else self._first_call()
+        self.reached.update(id(param) for param in self.params if self._has_news(param))
         return replicas.mean(_number(result), self._replicated)
+
+    def _first_call(self) -> Any:
+        """An earlier gradient that stays zero may be ours or the true one. Only a hook tells."""
+        arrivals: set[int] = set()
+        with ExitStack() as hooks:
+            for param in self.params:
+                if param.requires_grad and self._has_earlier_grad(param):
+                    note = functools.partial(lambda key, _: arrivals.add(key), id(param))
+                    hooks.enter_context(param.register_hook(note))
+            self.first_result, self._replicated = replicas.call_and_find(
+                self._function, self.params
+            )
+        self._called = True
+        # The ranks must agree, and each has hooks of its own.
+        self.reached |= set(self._earlier_grads) if self.is_replicated else arrivals
+        return self.first_result
+
+    def _has_news(self, param: Tensor) -> bool:
+        if param.grad is None or id(param) in self.reached:
+            return False
+        return not self._has_earlier_grad(param) or bool(param.grad.any())
 
     @property
     def is_replicated(self) -> bool:
@@ -59,21 +77,6 @@ class Closure:
                 self._earlier_grads[id(param)].zero_()
             else:
                 param.grad = None
-
-    def reaches(self, params: list[Tensor]) -> bool:
-        """Whether the last call gave any of these a gradient. It may call the closure again."""
-        held = [param for param in params if param.grad is not None]
-        if any(not self._has_earlier_grad(p) or self._earlier_grads[id(p)].any() for p in held):
-            return True
-        if not held:
-            return False
-        # Only zeros are left, which may be ours, or the gradient at an exact minimum.
-        arrivals: list[Tensor] = []
-        with ExitStack() as hooks:
-            for param in held:
-                hooks.enter_context(param.register_hook(arrivals.append))
-            self()
-        return bool(arrivals)
 
     def set_gradient(self, param: Tensor, values: Tensor) -> None:
         grad = self._earlier_grads[id(param)] if self._has_earlier_grad(param) else None

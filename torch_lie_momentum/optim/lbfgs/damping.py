@@ -37,6 +37,11 @@ class Damping:
     def is_slight(self) -> bool:
         return self.value < _SLIGHT
 
+    @property
+    def is_new(self) -> bool:
+        """Whether no iteration has used the matrix yet."""
+        return self._age == 0
+
     def note_factored(self) -> None:
         self._age, self.is_due = 0, False
 

@@ -45,7 +45,9 @@ class Descent:
         least_fall = tolerance * abs(self.best.loss)
         direction = self.directions.next(self.best)
         line = Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0)
-        self.directions.note_search(line.start, self._search(line))
+        found = self._search(line)
+        if not abs(line.start.slope) < MARGIN * self._noise:  # or rounding has decided the search
+            self.directions.note_search(line.start, found)
         if self._last_fall > max(self._noise, least_fall):
             return None
         return self._verdict(least_fall)

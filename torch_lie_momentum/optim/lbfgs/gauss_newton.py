@@ -58,8 +58,8 @@ class GaussNewton(Preconditioner):
         for span, eps in zip(self._layout.spans, self._roundings, strict=True):
             self._least_shares[span.unknowns] = LEAST_DAMPING * eps
         self._measured = self._layout.free
-        #: One for each entry that moves and that no residual measures, or None if there is none.
-        self._outside: Tensor | None = None
+        self._unmeasured = torch.empty(0)  # one for each such entry of a flat vector that moves
+        self._pulls_unmeasured = False  # whether the loss has given any of them a gradient
         self._is_whole_loss = False  # whether the closure adds nothing to the terms
         linearized = self._linearize(check=True)
         self._solver = cache.equations(self._layout).solver
@@ -82,18 +82,22 @@ class GaussNewton(Preconditioner):
         )
 
     @property
+    def _knows_the_loss(self) -> bool:
+        return self._is_whole_loss and not self._pulls_unmeasured
+
+    @property
     def is_nearly_exact(self) -> bool:
-        return self._is_whole_loss and self._outside is None and self._damping.is_slight
+        return self._knows_the_loss and self._damping.is_slight
 
     def note_search(self, start: Sample, found: Sample) -> None:
         self._damping.note_search(start, found)
 
     def refresh(self, at: Evaluation) -> bool:
-        if not self._damping.is_due:
-            return False
-        place_at(self._space.factors, at.point)
-        self._factor(at, self._linearize(check=False))
-        return self._is_whole_loss and self._outside is None
+        if self._damping.is_due:
+            place_at(self._space.factors, at.point)
+            self._factor(at, self._linearize(check=False))
+        self._pulls_unmeasured |= bool((at.gradient * self._unmeasured).any())
+        return self._damping.is_new and self._knows_the_loss
 
     def _linearize(self, check: bool) -> list[Linearized]:
         linearized = linearize(self._layout, self._terms, self._variables, check)
@@ -109,7 +113,7 @@ class GaussNewton(Preconditioner):
         jacobians = [jacobian for each in linearized for jacobian in each.jacobians]
         diagonal = products.diagonal(self._layout, jacobians)
         self._measured = self._find_measured(jacobians)
-        self._outside = self._find_outside(at)
+        self._unmeasured = self._space.without_fixed(1 - self._flat(at.point, self._measured))
         self._solver.assemble(jacobians)
         while self._solver.factor(self._added_to(diagonal)).any():
             if self._damping.value > 1:
@@ -130,10 +134,6 @@ class GaussNewton(Preconditioner):
             counts.append(sizes.gt_(rounding).sum(2))
         return products.scattered(self._layout, counts) > 0
 
-    def _find_outside(self, at: Evaluation) -> Tensor | None:
-        outside = self._space.without_fixed(1 - self._flat(at.point, self._measured))
-        return outside if outside.any() else None
-
     def _unknowns(self, point: list[Tensor], vector: Tensor) -> Tensor:
         """The covector of a flat vector, where the residuals measure it."""
         covectors = self._space.covectors(point, vector)
@@ -152,10 +152,10 @@ class GaussNewton(Preconditioner):
         return self._space.flatten(vectors)
 
     def at(self, at: Evaluation, scales: Callable[[], Operator]) -> Operator:
-        return functools.partial(self._apply, at.point, None if self._outside is None else scales())
+        return functools.partial(
+            self._apply, at.point, scales() if self._pulls_unmeasured else None
+        )
 
     def _apply(self, point: list[Tensor], scales: Operator | None, vector: Tensor) -> Tensor:
         step = self._flat(point, self._solver.solve(self._unknowns(point, vector)) * self._measured)
-        if scales is None or self._outside is None:
-            return step
-        return step.addcmul(self._outside, scales(vector))
+        return step if scales is None else step.addcmul(self._unmeasured, scales(vector))

@@ -70,7 +70,7 @@ def objective_at(
             raise ValueError(f"{factor.place}: its gradient at the start is not finite")
     if not math.isfinite(loss):
         raise ValueError(f"the loss at the start is {loss}. It must be finite")
-    if not calls.reaches([factor.param for factor in factors]):
+    if not factors:
         return None
     return Objective(Product(factors, point), calls, point, loss)
 
