@@ -4,6 +4,7 @@ import copy
 import gc
 import math
 import weakref
+from unittest import mock
 
 import geoopt
 import numpy as np
@@ -26,6 +27,7 @@ from tests.support.helpers import (
     solve,
 )
 from torch_lie_momentum import se3
+from torch_lie_momentum.least_squares.solvers.direct import Direct
 
 WITH_AN_ALGEBRA = [case for case in CASES if case.name != "sphere"]
 
@@ -178,6 +180,25 @@ def test_windows_that_have_left_the_loss_stay_and_cost_nothing(one_tensor):
             first, solution, steps = poses, poses[:10].detach().clone(), opt.state[poses]["step"]
     close(first[:10], solution, 1e-14)
     assert one_tensor or opt.state[first]["step"] == steps
+
+
+@pytest.mark.parametrize(("m", "is_damped"), [(1, True), (2, False)])
+def test_the_first_step_is_damped_if_a_row_has_fewer_numbers_than_its_node(m, is_damped):
+    """Its two unknowns act almost alike. An undamped step takes them to ±1000."""
+    w, maps = zeros(1, 2), torch.tensor([[1, 1], [1, 1 + 1e-6]], dtype=F64)
+    targets, index = torch.tensor([1, 1.001], dtype=F64), [0] * (2 // m)
+    errors = tlm.Residuals(lambda x: ((x * maps).sum(1) - targets).view(-1, m), (w, index))
+    step = first_step(tlm.LieLBFGS([w], preconditioner=errors), errors, w)
+    assert (step.abs().max() < 1) == is_damped
+
+
+def test_the_damping_rises_after_a_step_that_had_to_be_cut():
+    w = zeros(1, 1)
+    errors = tlm.Residuals(lambda x: x.exp() - 20, (w, [0]))
+    with mock.patch.object(Direct, "factor", autospec=True, side_effect=Direct.factor) as spy:
+        solved(errors, w)
+    first, second, *_ = (call.args[1] for call in spy.call_args_list)
+    assert first < 1e-14 and second > 1e-8
 
 
 def test_the_masks_of_several_terms_all_hold():
