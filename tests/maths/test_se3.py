@@ -81,7 +81,8 @@ def test_inverse_from_parts_and_apply_broadcast():
 @pytest.mark.parametrize("order", ORDERS)
 def test_quaternions_are_scipys(order):
     turns = Rotation.from_rotvec(twists()[:, :3].numpy())
-    q = torch.from_numpy(turns.as_quat(canonical=True)).roll(int(order == "wxyz"), -1)
+    q = torch.from_numpy(turns.as_quat())
+    q = (q * q[:, 3:].sign()).roll(int(order == "wxyz"), -1)
     close(so3.to_quaternion(torch.from_numpy(turns.as_matrix()), order), q)
     close(so3.from_quaternion(-3 * q, order), turns.as_matrix())
     half_turns = so3.exp(twists([math.pi] * 9)[:, :3])
