@@ -61,8 +61,7 @@ def _vectors(
 def _matrices(
     rng: np.random.Generator, batch: tuple[int, int], width: int, formula: Formula
 ) -> Tensor:
-    if formula.takes_a_scale:
-        poses = tensor_forms.evaluate("sim3_exp", _uniform(rng, batch, 7))
-    else:
-        poses = tensor_forms.evaluate("se3_exp", _uniform(rng, batch, 6))
-    return poses[..., :3, :3] if width == 9 else poses[..., : width // 4, :]
+    exp, length = formula.poses_from
+    poses = tensor_forms.evaluate(exp, _uniform(rng, batch, length))
+    columns = 3 if width == 9 else poses.shape[-1]
+    return poses[..., : width // columns, :columns]

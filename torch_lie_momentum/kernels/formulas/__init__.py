@@ -23,11 +23,12 @@ class Formula(NamedTuple):
     on_tensors: Callable[..., Tensor] | None = None
     #: Whether it takes only vectors shorter than about one.
     needs_short_vectors: bool = False
-    #: Whether its poses have a scale.
-    takes_a_scale: bool = False
+    #: The formula that makes the poses which it takes, and the length of that one's vector.
+    poses_from: tuple[str, int] = ("se3_exp", 6)
 
 
 _MATRIX, _POSE = (3, 3), (4, 4)
+_SCALED = "sim3_exp", 7
 
 FORMULAS = {
     "so3_exp": Formula(partial(rotations.reconstruct, retraction="exp"), (1,), _MATRIX),
@@ -51,8 +52,8 @@ FORMULAS = {
     "compose": Formula(poses.compose, (2, 2), _POSE),
     "apply": Formula(poses.apply, (2, 1), (3,)),
     "sim3_exp": Formula(similarities.exp, (1,), _POSE),
-    "sim3_log": Formula(similarities.log, (2,), (7,), takes_a_scale=True),
-    "sim3_inverse": Formula(similarities.inverse, (2,), None, takes_a_scale=True),
-    "sim3_between": Formula(similarities.between, (2, 2), _POSE, takes_a_scale=True),
-    "sim3_scale": Formula(similarities.scale, (2,), (), takes_a_scale=True),
+    "sim3_log": Formula(similarities.log, (2,), (7,), poses_from=_SCALED),
+    "sim3_inverse": Formula(similarities.inverse, (2,), None, poses_from=_SCALED),
+    "sim3_between": Formula(similarities.between, (2, 2), _POSE, poses_from=_SCALED),
+    "sim3_scale": Formula(similarities.scale, (2,), (), poses_from=_SCALED),
 }

@@ -1,4 +1,4 @@
-"""Poses [A | t]. One comes as twelve or sixteen numbers, row by row."""
+"""Poses [A | t], row by row, with or without a bottom row. Only `exp` and `log` need three axes."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ class Pose(NamedTuple):
     translation: Vector
     bottom: Vector  # what should be zeros, if it has that row
 
-    def numbers(self, count: int = 16) -> list[Any]:
+    def numbers(self, count: int | None = None) -> list[Any]:
         rows = zip(rows_of(self.linear), self.translation, strict=True)
         top: list[Any] = [entry for row, shift in rows for entry in [*row, shift]]
-        return [*top, 0.0, 0.0, 0.0, 1.0][:count]
+        return [*top, *[0.0] * len(self.translation), 1.0][:count]
 
     def transposed(self) -> Lanes | None:
         """With the translation in the bottom row, and none in the last column."""
@@ -39,8 +39,10 @@ class Pose(NamedTuple):
 
 
 def split(numbers: Vector) -> Pose:
-    linear = [*numbers[0:3], *numbers[4:7], *numbers[8:11]]
-    return Pose(linear, numbers[3:12:4], numbers[12:15])
+    n = 3 if len(numbers) >= 12 else 2
+    rows = [numbers[start : start + n + 1] for start in range(0, len(numbers), n + 1)]
+    linear = [entry for row in rows[:n] for entry in row[:n]]
+    return Pose(linear, [row[n] for row in rows[:n]], rows[n][:n] if len(rows) > n else [])
 
 
 def either(a: Lanes | None, b: Lanes | None) -> Lanes | None:

@@ -1,7 +1,8 @@
-"""Rotations. A matrix is its nine numbers, row by row."""
+"""Rotations. A matrix is its numbers, row by row."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,11 +14,13 @@ from ..solvers import Turn, change, turn
 
 
 def rows_of(matrix: Vector) -> list[Vector]:
-    return [matrix[0:3], matrix[3:6], matrix[6:9]]
+    n = math.isqrt(len(matrix))
+    return [matrix[n * i : n * (i + 1)] for i in range(n)]
 
 
 def columns_of(matrix: Vector) -> list[Vector]:
-    return [matrix[0::3], matrix[1::3], matrix[2::3]]
+    n = math.isqrt(len(matrix))
+    return [matrix[i::n] for i in range(n)]
 
 
 def scaled(vector: Sequence[Lanes], factor: Lanes | float) -> Vector:
@@ -29,9 +32,9 @@ def nan_if(bad: Lanes, value: Lanes) -> Lanes:
 
 
 def far_from_orthogonal(matrix: Vector) -> Lanes:
-    a, b, c = rows_of(matrix)
-    lengths = [dot(a, a) - 1, dot(b, b) - 1, dot(c, c) - 1]
-    overlaps = [dot(a, b), dot(a, c), dot(b, c)]
+    rows = rows_of(matrix)
+    lengths = [dot(row, row) - 1 for row in rows]
+    overlaps = [dot(a, b) for a, b in itertools.combinations(rows, 2)]
     return ~(dot(lengths, lengths) + dot(overlaps, overlaps) * 2 < FAR_OFF**2)
 
 
