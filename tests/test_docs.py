@@ -67,7 +67,9 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_and_the_reference_have_every_public_name():
     overview, reference = ((DOCS / name).read_text("utf-8") for name in ("api.md", "reference.rst"))
-    inner = [name for m in (tlm.so3, tlm.se3, tlm.sim3, tlm.pontryagin) for name in m.__all__]
+    inner = [
+        name for m in (tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin) for name in m.__all__
+    ]
     assert [name for name in tlm.__all__ + inner if f"`{name}`" not in overview] == []
     assert {*re.findall(r"auto\w+:: (?:\w+\.)?(\w+)", reference)} == {*tlm.__all__}
 

@@ -28,6 +28,7 @@ _MODULES = {
     "Unitary": ".groups.unitary",
     "pontryagin": ".pontryagin",
     "project_": ".optim.project",
+    "se2": ".se2",
     "se3": ".se3",
     "sim3": ".sim3",
     "so3": ".so3",
@@ -51,13 +52,14 @@ __all__ = [
     "Unitary",
     "pontryagin",
     "project_",
+    "se2",
     "se3",
     "sim3",
     "so3",
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import pontryagin, se3, sim3, so3
+    from . import pontryagin, se2, se3, sim3, so3
     from .groups.matrix import MatrixLieGroup
     from .groups.quaternion import UnitQuaternion
     from .groups.se2 import SE2

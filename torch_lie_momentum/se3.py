@@ -14,7 +14,7 @@ from . import so3
 from .common.precision import widened
 from .maths import evaluate
 from .maths.arguments import require, require_pose
-from .maths.tensor_forms import with_bottom_row
+from .maths.tensor_forms import pose_of
 
 __all__ = ["apply", "between", "compose", "exp", "from_parts", "hat", "inverse", "log", "vee"]
 
@@ -76,9 +76,7 @@ def from_parts(rotation: Tensor, translation: Tensor) -> Tensor:
     """Poses ``(..., 4, 4)`` from rotations ``(..., 3, 3)`` and translations ``(..., 3)``."""
     require(rotation, 3, 3)
     require(translation, 3)
-    batch = torch.broadcast_shapes(rotation.shape[:-2], translation.shape[:-1])
-    top = torch.cat([rotation.expand(*batch, 3, 3), translation.expand(*batch, 3)[..., None]], -1)
-    return with_bottom_row(top)
+    return pose_of(rotation, translation)
 
 
 @widened

@@ -94,11 +94,11 @@ def test_a_lack_of_memory_in_the_probe_is_raised_and_forgotten():
 
 def passes_of(name, dtype):
     def width(dims):
-        vector = 4 if "from" in name else {"se3_exp": 6, "sim3_exp": 7}.get(name, 3)
-        return vector if dims == 1 else 9 if name.startswith("so3") else 16
+        vector = 4 if "from" in name else {"se3_exp": 6, "sim3_exp": 7, "se2_apply": 2}.get(name, 3)
+        return vector if dims == 1 else 9 if name.startswith(("so3", "se2")) else 16
 
     widths = tuple(map(width, FORMULAS[name].input_dims))
-    forward = Pass(name, dtype, widths, 0 if name == "apply" else None)
+    forward = Pass(name, dtype, widths, 0 if name.endswith("apply") else None)
     return [forward, forward._replace(wanted=(True,) * len(widths), backward=True)]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from tests.support.helpers import F64
-from torch_lie_momentum import se3, sim3, so3
+from torch_lie_momentum import se2, se3, sim3, so3
 
 # Around the places where series take over, in either dtype.
 ANGLES = [0, 1e-20, 1e-8, 1e-3, 0.0109, 0.0111, 0.023, 0.034, 0.035, 0.13, 0.14, 0.28, 0.49, 0.51]
@@ -73,7 +73,8 @@ def polar(matrix):
 
 
 def moved(pose, points):
-    return (pose[..., :3, :3] @ points[..., None])[..., 0] + pose[..., :3, 3]
+    n = points.shape[-1]
+    return (pose[..., :n, :n] @ points[..., None])[..., 0] + pose[..., :n, n]
 
 
 def affine(pose):
@@ -123,6 +124,24 @@ def relative(a, b):
     return exponential(-a) @ exponential(b)
 
 
+def planar_twists():
+    """Every other angle is negative."""
+    angles = torch.tensor(ANGLES, dtype=F64) * (-1) ** torch.arange(len(ANGLES))
+    return torch.cat([angles[:, None], torch.randn(len(ANGLES), 2, dtype=F64)], 1)
+
+
+def planar(twist):
+    """The pose in space that turns about z and stays in the plane, without that axis."""
+    kept = [0, 1, 3]
+    return exponential(torch.nn.functional.pad(twist, (2, 1)))[..., kept, :][..., kept]
+
+
+def in_the_plane(name, function, reference, count=1):
+    return Function(
+        name, function, lambda: [planar_twists() for _ in range(count)], reference, planar
+    )
+
+
 FUNCTIONS = [
     on_group("se3.log", se3.log, 6, lambda x: x),
     forward("so3.exp", so3.exp, 3, scale=2),
@@ -165,6 +184,15 @@ FUNCTIONS = [
         lambda a, b: affine(a) @ affine(b),
     ),
     Function("se3.apply", se3.apply, lambda: [elements(6), vectors(6)[:, 3:]], moved),
+    Function("se2.exp", se2.exp, lambda: [2 * planar_twists()], planar),
+    in_the_plane("se2.log", se2.log, lambda x: x),
+    in_the_plane("se2.inverse", se2.inverse, lambda x: planar(-x)),
+    in_the_plane("2x3 inverse", lambda p: se2.inverse(p[:, :2]), lambda x: planar(-x)[:, :2]),
+    in_the_plane("se2.between", se2.between, lambda a, b: planar(-a) @ planar(b), 2),
+    in_the_plane("se2.compose", se2.compose, lambda a, b: planar(a) @ planar(b), 2),
+    Function(
+        "se2.apply", se2.apply, lambda: [planar(planar_twists()), planar_twists()[:, 1:]], moved
+    ),
     forward("sim3.exp", sim3.exp, 7),
     on_group("sim3.log", sim3.log, 7, lambda x: x),
     on_group("sim3.inverse", sim3.inverse, 7, lambda x: exponential(-x)),

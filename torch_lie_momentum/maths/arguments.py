@@ -1,4 +1,4 @@
-"""Checks of the tensors that `so3`, `se3` and `sim3` are given."""
+"""Checks of the tensors that `so3`, `se2`, `se3` and `sim3` are given."""
 
 from __future__ import annotations
 
@@ -13,5 +13,5 @@ def require(tensor: Tensor, *shape: int) -> None:
         raise TypeError(f"expected a real floating-point tensor, got {tensor.dtype}")
 
 
-def require_pose(pose: Tensor) -> None:
-    require(pose, 3 if pose.shape[-2:-1] == (3,) else 4, 4)
+def require_pose(pose: Tensor, axes: int = 3) -> None:
+    require(pose, axes if pose.shape[-2:-1] == (axes,) else axes + 1, axes + 1)

@@ -68,9 +68,16 @@ def _numbers(tensor: Tensor, element_dims: int) -> list[Tensor]:
     return list(tensor.flatten(-element_dims).movedim(-1, 0).contiguous().unbind())
 
 
-def with_bottom_row(top: Tensor) -> Tensor:
-    bottom = torch.eye(4, dtype=top.dtype, device=top.device)[3:]
-    return torch.cat([top, bottom.expand(*top.shape[:-2], 1, 4)], -2)
+def pose_of(linear: Tensor, translation: Tensor) -> Tensor:
+    """The two broadcast."""
+    columns = torch.broadcast_tensors(*linear.unbind(-1), translation)
+    return _with_bottom_row(torch.stack(columns, -1))
+
+
+def _with_bottom_row(top: Tensor) -> Tensor:
+    size = top.shape[-1]
+    bottom = torch.eye(size, dtype=top.dtype, device=top.device)[-1:]
+    return torch.cat([top, bottom.expand(*top.shape[:-2], 1, size)], -2)
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
@@ -88,19 +95,19 @@ def _inverse(pose: Tensor) -> Tensor:
     top, bad = torch.cat([rotation, shift], -2).mT, far_from_orthogonal(rotation)
     if pose.shape[-2] == 3:
         return nan_where(bad, top.contiguous())
-    return nan_where(bad | not_affine(pose), with_bottom_row(top))
+    return nan_where(bad | not_affine(pose), _with_bottom_row(top))
 
 
 def _compose(a: Tensor, b: Tensor) -> Tensor:
     top = _product(a[..., :3, :3], b[..., :3, :]) + pad(a[..., :3, 3:], (3, 0))
-    return nan_where(not_affine(a) | not_affine(b), with_bottom_row(top))
+    return nan_where(not_affine(a) | not_affine(b), _with_bottom_row(top))
 
 
 def _between(a: Tensor, b: Tensor) -> Tensor:
     rotation = a[..., :3, :3]
     top = _product(rotation.mT, b[..., :3, :] - pad(a[..., :3, 3:], (3, 0)))
     bad = not_affine(a) | not_affine(b) | far_from_orthogonal(rotation)
-    return nan_where(bad, with_bottom_row(top))
+    return nan_where(bad, _with_bottom_row(top))
 
 
 _ON_WHOLE_MATRICES: dict[str, Callable[..., Tensor]] = {

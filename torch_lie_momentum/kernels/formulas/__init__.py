@@ -1,4 +1,4 @@
-"""The Lie maths of `so3`, `se3` and `sim3`, for one element, in the arithmetic of `lanes`.
+"""The Lie maths of `so3`, `se2`, `se3` and `sim3`, for one element, in `lanes`.
 
 A formula takes each input as the list of its numbers in memory order, and returns such a list.
 """
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ...common import matrices
-from . import poses, projection, rotations, similarities
+from . import planar_poses, poses, projection, rotations, similarities
 
 
 class Formula(NamedTuple):
@@ -28,7 +28,7 @@ class Formula(NamedTuple):
 
 
 _MATRIX, _POSE = (3, 3), (4, 4)
-_SCALED = "sim3_exp", 7
+_PLANAR, _SCALED = ("se2_exp", 3), ("sim3_exp", 7)
 
 FORMULAS = {
     "so3_exp": Formula(partial(rotations.reconstruct, retraction="exp"), (1,), _MATRIX),
@@ -51,6 +51,12 @@ FORMULAS = {
     "se3_between": Formula(poses.between, (2, 2), _POSE),
     "compose": Formula(poses.compose, (2, 2), _POSE),
     "apply": Formula(poses.apply, (2, 1), (3,)),
+    "se2_exp": Formula(planar_poses.exp, (1,), _MATRIX),
+    "se2_log": Formula(planar_poses.log, (2,), (3,), poses_from=_PLANAR),
+    "se2_inverse": Formula(poses.inverse, (2,), None, poses_from=_PLANAR),
+    "se2_between": Formula(poses.between, (2, 2), _MATRIX, poses_from=_PLANAR),
+    "se2_compose": Formula(poses.compose, (2, 2), _MATRIX, poses_from=_PLANAR),
+    "se2_apply": Formula(poses.apply, (2, 1), (2,), poses_from=_PLANAR),
     "sim3_exp": Formula(similarities.exp, (1,), _POSE),
     "sim3_log": Formula(similarities.log, (2,), (7,), poses_from=_SCALED),
     "sim3_inverse": Formula(similarities.inverse, (2,), None, poses_from=_SCALED),
