@@ -16,6 +16,7 @@ from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted({*DOCS.glob("*.md")} - {DOCS / "index.md"})]
+MODULES = [tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin, tlm.robust]
 WITH_ARGUMENTS = [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon, tlm.LieLBFGS, tlm.LieLBFGS.step]
 WITH_ARGUMENTS += [tlm.Residuals, tlm.project_, tlm.LagrangianSchedule, tlm.TensorBoardLogger]
 WITH_ARGUMENTS += [tlm.UnitQuaternion, tlm.MatrixLieGroup]
@@ -48,7 +49,7 @@ def test_each_block_is_a_whole_program(code, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "module", [momentum, adam, muon, lbfgs, residuals, project, tlm.pontryagin]
+    "module", [momentum, adam, muon, lbfgs, residuals, project, tlm.pontryagin, tlm.robust]
 )
 def test_docstring_examples(module):
     result = doctest.testmod(module)
@@ -67,9 +68,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_and_the_reference_have_every_public_name():
     overview, reference = ((DOCS / name).read_text("utf-8") for name in ("api.md", "reference.rst"))
-    inner = [
-        name for m in (tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin) for name in m.__all__
-    ]
+    inner = [name for m in MODULES for name in m.__all__]
     assert [name for name in tlm.__all__ + inner if f"`{name}`" not in overview] == []
     assert {*re.findall(r"auto\w+:: (?:\w+\.)?(\w+)", reference)} == {*tlm.__all__}
 

@@ -28,6 +28,7 @@ _MODULES = {
     "Unitary": ".groups.unitary",
     "pontryagin": ".pontryagin",
     "project_": ".optim.project",
+    "robust": ".robust",
     "se2": ".se2",
     "se3": ".se3",
     "sim3": ".sim3",
@@ -52,6 +53,7 @@ __all__ = [
     "Unitary",
     "pontryagin",
     "project_",
+    "robust",
     "se2",
     "se3",
     "sim3",
@@ -59,7 +61,7 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from . import pontryagin, se2, se3, sim3, so3
+    from . import pontryagin, robust, se2, se3, sim3, so3
     from .groups.matrix import MatrixLieGroup
     from .groups.quaternion import UnitQuaternion
     from .groups.se2 import SE2

@@ -159,5 +159,5 @@ def fault(linearized: Linearized, slots: Sequence[Slot]) -> str | None:
 
 _ROOT = (
     ". That row is zero, where a square root has no derivative, even in the branch of a "
-    "torch.where that is not taken. Clamp what it is given"
+    "torch.where that is not taken. Use torch_lie_momentum.robust, or clamp what it is given"
 )

@@ -34,8 +34,8 @@ class Residuals:
         inputs: a pair ``(parameter, index)``, of which `function` gets ``parameter[index]``, or a
             small parameter on its own, which it gets whole; `function` then needs second
             derivatives. A tensor that needs no gradient is a constant.
-        robust: ρ, on a tensor of squared norms, such as ``torch.log1p``. It makes outliers count
-            for less. By default it is the identity.
+        robust: ρ, on a tensor of squared norms, such as ``tlm.robust.huber(1.0)``. It makes
+            outliers count for less. By default it is the identity.
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
             that stay where they are.
 
@@ -70,7 +70,7 @@ class Residuals:
         if not callable(function):
             raise TypeError(f"function must be a callable, not {function!r}")
         if not (robust is None or callable(robust)):
-            raise TypeError(f"robust must be a callable, such as torch.log1p, not {robust!r}")
+            raise TypeError(f"robust must be a callable, such as robust.huber(1.0), not {robust!r}")
         if not inputs:
             raise TypeError("Residuals needs an input: a parameter, or a pair (parameter, index)")
         self._function, self._robust = function, robust

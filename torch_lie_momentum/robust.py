@@ -1,0 +1,87 @@
+"""Robust losses for `Residuals`, under which outliers count for less.
+
+Each function returns a ρ, which takes the squared norms s of the rows. It is s for a small s.
+`scale` is the size of a residual at which it starts to differ, in that residual's own units, like
+SciPy's ``f_scale``. It is a number, or a tensor that broadcasts to the rows. That may be learnt.
+
+Example:
+    >>> import torch, torch_lie_momentum as tlm
+    >>> tlm.robust.huber(2.0)(torch.tensor([1.0, 100.0])).tolist()
+    [1.0, 36.0]
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+__all__ = ["cauchy", "geman_mcclure", "huber"]
+
+
+def huber(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """s up to `scale`, and then 2 `scale` √s − `scale`². Every outlier pulls equally hard.
+
+    It adds no local minimum, so try it first.
+    """
+    return _Huber(_checked(scale))
+
+
+def cauchy(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """`scale`² log(1 + s/`scale`²). The further off an outlier is, the less it pulls."""
+    return _Cauchy(_checked(scale))
+
+
+def geman_mcclure(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """s/(1 + s/`scale`²). It all but lets go of far outliers, and so needs a fair start."""
+    return _GemanMcClure(_checked(scale))
+
+
+# Pickles hold the names of these classes.
+
+
+@dataclass(frozen=True, eq=False)
+class _Huber:
+    scale: float | Tensor
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        limit = self.scale**2
+        is_far = squares > limit
+        # The root gets a harmless value where it is unused, or its slope at zero would give NaN.
+        root = torch.where(is_far, limit * squares, 1).sqrt()
+        return torch.where(is_far, 2 * root - limit, squares)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cauchy:
+    scale: float | Tensor
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        return self.scale**2 * (squares / self.scale**2).log1p()
+
+
+@dataclass(frozen=True, eq=False)
+class _GemanMcClure:
+    scale: float | Tensor
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        limit = self.scale**2
+        is_far = squares > limit
+        # Far out, the two terms of the plain quotient's slope cancel, and leave only rounding.
+        far = limit - limit * (limit / (limit + squares))
+        return torch.where(is_far, far, squares / (1 + squares / limit))
+
+
+def _checked(scale: float | Tensor) -> float | Tensor:
+    """A tensor's values are not read, as that would wait for its device. Its sign is ignored."""
+    if isinstance(scale, Tensor) and not scale.is_complex():
+        return scale
+    if not isinstance(scale, Real) or isinstance(scale, bool):
+        raise TypeError(f"scale must be a real number or tensor, not {scale!r}")
+    if not 0 < scale < math.inf:
+        raise ValueError(f"scale must be positive and finite, not {scale!r}")
+    return float(scale)
