@@ -103,6 +103,11 @@ def test_a_problem_that_fails_is_named_and_spoils_no_other(make, fault):
         close(solver.solve(ones)[~is_own], expected[~is_own])
 
 
+def test_points_are_eliminated_and_the_poses_of_a_graph_are_not():
+    assert cameras_and_points().solver._elimination.span.length == 150
+    assert mixture().solver._elimination is None
+
+
 def test_a_fixed_node_joins_no_problems():
     w, chain = torch.zeros(6, 1), torch.arange(4)
     problems = equations_of([[(w, chain), (w, chain + 1)]], {w: torch.arange(6) == 2}).problems

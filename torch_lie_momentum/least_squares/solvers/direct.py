@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..layout import Layout, Slot
 from ..problems import Problems
+from . import schur
 from .block_matrix import BlockMatrix
 from .block_sums import BlockSums, Items
 
@@ -22,43 +23,81 @@ class _Product(NamedTuple):
     first: int
     second: int
     sums: BlockSums
+    eliminated: int  # how many of the two belong to the variable that is eliminated
+
+    def blocks(self, jacobians: Sequence[Tensor]) -> Tensor:
+        return self.sums(jacobians[self.first].flatten(0, 1), jacobians[self.second].flatten(0, 1))
 
 
 class Direct:
     def __init__(self, layout: Layout, problems: Problems) -> None:
-        self._problems = problems
-        self._products = _products(layout, problems)
+        self._problems, self._device = problems, layout.device
+        variable = schur.candidate(layout, problems)
+        products = _products(layout, problems, variable)
+        links = [product.sums for product in products if product.eliminated == 1]
         problem_of = np.where(problems.is_free, problems.of_node, -1)
-        sums = [product.sums for product in self._products]
-        self._matrix = BlockMatrix(layout.widths(), problem_of, sums, layout.device)
-        self._places = [*map(self._matrix.places, sums)]
-        self._values = torch.empty(0)
+        self._elimination, complements = None, []
+        if variable is None or not links or schur.has_too_many(links):
+            products = [product._replace(eliminated=0) for product in products]
+        else:
+            self._elimination = schur.Elimination(layout, variable, links)
+            complements = [each.sums for each in self._elimination.complements]
+            problem_of[layout.spans[variable].nodes] = -1
+        self._kept, self._links, self._own = (
+            [product for product in products if product.eliminated == count] for count in range(3)
+        )
+        kept = [product.sums for product in self._kept]
+        self._matrix = BlockMatrix(layout.widths(), problem_of, kept + complements, layout.device)
+        self._places = [*map(self._matrix.places, kept)]
+        self._complement_places = [*map(self._matrix.places, complements)]
+        self._values = self._own_blocks = torch.empty(0)
+        self._link_blocks: list[Tensor] = []
 
     def assemble(self, jacobians: Sequence[Tensor]) -> None:
         """From a Jacobian ``(rows, columns, m, width)`` for each slot."""
-        items = [jacobian.flatten(0, 1) for jacobian in jacobians]
         self._values = self._matrix.zeros()
-        for product, places in zip(self._products, self._places, strict=True):
-            blocks = product.sums(items[product.first], items[product.second])
-            self._values.index_add_(0, places, blocks.flatten())
+        for product, places in zip(self._kept, self._places, strict=True):
+            self._values.index_add_(0, places, product.blocks(jacobians).flatten())
+        if self._elimination:
+            span = self._elimination.span
+            self._link_blocks = [product.blocks(jacobians) for product in self._links]
+            self._own_blocks = self._values.new_zeros(span.length, span.width, span.width)
+            for product in self._own:
+                nodes = torch.from_numpy(product.sums.first_nodes - span.first_node)
+                self._own_blocks.index_add_(0, nodes.to(self._device), product.blocks(jacobians))
 
     def factor(self, damping: Tensor) -> Tensor:
         """With `damping` added to the diagonal. Tells for each problem whether that failed."""
-        failed = damping.new_zeros(self._problems.count, dtype=torch.bool)
-        found = self._matrix.factor(self._values, damping)
-        return failed.index_copy_(0, self._matrix.problems, found)
+        values, failures = self._values, damping.new_zeros(self._problems.count)
+        if elimination := self._elimination:
+            failed = elimination.factor(self._own_blocks, self._link_blocks, damping)
+            problem_of = elimination.span.of(self._problems.of_unknown)[:, 0]
+            failures.index_add_(0, problem_of, failed.double())
+            values = values.clone()
+            for each, places in zip(elimination.complements, self._complement_places, strict=True):
+                values.index_add_(0, places, elimination.blocks(each).flatten(), alpha=-1)
+        failed = self._matrix.factor(values, damping)
+        return failures.index_add_(0, self._matrix.problems, failed.double()) > 0
 
     def solve(self, vector: Tensor) -> Tensor:
-        return self._matrix.solve(vector)
+        if not self._elimination:
+            return self._matrix.solve(vector)
+        solution = self._matrix.solve(self._elimination.reduced(vector))
+        self._elimination.complete(solution, vector)
+        return solution
 
 
-def _products(layout: Layout, problems: Problems) -> list[_Product]:
-    products, numbers = [], itertools.count()
-    for slots in layout.slots:
-        items = {next(numbers): _free_items(slot, problems) for slot in slots}
-        for first, second in itertools.combinations_with_replacement(items, 2):
+def _products(layout: Layout, problems: Problems, eliminated: int | None) -> list[_Product]:
+    """A slot of the `eliminated` variable comes first in its products."""
+    products, numbers, slots = [], itertools.count(), layout.all_slots()
+    for of_term in layout.slots:
+        items = {next(numbers): _free_items(slot, problems) for slot in of_term}
+        order = sorted(items, key=lambda i: slots[i].variable != eliminated)
+        for pair in itertools.combinations_with_replacement(order, 2):
+            first, second = pair
             sums = BlockSums(items[first], items[second], layout.device)
-            products.append(_Product(first, second, sums))
+            count = sum(slots[i].variable == eliminated for i in pair)
+            products.append(_Product(first, second, sums, count))
     return products
 
 
