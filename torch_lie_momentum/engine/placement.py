@@ -60,6 +60,13 @@ def assign(target: Tensor, numbers: Tensor) -> None:
     target.copy_(torch.view_as_complex(numbers) if target.is_complex() else numbers)
 
 
+def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """A contiguous copy, as real numbers."""
+    values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
+    values.copy_(tensor)  # of a subclass, this returns another subclass
+    return real(values)
+
+
 def local(tensor: Tensor) -> Tensor:
     """This rank's numbers as real ones, for reading."""
     return real(shard(tensor))

@@ -1,4 +1,4 @@
-"""A term's residuals and their Jacobians by the unknowns, at the parameters' present values."""
+"""A term's residuals and their Jacobians by the unknowns, where the variables' tensors stand."""
 
 from __future__ import annotations
 
@@ -37,13 +37,23 @@ def linearize(
         return [_linearized(layout, term, slots, variables, check) for term, slots in pairs]
 
 
+def recorded(
+    term: Term, slots: list[Slot], variables: Sequence[Variable]
+) -> tuple[Tensor, dict[int, Tensor]]:
+    """The residuals, and by its position a leaf of their graph for each input that moves."""
+    moving = {i: variables[slot.variable].param for slot in slots for i in slot.positions}
+    arguments = [
+        rows_of(moving.get(i, each.param).detach(), each.indices)
+        for i, each in enumerate(term.inputs)
+    ]
+    anchors = {i: passes.anchored(arguments[i]) for i in moving}
+    return term.residuals(arguments), anchors
+
+
 def _linearized(
     layout: Layout, term: Term, slots: list[Slot], variables: Sequence[Variable], check: bool
 ) -> Linearized:
-    arguments = [rows_of(each.param.detach(), each.indices) for each in term.inputs]
-    anchors = {i: passes.anchored(arguments[i]) for slot in slots for i in slot.positions}
-    values = term.residuals(arguments)
-    del arguments
+    values, anchors = recorded(term, slots, variables)
     if not values.shape[1]:
         raise ValueError(
             f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
@@ -135,6 +145,20 @@ def _weights(slopes: Tensor, values: Tensor, slot: Slot) -> Tensor:
     """√ρ' for each number, in the slot's rows."""
     roots = slopes.to(slot.indices.device).double().clamp_min(0).sqrt()
     return roots[:, None].expand(values.shape).reshape(len(slot.indices), -1)
+
+
+def underdetermines(term: Term, slots: Sequence[Slot], linearized: Linearized) -> bool:
+    """Whether a row has fewer numbers than a node that it indexes, as a pixel has for a point.
+
+    Some nodes may then be barely determined. A wild step in a few of them would hide in the total
+    loss, and can leave them in a poor minimum.
+    """
+    return any(
+        linearized.residuals.shape[1] < index[0].numel() * slot.span.width
+        for slot in slots
+        for position in slot.positions
+        if (index := term.inputs[position].indices) is not None
+    )
 
 
 def fault(linearized: Linearized, slots: Sequence[Slot]) -> str | None:

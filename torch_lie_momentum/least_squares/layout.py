@@ -33,6 +33,28 @@ class Variable(NamedTuple):
         return (*shape[: len(shape) - len(self.group.shape)], *self.group.algebra_shape)
 
 
+def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:
+    """Those that any of the terms holds fixed. It also checks how they take the parameter."""
+    batch = param.shape[: param.dim() - group.element_dims]
+    inputs = [each for term in terms for each in term.inputs if each.param is param]
+    masks = [each.mask for term in terms for each in term.fixed if each.param is param]
+    if inputs and not group.uniform:
+        raise ValueError(
+            f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
+            "making it an input"
+        )
+    if not batch and any(each.indices is not None for each in inputs):
+        raise ValueError("it is a single element, with no rows to index. Pass it on its own")
+    if any(mask.dim() > len(batch) for mask in masks):
+        raise ValueError(f"its mask in fixed must mark whole elements, in the shape {tuple(batch)}")
+    if not masks:
+        return None
+    fixed = torch.zeros(batch, dtype=torch.bool, device=param.device)
+    for mask in masks:
+        fixed |= spread(mask, fixed)
+    return fixed
+
+
 class Span(NamedTuple):
     """The nodes of one variable, and their unknowns."""
 

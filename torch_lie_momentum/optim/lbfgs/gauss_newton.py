@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...least_squares import products
-from ...least_squares.jacobians import Linearized, linearize
+from ...least_squares.jacobians import Linearized, linearize, underdetermines
 from ...least_squares.layout import Layout, Variable
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
@@ -63,23 +63,9 @@ class GaussNewton(Preconditioner):
         self._is_whole_loss = False  # whether the closure adds nothing to the terms
         linearized = self._linearize(check=True)
         self._solver = cache.equations(self._layout).solver
-        careful = any(map(self._underdetermines, range(len(terms)), linearized))
+        careful = any(map(underdetermines, terms, self._layout.slots, linearized))
         self._damping = Damping(min(self._roundings), careful)
         self._factor(start, linearized)
-
-    def _underdetermines(self, term: int, linearized: Linearized) -> bool:
-        """Whether a row has fewer numbers than a node that it indexes, as a pixel has for a point.
-
-        Some elements may then be barely determined. A wild step in a few of them would hide in the
-        total loss, and can leave them in a poor minimum.
-        """
-        inputs, m = self._terms[term].inputs, linearized.residuals.shape[1]
-        return any(
-            m < index[0].numel() * slot.span.width
-            for slot in self._layout.slots[term]
-            for position in slot.positions
-            if (index := inputs[position].indices) is not None
-        )
 
     @property
     def _knows_the_loss(self) -> bool:

@@ -13,8 +13,9 @@ from torch import Tensor
 from ...common import torch_internals
 from ...common.precision import exact_matmuls
 from ...engine import checks
+from ...engine.placement import values_of
 from .line_search import Sample
-from .product import Factor, Product, place_at, values_of
+from .product import Factor, Product, place_at
 
 
 class Evaluation(NamedTuple):

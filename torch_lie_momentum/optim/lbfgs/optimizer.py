@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import torch
@@ -11,16 +10,16 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
-from ...common.precision import working_dtype
 from ...common.warning import warn
-from ...engine import admission, checks, gate, placement
+from ...engine import admission, checks
 from ...engine.admission import Place
 from ...engine.state import State, Tails
 from ...groups.base import Group, Motion
+from ...least_squares.layout import fixed_elements
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term
-from ..base import LieOptimizer
-from ..options import MANIFOLD, NOT_NEGATIVE, SIDE, number
+from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
+from ..solver import COUNT, Solver, check_untied
 from . import history, start, terms
 from .closure import Closure
 from .descent import Descent
@@ -29,8 +28,6 @@ from .param_group import ParamGroup
 from .preconditioners import Function
 from .product import Factor, place_at
 
-_COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
-_SHARED = ("history_size", "max_iter", "tolerance")
 _SCALED = (
     "LieLBFGS cannot be stepped by a GradScaler, as it compares each gradient with the loss, many "
     "times in a step. Call opt.step(closure), with no scaler, in float32 or float64"
@@ -42,7 +39,7 @@ _NO_GRADIENT = (
 )
 
 
-class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
+class LieLBFGS(Solver):
     """L-BFGS with a line search, for rotations, poses, orthogonal and ordinary weights.
 
     It is for losses that see all the data, and has no `lr`. It is the textbook method on vectors of
@@ -85,9 +82,10 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
     """
 
     _algorithm = "LieLBFGS"
+    _shared = ("history_size", "max_iter", "tolerance")
     _checks = {  # noqa: RUF012
-        "history_size": _COUNT,
-        "max_iter": _COUNT,
+        "history_size": COUNT,
+        "max_iter": COUNT,
         "manifold": MANIFOLD,
         "tolerance": NOT_NEGATIVE,
         "trivialization": SIDE,
@@ -107,7 +105,7 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
         given = locals()
         terms.listed(preconditioner)
         self.preconditioner = preconditioner
-        self.status: str | None = None
+        self.status = None
         self._cache = Cache()
         super().__init__(params, {name: given[name] for name in self._checks})
 
@@ -206,34 +204,6 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
         for factor in factors:
             self._adopt(factor.param, factor.state)
 
-    def _check_options(self, place: Place, read_tensors: bool) -> None:
-        if place.options.get("maximize"):
-            raise ValueError(f"{place}: LieLBFGS cannot maximize. Negate the loss")
-        super()._check_options(place, read_tensors)
-
-    def _ignored(self, options: dict[str, Any]) -> list[str]:
-        return [name for name in super()._ignored(options) if name != "lr" or options[name] != 0]
-
-    def _check_param_groups(self) -> None:
-        for index, options in enumerate(self.param_groups):
-            place = Place(options, index)
-            self._check_options(place, read_tensors=False)
-            self._watch.check(place)
-            for name in _SHARED:
-                if options[name] != self.param_groups[0][name]:
-                    raise ValueError(f"{place}: {name} must be the same in every param group")
-
-    def _trainable(self) -> list[Place]:
-        return [
-            Place(options, index, position)
-            for index, options in enumerate(self.param_groups)
-            for position, param in enumerate(options["params"])
-            if param.requires_grad and param.numel()
-        ]
-
-    def _movable(self) -> list[Place]:
-        return [place for place in self._trainable() if place.options.get("lr", 1) != 0]
-
     def _factors(self, places: list[Place], residuals: Sequence[Term] = ()) -> list[Factor]:
         """Checked, with state that is not adopted yet."""
         factors = []
@@ -241,24 +211,14 @@ class LieLBFGS(LieOptimizer, torch_internals.TellsOfGradScaler):
             with place:
                 group, state = self._admit(place)
                 motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
-                factor = Factor(place.param, place, state, group, motion)
-                factors.append(terms.with_terms(factor, residuals) if residuals else factor)
-        if (tied := gate.sharing_memory([factor.param for factor in factors])) is not None:
-            raise ValueError(
-                f"{places[tied]}: it shares memory with another parameter. "
-                "Tie them as one Parameter"
-            )
+                fixed = fixed_elements(place.param, group, residuals) if residuals else None
+                factors.append(Factor(place.param, place, state, group, motion, fixed))
+        check_untied(places)
         return factors
 
     def _admit(self, place: Place) -> admission.Admitted:
         param, options = place.param, place.options
-        if placement.is_distributed(param):
-            raise ValueError("it is sharded, and LieLBFGS needs whole parameters. Use DDP")
-        if working_dtype(param.dtype) != param.dtype:
-            raise TypeError(
-                f"it is {param.dtype}. In half precision LieLBFGS cannot tell a better loss from a "
-                "worse one: use float32 or float64"
-            )
+        self._check_can_move(place)
         state = self.state.get(param, {})
 
         def tails_of(group: Group) -> Tails:

@@ -34,13 +34,6 @@ class Factor(NamedTuple):
         return new if self.fixed is None else torch.where(spread(self.fixed, old), old, new)
 
 
-def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """A contiguous copy, as real numbers."""
-    values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
-    values.copy_(tensor)  # of a subclass, this returns another subclass
-    return placement.real(values)
-
-
 def place_at(factors: Sequence[Factor], point: Sequence[Tensor]) -> None:
     for factor, values in zip(factors, point, strict=True):
         placement.assign(factor.param, values)

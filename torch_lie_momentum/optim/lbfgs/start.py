@@ -10,21 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...common.precision import exact_matmuls
-from ...engine import checks
-from ...engine.batching import PROJECTION_PASSES
-from ...groups.base import Constrained
+from ...engine.placement import values_of
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
+from ..solver import on_group
 from . import terms
 from .closure import Closure
 from .gauss_newton import gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
-from .product import Factor, Product, place_at, values_of
-
-# A point that is this many roundings from its group was put there by the user.
-_DRIFT = 256
+from .product import Factor, Product, place_at
 
 
 @contextmanager
@@ -41,17 +36,10 @@ def on_their_groups(factors: list[Factor]) -> Iterator[list[Tensor]]:
 
 
 def _on_group(factor: Factor, values: Tensor) -> Tensor:
-    """`values` themselves if they are on the group, else projected if they are near it."""
-    group = factor.group
-    if not isinstance(group, Constrained):
-        return values
-    with exact_matmuls(values.device), factor.place:
-        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
-        if far or not factor.state["step"]:
-            checks.check_values(values, group)
-        for _ in range(PROJECTION_PASSES if far else 0):
-            values = factor.keeping_fixed(values, group.without_drift(values))
-    return values
+    with factor.place:
+        return factor.keeping_fixed(
+            values, on_group(values, factor.group, not factor.state["step"])
+        )
 
 
 def objective_at(

@@ -1,0 +1,89 @@
+"""What the optimizers share that iterate within a step, on all their parameters together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..common import torch_internals
+from ..common.precision import exact_matmuls, working_dtype
+from ..engine import checks, gate, placement
+from ..engine.admission import Place
+from ..engine.batching import PROJECTION_PASSES
+from ..groups.base import Constrained, Group
+from .base import LieOptimizer
+from .options import number
+
+COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
+# A point that is this many roundings from its group was put there by the user.
+_DRIFT = 256
+
+
+class Solver(LieOptimizer, torch_internals.TellsOfGradScaler):
+    """It has no `lr`, but a param group with ``lr=0`` stays still."""
+
+    #: The options that must be the same in every param group.
+    _shared: ClassVar[tuple[str, ...]]
+    status: str | None
+
+    def _check_options(self, place: Place, read_tensors: bool) -> None:
+        if place.options.get("maximize"):
+            raise ValueError(f"{place}: {self._algorithm} cannot maximize. Negate the loss")
+        super()._check_options(place, read_tensors)
+
+    def _ignored(self, options: dict[str, Any]) -> list[str]:
+        return [name for name in super()._ignored(options) if name != "lr" or options[name] != 0]
+
+    def _check_param_groups(self) -> None:
+        for index, options in enumerate(self.param_groups):
+            place = Place(options, index)
+            self._check_options(place, read_tensors=False)
+            self._watch.check(place)
+            for name in self._shared:
+                if options[name] != self.param_groups[0][name]:
+                    raise ValueError(f"{place}: {name} must be the same in every param group")
+
+    def _trainable(self) -> list[Place]:
+        return [
+            Place(options, index, position)
+            for index, options in enumerate(self.param_groups)
+            for position, param in enumerate(options["params"])
+            if param.requires_grad and param.numel()
+        ]
+
+    def _movable(self) -> list[Place]:
+        return [place for place in self._trainable() if place.options.get("lr", 1) != 0]
+
+    def _check_can_move(self, place: Place) -> None:
+        param, name = place.param, self._algorithm
+        if placement.is_distributed(param):
+            raise ValueError(f"it is sharded, and {name} needs whole parameters. Use DDP")
+        if working_dtype(param.dtype) != param.dtype:
+            raise TypeError(
+                f"it is {param.dtype}. In half precision {name} cannot tell a better loss from a "
+                "worse one: use float32 or float64"
+            )
+
+
+def check_untied(places: Sequence[Place]) -> None:
+    if (tied := gate.sharing_memory([place.param for place in places])) is not None:
+        raise ValueError(
+            f"{places[tied]}: it shares memory with another parameter. Tie them as one Parameter"
+        )
+
+
+def on_group(values: Tensor, group: Group, is_new: bool) -> Tensor:
+    """`values` themselves if they are on the group, else projected if they are near it."""
+    if not isinstance(group, Constrained):
+        return values
+    with exact_matmuls(values.device):
+        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
+        if far or is_new:
+            checks.check_values(values, group)
+        for _ in range(PROJECTION_PASSES if far else 0):
+            values = group.without_drift(values)
+    return values
