@@ -44,6 +44,15 @@ def load(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
         return _loaded[key, triton]
 
 
+def load_or_warn(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
+    """What `make` gives, or None."""
+    kernel = load(key, triton, make)
+    if isinstance(kernel, str):
+        warn_once(triton, f"{kernel}, so the slower tensor path is taken.")
+        return None
+    return kernel
+
+
 def is_loaded(key: Hashable, triton: bool) -> bool:
     return (key, triton) in _loaded
 

@@ -24,7 +24,7 @@ from .batch_table import Shape, table_of
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 # With no gradient, fewer elements than this are not worth loading a compiler.
-_WORTH_A_COMPILER = 4096
+WORTH_A_COMPILER = 4096
 
 
 def evaluate(name: str, *inputs: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class _Call:
 
     def __init__(self, name: str, dtype: torch.dtype, device: torch.device, *shapes: Shape) -> None:
         self.name, self.shapes, self.table = name, shapes, table_of(name, shapes)
-        self.is_large = math.prod(self.table.batch) >= _WORTH_A_COMPILER
+        self.is_large = math.prod(self.table.batch) >= WORTH_A_COMPILER
         widths = tuple(math.prod(operand.element) for operand in self.table.operands)
         self._forward = Pass(name, _DTYPES[dtype], widths, self.table.shared)
         self._device = device
@@ -96,11 +96,7 @@ def _load(variant: Pass, device: torch.device) -> Any:
     capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
     if capturing and not loading.is_loaded(key, triton):  # a probe cannot run in a CUDA graph
         return None
-    kernel = loading.load(key, triton, make)
-    if isinstance(kernel, str):
-        loading.warn_once(triton, f"{kernel}, so the slower tensor path is taken.")
-        return None
-    return kernel
+    return loading.load_or_warn(key, triton, make)
 
 
 class _Fused(torch.autograd.Function):

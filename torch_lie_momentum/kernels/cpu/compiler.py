@@ -43,20 +43,22 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
-def compile_kernel(variant: Variant | Pass, cache: bool = True) -> Any:
+def compile_kernel(variant: Variant | Pass) -> Any:
     name = "_".join(re.findall(r"\w+", str(tuple(variant))))
     _variants[name] = variant
 
     def kernel(job: Any) -> None:
         _work(job, name)
 
+    return cached(numba.cfunc, numba.void(numba.types.voidptr), kernel, name)
+
+
+def cached(compiler: Any, signature: Any, kernel: Any, name: str) -> Any:
     # One name, and so one cache index, for each variant. Processes that add to a shared index at
     # the same time can leave it pointing at each other's code.
     kernel.__name__ = kernel.__qualname__ = f"{name}_{_source_digest()}"
     try:
-        return numba.cfunc(numba.void(numba.types.voidptr), cache=cache)(kernel)
+        return compiler(signature, cache=True)(kernel)
     except Exception:
-        if not cache:
-            raise
         # There is no folder to write to, or the cache is damaged: either may raise anything.
-        return compile_kernel(variant, cache=False)
+        return compiler(signature, cache=False)(kernel)

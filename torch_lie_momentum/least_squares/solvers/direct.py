@@ -31,7 +31,7 @@ class _Product(NamedTuple):
 
 class Direct:
     def __init__(self, layout: Layout, problems: Problems) -> None:
-        self._problems, self._device = problems, layout.device
+        self._problems = problems
         variable = schur.candidate(layout, problems)
         products = _products(layout, problems, variable)
         links = [product.sums for product in products if product.eliminated == 1]
@@ -50,6 +50,9 @@ class Direct:
         self._matrix = BlockMatrix(layout.widths(), problem_of, kept + complements, layout.device)
         self._places = [*map(self._matrix.places, kept)]
         self._complement_places = [*map(self._matrix.places, complements)]
+        self._own_nodes = [
+            torch.from_numpy(p.sums.first_nodes).to(layout.device) for p in self._own
+        ]
         self._values = self._own_blocks = torch.empty(0)
         self._link_blocks: list[Tensor] = []
 
@@ -62,9 +65,8 @@ class Direct:
             span = self._elimination.span
             self._link_blocks = [product.blocks(jacobians) for product in self._links]
             self._own_blocks = self._values.new_zeros(span.length, span.width, span.width)
-            for product in self._own:
-                nodes = torch.from_numpy(product.sums.first_nodes - span.first_node)
-                self._own_blocks.index_add_(0, nodes.to(self._device), product.blocks(jacobians))
+            for product, nodes in zip(self._own, self._own_nodes, strict=True):
+                self._own_blocks.index_add_(0, nodes - span.first_node, product.blocks(jacobians))
 
     def factor(self, damping: Tensor) -> Tensor:
         """With `damping` added to the diagonal. Tells for each problem whether that failed."""

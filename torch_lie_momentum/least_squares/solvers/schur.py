@@ -41,7 +41,7 @@ def candidate(layout: Layout, problems: Problems) -> int | None:
 
 def has_too_many(links: Sequence[BlockSums]) -> bool:
     counts = np.bincount(np.hstack([each.first_nodes for each in links]))
-    return bool(counts @ counts > _MOST_LINKS * counts.sum())
+    return bool((counts**2).sum() > _MOST_LINKS * counts.sum())
 
 
 class Links(NamedTuple):
@@ -112,7 +112,7 @@ class Elimination:
         own = self._scaled(vector)
         for each, blocks in zip(self.links, self.scaled_links, strict=True):
             pulls = blocks @ solution.take(each.unknowns)[..., None]
-            own.index_add_(0, each.eliminated, pulls[..., 0], alpha=-1)
+            own.index_add_(0, each.eliminated, -pulls[..., 0])
         self.span.of(solution).copy_((own[:, None] @ self.inverse_roots)[:, 0])
 
     def _scaled(self, vector: Tensor) -> Tensor:
