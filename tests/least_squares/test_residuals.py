@@ -3,6 +3,7 @@
 import copy
 import gc
 import math
+import sys
 import weakref
 from unittest import mock
 
@@ -307,6 +308,7 @@ def test_a_frozen_parameter_and_a_plain_tensor_are_constants():
 
 
 def test_it_orders_the_matrix_once_and_follows_a_changed_index(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxopt", None)
     orderings, solver = [], qdldl.Solver
     monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: orderings.append(1) or solver(*a, **k))
     w, index = zeros(301, 1), torch.arange(300)

@@ -1,5 +1,7 @@
 """The normal equations, on made-up Jacobians, against dense algebra."""
 
+import sys
+
 import numpy as np
 import pytest
 import qdldl
@@ -13,7 +15,7 @@ from torch_lie_momentum.least_squares import products
 from torch_lie_momentum.least_squares.layout import Layout, Variable
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
-from torch_lie_momentum.least_squares.solvers import fill, pattern
+from torch_lie_momentum.least_squares.solvers import block_sums, fill, pattern
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
 from torch_lie_momentum.least_squares.solvers.sparse import Sparse
 
@@ -74,9 +76,12 @@ every_shape = pytest.mark.parametrize("make", [mixture, cameras_and_points])
 
 
 @every_shape
-@pytest.mark.parametrize("iterative", [False, True], ids=["direct", "iterative"])
-def test_the_solution_is_the_dense_one(make, iterative):
+@pytest.mark.parametrize("way", ["chunks", "iterative", "kernel"])
+def test_the_solution_is_the_dense_one(make, way, monkeypatch):
+    if way == "kernel":
+        monkeypatch.setattr(block_sums, "_WORTH_A_KERNEL", 500)
     layout, problems, solver = make()
+    iterative = way == "iterative"
     solver = Iterative(layout, problems) if iterative else solver
     for _ in range(2):
         jacobians, dense = random_jacobians(layout)
@@ -114,16 +119,48 @@ def test_a_fixed_node_joins_no_problems():
     assert problems.of_node.tolist() == [0, 0, 2, 1, 1, 2] and problems.rest == 2
 
 
-def test_a_zero_pivot_is_noticed_in_a_later_factorization_too():
-    solver, zeros = Sparse(np.array([0, 0, 1]), np.array([1, 2])), torch.zeros(2, dtype=F64)
-    for values, is_singular in [([1, 1, 1], True), ([2, 1, 2], False), ([1, 1, 1], True)]:
-        assert solver.factor(torch.tensor(values, dtype=F64), zeros) == is_singular
+@pytest.fixture(params=["qdldl", "band", "cholmod"])
+def sparse_solver(request, monkeypatch):
+    """Makes a Sparse that uses one library."""
+    if request.param == "cholmod":
+        pytest.importorskip("cvxopt")
+    else:
+        monkeypatch.setitem(sys.modules, "cvxopt", None)
+    return lambda rows, lengths: Sparse(rows, lengths, lambda: request.param == "band")
+
+
+def test_each_library_solves_a_sparse_matrix(sparse_solver):
+    links = torch.randn(40, 40, dtype=F64) * (torch.rand(40, 40) < 0.05)
+    matrix = links + links.T + 9 * torch.eye(40)
+    upper = sparse.csc_matrix(matrix.triu().numpy())
+    solver, vector = sparse_solver(upper.indices, np.diff(upper.indptr)), links.sum(0)
+    for damping in (1, 2):
+        assert not solver.factor(torch.from_numpy(upper.data), torch.full_like(vector, damping))
+        close(solver.solve(vector), torch.linalg.solve(matrix + damping * torch.eye(40), vector))
+
+
+def test_a_bad_pivot_is_noticed_in_a_later_factorization_too(sparse_solver):
+    solver, zeros = sparse_solver(np.array([0, 0, 1]), np.array([1, 2])), torch.zeros(2, dtype=F64)
+    for bad in ([1, 1, 1], [1, 1, 1], [1, 1 + 1e-9, 1], [1, torch.nan, 1]):
+        assert solver.factor(torch.tensor(bad, dtype=F64), zeros)
+        assert solver.solve(zeros + 1).isnan().all()
+        assert not solver.factor(torch.tensor([2, 1, 2], dtype=F64), zeros)
+
+
+def test_a_grid_suits_a_band_and_a_ring_with_shortcuts_does_not():
+    nodes = np.arange(2500)
+    shortcuts = np.random.default_rng(0).integers(2500, size=(2, 150)).repeat(13, 1)
+    for ends, suits in [((nodes[50:], nodes[:-50]), True), (shortcuts, False)]:
+        ends = np.hstack([ends, (nodes[1:], nodes[:-1]), (nodes[2:], nodes[:-2])])
+        graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (2500, 2500))
+        assert fill.suits_a_band(graph + graph.T + sparse.eye(2500), np.full(2500, 6)) == suits
 
 
 def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
     def out_of_memory(*_, **__):
         raise MemoryError("std::bad_alloc")
 
+    monkeypatch.setitem(sys.modules, "cvxopt", None)
     monkeypatch.setattr(qdldl, "Solver", out_of_memory)
     layout, _, solver = mixture()
     solver.assemble(random_jacobians(layout)[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from . import runs
 from .block_sums import BlockSums
 from .dense import Dense
-from .pattern import Pattern
+from .pattern import Part, Pattern
 from .sparse import Sparse
 
 
@@ -27,16 +28,19 @@ class BlockMatrix:
         blocks = np.hstack([[each.first_nodes, each.second_nodes] for each in sums])
         pattern = self._pattern = Pattern(widths, problem_of, blocks)
         self._device = device
-        self._solvers = [
-            Sparse(*pattern.sparse_columns(part)) if part.is_sparse else Dense(part.size)
-            for part in pattern.parts
-        ]
+        self._solvers = [*map(self._solver, pattern.parts)]
         held = problem_of >= 0
         # Its unknowns, as the callers number them and as the pattern does.
         self._outer = self._tensor(runs.ranges(runs.starts(widths)[held], widths[held]))
         self._inner = self._tensor(runs.ranges(pattern.first_unknown[held], widths[held]))
         #: In the order in which `factor` tells of them.
         self.problems = self._tensor(np.hstack([part.problems for part in pattern.parts]))
+
+    def _solver(self, part: Part) -> Dense | Sparse:
+        if not part.is_sparse:
+            return Dense(part.size)
+        suits_a_band = functools.partial(self._pattern.suits_a_band, part)
+        return Sparse(*self._pattern.sparse_columns(part), suits_a_band)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)

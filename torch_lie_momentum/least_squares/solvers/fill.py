@@ -6,6 +6,11 @@ from typing import Any
 
 import numpy as np
 
+# LAPACK factors a band of at least this many unknowns this much faster, for each multiplication.
+_NARROWEST_BAND, _SPEED_OF_A_BAND = 64, 8
+# Edges for each node. A grid has two. With far fewer there is little fill, and no need to look.
+_MANY_LOOPS = 1.75
+
 
 def costs_more_than(most: float, graph: Any, widths: np.ndarray) -> bool:
     """In multiplications. `graph` is a symmetric sparse matrix with an entry for each block.
@@ -14,6 +19,9 @@ def costs_more_than(most: float, graph: Any, widths: np.ndarray) -> bool:
     """
     from scipy import sparse
 
+    # A good order does better than a band, whose cost is quick to find.
+    if (_reaches(graph) ** 2).sum() * float(widths.max()) ** 3 / 2 <= most:
+        return False
     order = _minimum_degree_order(graph)
     later = sparse.triu(graph[order][:, order], 1, "csr")
     neighbours, starts = later.indices.tolist(), later.indptr.tolist()
@@ -33,6 +41,31 @@ def costs_more_than(most: float, graph: Any, widths: np.ndarray) -> bool:
             larger |= smaller
             inherited[heir] = larger
     return False
+
+
+def suits_a_band(graph: Any, widths: np.ndarray) -> bool:
+    """Whether a band, though it takes more multiplications, is quicker than qdldl."""
+    import qdldl
+    from scipy import sparse
+
+    edges = (graph.nnz - len(widths)) / 2
+    if edges < _MANY_LOOPS * len(widths):
+        return False
+    reach = _reaches(graph).max()
+    if reach * widths.mean() < _NARROWEST_BAND:
+        return False
+    # With one number for each node, the factorization itself is cheap.
+    matrix = graph.sign() + sparse.diags(2.0 * np.diff(graph.indptr))
+    columns = np.diff(qdldl.Solver(matrix.tocsc()).factors()[0].tocsc().indptr) + 1.0
+    return len(widths) * reach**2 < _SPEED_OF_A_BAND * (columns**2).sum()
+
+
+def _reaches(graph: Any) -> np.ndarray:
+    """In Cuthill and McKee's order, the nodes from each one's first neighbour to itself."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    return places - np.minimum.reduceat(places[graph.indices], graph.indptr[:-1]) + 1.0
 
 
 def _minimum_degree_order(graph: Any) -> np.ndarray:

@@ -82,8 +82,16 @@ class Pattern:
     def _fills_in(self, nodes: np.ndarray, size: int) -> bool:
         if _dense_cost(size) <= _MOST_SPARSE:
             return False
+        return fill.costs_more_than(_MOST_SPARSE, self._graph_of(nodes), self._widths[nodes])
+
+    def suits_a_band(self, part: Part) -> bool:
+        """Only where a factorization takes long enough for that to matter."""
+        is_large = _dense_cost(part.size) > _MOST_SPARSE / 100
+        return is_large and fill.suits_a_band(self._graph_of(part.nodes), self._widths[part.nodes])
+
+    def _graph_of(self, nodes: np.ndarray) -> Any:
         upper = self._graph[:, nodes].tocsr()[nodes]
-        return fill.costs_more_than(_MOST_SPARSE, upper + upper.T, self._widths[nodes])
+        return upper + upper.T
 
     def _add_sparse(self, problems: np.ndarray, nodes: np.ndarray, size: int) -> None:
         areas = self._height[nodes] * self._widths[nodes]
