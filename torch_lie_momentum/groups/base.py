@@ -120,6 +120,10 @@ class Group(ABC):
         """The metric applied to `vector`. That is the metric in which ∇φ is the gradient."""
         return vector
 
+    def derivatives(self, point: Tensor, grad: Tensor, left: bool) -> Tensor:
+        """By the entries of a vector, from those by the numbers of one batch of points."""
+        return self.covector(point, self.gradient(point, grad, left, 1.0))
+
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return self.sum(a * self.covector(point, b))
 
@@ -134,6 +138,11 @@ class Group(ABC):
     def tangent(self, point: Tensor, values: Tensor) -> Tensor:
         """The vector at `point` that is nearest to any values of its shape."""
         return values
+
+    def magnitudes(self, point: Tensor) -> Tensor:
+        """For each entry of a vector, how large the numbers are that it changes, in its units."""
+        batch = point.shape[: point.dim() - len(self.shape)]
+        return point.new_ones(batch + self.algebra_shape)
 
     def stretch(self, step: Tensor, translation_scale: float) -> Tensor:
         """Multiply the translation in `step`, if it has one, in place."""

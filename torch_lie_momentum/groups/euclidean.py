@@ -24,6 +24,9 @@ class Numbers(Group):
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         return grad * scale
 
+    def magnitudes(self, point: Tensor) -> Tensor:
+        return point.abs()
+
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         # A CPU masks far more slowly than it adds, and reading a sum there waits for nothing.
         large = step.is_cpu and step.numel() >= _WORTH_A_LOOK and type(step) is Tensor

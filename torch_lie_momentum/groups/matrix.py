@@ -49,6 +49,11 @@ class Matrices(Constrained):
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         return torch.einsum("...ab,iab->...i", self.hat(vector), self.algebra.basis.to(vector))
 
+    def magnitudes(self, point: Tensor) -> Tensor:
+        """For a step in the body's frame."""
+        changes = (point.unsqueeze(-3) @ self.algebra.basis.to(point)).abs()
+        return (changes * point.abs().unsqueeze(-3)).sum((-2, -1)) / changes.square().sum((-2, -1))
+
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         step, skipped = self.screened(step)
         algebra, delta = self.algebra, self.hat(step.double())
