@@ -13,12 +13,14 @@ from tests.support.helpers import ROOT
 from torch_lie_momentum.least_squares import residuals
 from torch_lie_momentum.optim import adam, momentum, muon, project
 from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
+from torch_lie_momentum.optim.levenberg_marquardt import optimizer as marquardt
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted({*DOCS.glob("*.md")} - {DOCS / "index.md"})]
 MODULES = [tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin, tlm.robust]
 WITH_ARGUMENTS = [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon, tlm.LieLBFGS, tlm.LieLBFGS.step]
 WITH_ARGUMENTS += [tlm.Residuals, tlm.project_, tlm.LagrangianSchedule, tlm.TensorBoardLogger]
+WITH_ARGUMENTS += [tlm.LieLeastSquares, tlm.LieLeastSquares.step, tlm.LieLeastSquares.converged]
 WITH_ARGUMENTS += [tlm.UnitQuaternion, tlm.MatrixLieGroup]
 
 
@@ -49,7 +51,8 @@ def test_each_block_is_a_whole_program(code, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "module", [momentum, adam, muon, lbfgs, residuals, project, tlm.pontryagin, tlm.robust]
+    "module",
+    [momentum, adam, muon, lbfgs, marquardt, residuals, project, tlm.pontryagin, tlm.robust],
 )
 def test_docstring_examples(module):
     result = doctest.testmod(module)

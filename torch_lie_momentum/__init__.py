@@ -14,6 +14,7 @@ _MODULES = {
     "LagrangianSchedule": ".optim.schedule",
     "LieAdam": ".optim.adam",
     "LieLBFGS": ".optim.lbfgs",
+    "LieLeastSquares": ".optim.levenberg_marquardt",
     "LieMomentum": ".optim.momentum",
     "LieMuon": ".optim.muon",
     "MatrixLieGroup": ".groups.matrix",
@@ -42,6 +43,7 @@ __all__ = [
     "LagrangianSchedule",
     "LieAdam",
     "LieLBFGS",
+    "LieLeastSquares",
     "LieMomentum",
     "LieMuon",
     "MatrixLieGroup",
@@ -74,6 +76,7 @@ if _typing.TYPE_CHECKING:
     from .logger import TensorBoardLogger
     from .optim.adam import LieAdam
     from .optim.lbfgs import LieLBFGS
+    from .optim.levenberg_marquardt import LieLeastSquares
     from .optim.momentum import LieMomentum
     from .optim.muon import LieMuon
     from .optim.project import project_

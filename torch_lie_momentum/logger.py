@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 
 from .optim.base import LieOptimizer
 from .optim.report import measure
+from .optim.solver import Solver
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -27,7 +28,9 @@ class TensorBoardLogger:
     - ``grad_norm``, of the gradient along the group, over its finite elements;
     - ``step_angle``, the largest turn of the last step, in radians;
     - ``distance``, the largest violation of the group's equations, such as max abs(RRᵀ − I);
-    - ``skipped`` and ``saturated``, the numbers of such elements in all steps so far.
+    - ``skipped`` and ``saturated``, the numbers of such elements in all steps so far;
+    - under `LieLeastSquares`, ``converged``, the share of the problems that have, and ``damping``,
+      their median.
 
     It does all the measuring itself, so the step costs the same with it as without. Under
     ``torch.distributed`` only rank 0 writes, about the elements that it holds. Of an optimizer
@@ -81,7 +84,8 @@ class TensorBoardLogger:
             optimizer = inner
         scalars: dict[str, float] = {}
         for index, options in enumerate(optimizer.param_groups):
-            figures = {"lr": _number("lr", options["lr"])} if "lr" in options else {}
+            has_lr = "lr" in options and not isinstance(optimizer, Solver)
+            figures = {"lr": _number("lr", options["lr"])} if has_lr else {}
             if isinstance(optimizer, LieOptimizer):
                 figures |= measure(optimizer, options)
             prefix = options.get("name", f"group{index}")

@@ -149,7 +149,7 @@ def test_a_tight_prior_costs_no_more_than_a_loose_one(dtype, bias):
     def evaluations(weight):
         torch.manual_seed(0)
         rings = [known_optima.ring(dtype, prior=weight, bias=bias) for _ in range(3)]
-        losses = [solved(ring.terms, *ring.param_groups, loss=ring.loss) for ring in rings]
+        losses = [solved(ring.residuals, *ring.param_groups, loss=ring.loss) for ring in rings]
         assert all(ring.gap() < 300 * ring.resolution for ring in rings)
         return sum(map(len, losses))
 

@@ -40,13 +40,17 @@ def random_graph():
     return w, tlm.Residuals(lambda a, b: b - a - (truth[j] - truth[i]), (w, i), (w, j))
 
 
-def gigabytes_to_solve(w, errors):
+def gigabytes_to_solve(w, errors, with_lbfgs):
     def peak():
         return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
 
     before = peak()
-    losses = solve(tlm.LieLBFGS([w], preconditioner=errors, max_iter=3), errors, 1)
-    assert min(losses) < 1e-12 * losses[0]
+    start = errors().item()
+    if with_lbfgs:
+        solve(tlm.LieLBFGS([w], preconditioner=errors, max_iter=3), errors, 1)
+    else:
+        tlm.LieLeastSquares([w], errors, max_iter=4).step()
+    assert errors() < 1e-12 * start
     return peak() - before
 
 
@@ -63,8 +67,9 @@ def gigabytes_to_solve(w, errors):
         pytest.param("large_whole_input()", 2, marks=pytest.mark.exhaustive),
     ],
 )
-def test_it_is_solved_in_little_memory(case, most):
-    source = f"from {__name__} import *; print(gigabytes_to_solve(*{case}))"
+@pytest.mark.parametrize("with_lbfgs", [True, False])
+def test_it_is_solved_in_little_memory(case, most, with_lbfgs):
+    source = f"from {__name__} import *; print(gigabytes_to_solve(*{case}, {with_lbfgs}))"
     assert float(program(source, cwd=ROOT).stdout) < most
 
 

@@ -20,7 +20,8 @@ class Problem:
     loss: object
     gap: object
     resolution: float
-    terms: list | None = None  # of `Residuals`, whose sum is the loss
+    residuals: object  # with the same optimum
+    preconditioner: object = None  # for LieLBFGS
 
 
 def power_of_ten(low, high):
@@ -53,24 +54,30 @@ def fit(dtype, manifold="se3", offset=0.0, shift=0.0, noise=0.0, spread=10.0, we
     centre, cloud = offset * orthonormal(n, 1).T, spread * torch.randn(200, n, dtype=F64)
     moved = cloud @ turn.T + torch.as_tensor(shift, dtype=F64) + noise * torch.randn_like(cloud)
     points, targets = (centre + cloud).to(dtype), (centre + moved).to(dtype)
-    pose = torch.nn.Parameter(torch.eye(n + 1, dtype=dtype))
+    pose = torch.nn.Parameter(torch.eye(n + 1, dtype=dtype)[None])
     x, y = points.double(), targets.double()
 
     def centred(linear):
         return ((x - x.mean(0)) @ linear.T - (y - y.mean(0))).square().sum(1).mean().item()
 
     def loss():
-        return weight * (points @ pose[:n, :n].T + pose[:n, n] - targets).square().sum(1).mean()
+        return (
+            weight * (points @ pose[0, :n, :n].T + pose[0, :n, n] - targets).square().sum(1).mean()
+        )
 
     def gap():
-        linear, translation = pose.detach()[:n, :n].double(), pose.detach()[:n, n].double()
+        linear, translation = pose.detach()[0, :n, :n].double(), pose.detach()[0, :n, n].double()
         miss = (linear @ x.mean(0) + translation - y.mean(0)).square().sum().item()
         return weight * (centred(linear) - least + miss)
 
     least, eps = centred(umeyama(x, y, scaled)), torch.finfo(dtype).eps
     rounding = eps * max(x.abs().max(), y.abs().max()).item()
     resolution = weight * (eps * least + rounding * least**0.5 / 10 + rounding**2)
-    return Problem([{"params": [pose], "manifold": manifold}], loss, gap, resolution)
+    residuals = tlm.Residuals(
+        lambda p: weight**0.5 * ((p[:, :n, :n] * points[:, None]).sum(2) + p[:, :n, n] - targets),
+        (pose, [0] * 200),
+    )
+    return Problem([{"params": [pose], "manifold": manifold}], loss, gap, resolution, residuals)
 
 
 def random_fit(dtype):
@@ -109,7 +116,8 @@ def procrustes(dtype):
     eps, size = torch.finfo(dtype).eps, x.square().sum().item()
     resolution = weight * (eps * exact(best) + eps * (size * exact(best)) ** 0.5 + eps**2 * size)
     groups = [{"params": [r], "manifold": "so"}]
-    return Problem(groups, loss, gap, resolution)
+    residuals = tlm.Residuals(lambda x: weight**0.5 * (points @ x.T - targets), r)
+    return Problem(groups, loss, gap, resolution, residuals)
 
 
 def eigenvectors(dtype):
@@ -128,7 +136,8 @@ def eigenvectors(dtype):
 
     resolution = torch.finfo(dtype).eps * p * spectrum[0].item()
     groups = [{"params": [w], "manifold": "stiefel"}]
-    return Problem(groups, lambda: (w * (matrix @ w)).sum(), gap, resolution)
+    residuals = tlm.Residuals(torch.linalg.cholesky(matrix.double()).T.to(dtype).matmul, w)
+    return Problem(groups, lambda: (w * (matrix @ w)).sum(), gap, resolution, residuals)
 
 
 def quadratic(dtype):
@@ -151,7 +160,11 @@ def quadratic(dtype):
 
     eps = torch.finfo(dtype).eps
     resolution = weight * (eps * least + (eps * optimum.norm().item() / unit) ** 2)
-    return Problem([{"params": [w]}], loss, gap, resolution)
+    rest = torch.tensor([least**0.5], dtype=dtype)
+    residuals = tlm.Residuals(
+        lambda x: weight**0.5 * torch.cat([root @ (x - optimum), rest])[None], w
+    )
+    return Problem([{"params": [w]}], loss, gap, resolution, residuals)
 
 
 def ring(dtype, count=20, prior=0.0, offset=0.0, bias=None, misfit=0.01):
@@ -188,7 +201,7 @@ def ring(dtype, count=20, prior=0.0, offset=0.0, bias=None, misfit=0.01):
     eps, rounding = torch.finfo(dtype).eps, torch.finfo(dtype).eps * (5 + offset)
     resolution = torch.finfo(bias or dtype).eps * least + eps * misfit + count * rounding**2
     groups = [{"params": [poses], "manifold": "se3"}, {"params": [shift]}]
-    return Problem(groups, lambda: sum(term() for term in terms), gap, resolution, terms)
+    return Problem(groups, lambda: sum(term() for term in terms), gap, resolution, terms, terms)
 
 
 def random_ring(dtype):

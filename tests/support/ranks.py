@@ -34,6 +34,7 @@ from tests.support.helpers import (
     scalars,
     solve,
 )
+from tests.support.scenes import scans
 
 STRINGS = {
     "so3": "so3",
@@ -320,6 +321,22 @@ def freed_shards(folder):
             opt.step()
 
 
+def least_squares(folder):
+    """The ranks have unequal problems and iterations, so any collective would hang."""
+    torch.manual_seed(dist.get_rank())
+    scene = scans(2 + dist.get_rank())
+    network = DistributedDataParallel(torch.nn.Linear(3, 1).double())
+    factors = network(scene.points).sigmoid()
+    errors = tlm.Residuals(lambda p: factors * scene.errors(p), (scene.poses, scene.scan_of))
+    opt = tlm.LieLeastSquares([scene.poses], errors, manifold="se3")
+    for _ in range(1 + dist.get_rank()):
+        opt.step()
+    close(scene.poses, scene.best(factors[:, 0].square()), 1e-8)
+    sharded = shard(Model(["so3"], plain=True))
+    with pytest.raises(ValueError, match="sharded"):
+        tlm.LieLeastSquares(groups(sharded), errors).step()
+
+
 def lbfgs(folder):
     """Each rank's closure returns the loss on its own half of the data."""
     model, alone = Model(STRINGS), Model(STRINGS)
@@ -352,6 +369,7 @@ SCENARIOS = [
     freed_shards,
     lr_from_the_gradients_norm,
     lbfgs,
+    least_squares,
     ddp,
     zero,
     fsdp2,

@@ -35,6 +35,13 @@ def nodes_of(tensor: Tensor) -> Iterator[Any]:
             yield node
 
 
+def leaves_of(tensor: Tensor) -> list[Tensor]:
+    """Those that a backward pass would give a gradient."""
+    if tensor.is_leaf:
+        return [tensor] if tensor.requires_grad else []
+    return [node.variable for node in nodes_of(tensor) if node.name().endswith("::AccumulateGrad")]
+
+
 def foreign_functions(tensor: Tensor) -> list[str]:
     """The names of the autograd Functions in its graph that are not torch's own ops, or ours."""
     kinds = {type(node) for node in nodes_of(tensor) if isinstance(node, BackwardCFunction)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,23 +18,39 @@ from .residuals import Term, rows_of
 # A pass for an unknown goes through the backward pass, in tensor ops, and costs about this many.
 _COST_OF_A_SECOND_PASS = 8
 
+Inspector = Callable[[Tensor, list[Tensor]], None]
+
 
 class Linearized(NamedTuple):
-    """The residuals, and the slopes ρ', have a row for each of the function's."""
+    """The residuals, and ρ and ρ' if there is a ρ, have a row for each of the function's."""
 
     residuals: Tensor
+    losses: Tensor | None
     slopes: Tensor | None
     #: For each slot ``(rows, columns, m, width)``, weighted by √ρ', in float64.
     jacobians: list[Tensor]
 
 
 def linearize(
-    layout: Layout, terms: Sequence[Term], variables: Sequence[Variable], check: bool
+    layout: Layout,
+    terms: Sequence[Term],
+    variables: Sequence[Variable],
+    check: bool,
+    inspect: Inspector | None = None,
 ) -> list[Linearized]:
-    """`check` looks for rows that depend on each other."""
-    pairs = zip(terms, layout.slots, strict=True)
+    """`check` looks for rows that depend on each other. `inspect` gets what is `recorded`."""
+    found = []
     with graphs.recording():
-        return [_linearized(layout, term, slots, variables, check) for term, slots in pairs]
+        for term, slots in zip(terms, layout.slots, strict=True):
+            values, anchors = recorded(term, slots, variables)
+            if inspect:
+                inspect(values, [*anchors.values()])
+            jacobians = _jacobians(term, slots, variables, values, anchors, check)
+            found.append(_weighted(term, slots, values.detach(), jacobians))
+            for slot, jacobian in zip(slots, jacobians, strict=True):
+                if variables[slot.variable].fixed is not None:
+                    jacobian.masked_fill_(~gathered(slot, layout.free)[:, :, None], 0)
+    return found
 
 
 def recorded(
@@ -50,10 +66,14 @@ def recorded(
     return term.residuals(arguments), anchors
 
 
-def _linearized(
-    layout: Layout, term: Term, slots: list[Slot], variables: Sequence[Variable], check: bool
-) -> Linearized:
-    values, anchors = recorded(term, slots, variables)
+def _jacobians(
+    term: Term,
+    slots: list[Slot],
+    variables: Sequence[Variable],
+    values: Tensor,
+    anchors: dict[int, Tensor],
+    check: bool,
+) -> list[Tensor]:
     if not values.shape[1]:
         raise ValueError(
             f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
@@ -72,14 +92,7 @@ def _linearized(
         _fill_indexed(values, indexed)
     if whole:
         _fill_whole(values, whole)
-
-    slopes = _slopes(term, values.detach())
-    for slot, jacobian in zip(slots, jacobians, strict=True):
-        if slopes is not None:
-            jacobian *= _weights(slopes, values, slot)[:, None, :, None]
-        if variables[slot.variable].fixed is not None:
-            jacobian.masked_fill_(~gathered(slot, layout.free)[:, :, None], 0)
-    return Linearized(values.detach(), slopes, jacobians)
+    return jacobians
 
 
 def _leaves(
@@ -134,14 +147,18 @@ def _fill_whole(values: Tensor, leaves: Sequence[Leaf]) -> None:
     return None
 
 
-def _slopes(term: Term, values: Tensor) -> Tensor | None:
+def _weighted(term: Term, slots: list[Slot], values: Tensor, jacobians: list[Tensor]) -> Linearized:
     if term.robust is None:
-        return None
+        return Linearized(values, None, None, jacobians)
     squares = values.square().sum(1).requires_grad_()
-    return passes.pull(term.losses(squares.clone()), [squares], torch.ones_like(squares))[0]
+    losses = term.losses(squares.clone())
+    (slopes,) = passes.pull(losses, [squares], torch.ones_like(losses))
+    for slot, jacobian in zip(slots, jacobians, strict=True):
+        jacobian *= weights(slopes, values, slot)[:, None, :, None]
+    return Linearized(values, losses.detach(), slopes, jacobians)
 
 
-def _weights(slopes: Tensor, values: Tensor, slot: Slot) -> Tensor:
+def weights(slopes: Tensor, values: Tensor, slot: Slot) -> Tensor:
     """√ρ' for each number, in the slot's rows."""
     roots = slopes.to(slot.indices.device).double().clamp_min(0).sqrt()
     return roots[:, None].expand(values.shape).reshape(len(slot.indices), -1)
@@ -165,7 +182,8 @@ def fault(linearized: Linearized, slots: Sequence[Slot]) -> str | None:
     """What is not finite about it, if anything, and where."""
     rows, m = linearized.residuals.shape
     subjects = {"the residual": linearized.residuals}
-    if linearized.slopes is not None:
+    if linearized.losses is not None and linearized.slopes is not None:
+        subjects["the result of robust"] = linearized.losses[:, None]
         subjects["the derivative of robust"] = linearized.slopes[:, None]
     for slot, jacobian in zip(slots, linearized.jacobians, strict=True):
         inputs = " or ".join(map(str, slot.positions))

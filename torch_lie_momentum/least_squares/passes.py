@@ -58,7 +58,7 @@ def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tens
         return placement.real(derivatives)
     points, derivatives = (placement.real(x).reshape(flat_shape) for x in (points, derivatives))
     with exact_matmuls(points.device):
-        return group.covector(points, group.gradient(points, derivatives, variable.left, 1.0))
+        return group.derivatives(points, derivatives, variable.left)
 
 
 def by_residuals(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
@@ -149,6 +149,6 @@ def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None
         if (mixed := (found - expected).abs().amax(1) > slack).any():
             raise ValueError(
                 f"the function of Residuals mixes its rows: row {int(mixed.nonzero()[0])} of an "
-                "input reaches other rows of the result. Each may depend only on its own. Add a "
-                "loss that couples them to the closure instead"
+                "input reaches other rows of the result. Each may depend only on its own. Give "
+                "a row all that it needs as inputs, or add that loss in the closure of LieLBFGS"
             )

@@ -28,14 +28,19 @@ class Problems:
             return torch.from_numpy(problems).to(layout.device)
 
         self.of_unknown = on_device(self.of_node.repeat(layout.widths()))
-        found = iter(self.of_node[nodes].min(1) for nodes in by_term)
-        #: For each term. None for one that takes no variable.
-        self.of_rows = [on_device(next(found)) if slots else None for slots in layout.slots]
+        #: For each term that takes a variable.
+        self.of_rows_by_term = [on_device(self.of_node[nodes].min(1)) for nodes in by_term]
+        self.of_row = torch.cat([self.of_unknown[:0], *self.of_rows_by_term])
 
     def total(self, values: Tensor, problem_of: Tensor | None = None) -> Tensor:
         """For each problem the sum of its values, which by default are one for each unknown."""
         index = self.of_unknown if problem_of is None else problem_of
         return values.new_zeros(self.count).index_add_(0, index, values)
+
+    def largest(self, values: Tensor, problem_of: Tensor | None = None) -> Tensor:
+        """As `total`, and at least zero."""
+        index = self.of_unknown if problem_of is None else problem_of
+        return values.new_zeros(self.count).scatter_reduce_(0, index, values, "amax")
 
     def spread(self, values: Tensor) -> Tensor:
         """For each unknown, its problem's value."""

@@ -22,11 +22,10 @@ class Fixed(NamedTuple):
 
 
 class Residuals:
-    """The loss ½ Σ ρ(‖r‖²) over rows r, which also gives `LieLBFGS` its Gauss–Newton matrix.
+    """The loss ½ Σ ρ(‖r‖²) over rows r, which `LieLeastSquares` minimises.
 
-    Calling it gives the loss. As the `preconditioner` of `LieLBFGS`, alone or in a list, it makes
-    the optimizer take sparse Jacobians from autograd and factor their normal equations. The closure
-    may add any other loss.
+    Calling it gives the loss. It may also be the `preconditioner` of `LieLBFGS`, alone or in a
+    list, where the closure may add any other loss.
 
     Args:
         function: gives the residuals ``(rows, m)``, real or complex. It gets one argument for each
@@ -50,12 +49,7 @@ class Residuals:
         ...     (heights, high),
         ...     fixed={heights: torch.tensor([True, False, False])},
         ... )
-        >>> opt = tlm.LieLBFGS([heights], preconditioner=errors)
-        >>> def closure():
-        ...     loss = errors()
-        ...     loss.backward()
-        ...     return loss
-        >>> _ = opt.step(closure)
+        >>> _ = tlm.LieLeastSquares([heights], errors).step()
         >>> [round(height, 3) for height in heights.tolist()]
         [0.0, 1.1, 3.2]
     """

@@ -31,7 +31,7 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
             continue  # it has been offloaded
         with exact_matmuls(param.device):
             if param.grad is not None and not overruns(param.grad):
-                norms.append(_gradient_norm(param, group, options["trivialization"] == "left"))
+                norms.append(_gradient_norm(param, group, options.get("trivialization") == "left"))
             if isinstance(group, Constrained) and (point := local(param)).numel():
                 distances += (group.distance(p).max().item() for p in checks.parts(param, group))
                 if state.get("step"):

@@ -13,7 +13,7 @@ every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 
 
 def status_of(problem, steps=2):
-    opt = tlm.LieLBFGS(problem.param_groups, max_iter=100, preconditioner=problem.terms)
+    opt = tlm.LieLBFGS(problem.param_groups, max_iter=100, preconditioner=problem.preconditioner)
     solve(opt, problem.loss, steps)
     return opt.status
 

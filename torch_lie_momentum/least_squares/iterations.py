@@ -1,0 +1,207 @@
+"""The iterations of Levenberg and Marquardt's method, on every problem at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, where
+
+from . import model as models
+from . import products, trust_region
+from .jacobians import Linearized, linearize, underdetermines
+from .model import Model
+from .normal_equations import NormalEquations
+from .residuals import Term
+from .space import Point, Space
+from .trust_region import Proposal, Search, Verdict
+
+# A step of fewer roundings than this is not taken. It would only shake a tight prior's residual,
+# whose noise would then hide every other gain.
+_LEAST_STEP = 2
+_WILD = 10  # times the size of what a step changes, or of one
+_LONG_TURN, _NEARLY_ALL = 0.5, 0.9
+
+
+class Progress(NamedTuple):
+    """All that an iteration changes. It is replaced whole, so Ctrl-C never finds it half done."""
+
+    iterations: int
+    point: Point
+    model: Model
+    search: Search
+    #: The largest diagonal that each unknown has had, which scales its damping (Moré, 1978).
+    scale: Tensor
+    last_step: Tensor
+    goes_on: Tensor  # for each problem
+    has_converged: Tensor
+
+
+class Iterations:
+    def __init__(
+        self,
+        space: Space,
+        equations: NormalEquations,
+        terms: Sequence[Term],
+        linearized: Sequence[Linearized],
+    ) -> None:
+        """The terms have been `linearized` at the start."""
+        self._space, self._terms = space, terms
+        self._layout, self._problems, self._solver = equations
+        problems = self._problems
+        self._eps = problems.largest(space.eps)
+        self._is_careful = torch.zeros_like(self._eps, dtype=torch.bool)
+        self._loss_eps = torch.zeros_like(self._eps)
+        self._numbers = torch.zeros_like(self._eps)  # in each problem's residuals
+        used = [row for row in zip(terms, self._layout.slots, linearized, strict=True) if row[1]]
+        for (term, slots, each), problem_of in zip(used, problems.of_rows_by_term, strict=True):
+            rows = torch.bincount(problem_of, minlength=problems.count).double()
+            self._numbers += rows * (each.residuals.numel() / len(problem_of))
+            eps = torch.finfo(each.residuals.dtype).eps
+            self._loss_eps = torch.maximum(self._loss_eps, rows.sign() * eps)
+            self._is_careful |= (rows > 0) & underdetermines(term, slots, each)
+
+    def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
+        """With nothing remembered. A problem that is not finite does not go on."""
+        model = models.model_of(self._layout, self._problems, linearized)
+        is_rest = (
+            torch.arange(self._problems.count, device=self._layout.device) == self._problems.rest
+        )
+        return Progress(
+            iterations=0,
+            point=point,
+            model=model,
+            search=trust_region.first_search(self._is_careful, self._eps),
+            scale=self._space.evened(model.diagonal),
+            last_step=self._layout.zeros(),
+            goes_on=self._is_finite(point, model) & ~is_rest,
+            has_converged=is_rest,
+        )
+
+    def _is_finite(self, point: Point, model: Model) -> Tensor:
+        sizes = where(self._layout.free, self._space.magnitudes(point), 0)
+        totals = self._problems.total(sizes + model.gradient + model.diagonal)
+        return (model.losses + totals).isfinite()
+
+    def _model_at(self, point: Point) -> Model:
+        variables = self._space.variables_at(point)
+        linearized = linearize(self._layout, self._terms, variables, check=False)
+        return models.model_of(self._layout, self._problems, linearized)
+
+    def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
+        """Also tells whether any problem goes on. It reads back from the device once."""
+        spread = self._problems.spread
+        step, proposal = self._proposed(now, tolerance)
+        verdict = trust_region.judge(now.search, proposal)
+        ends, probes = now.goes_on & verdict.ends, now.goes_on & verdict.probes
+        goes_on = now.goes_on & ~ends
+        verdict = verdict._replace(moves=verdict.moves & goes_on)
+        step = where(spread(verdict.moves), step, 0)
+        turns_far = self._problems.largest((step - self._space.shifts(step)).abs()) > _LONG_TURN
+        flags = torch.stack([verdict.moves, turns_far, goes_on]).any(1)
+        any_moves, any_turns_far, any_goes_on = flags.tolist()
+
+        if any_turns_far:
+            step = self._without_idle_turns(now.model, step, proposal, turns_far)
+        if any_moves:
+            new = self._tried(now, step, proposal, verdict)
+        else:
+            nothing = torch.zeros_like(goes_on)
+            new = now._replace(
+                search=trust_region.after_a_failure(now.search, proposal, proposal.slope, nothing)
+            )
+        search = trust_region.after_a_probe(now.search).chosen(probes, new.search)
+        # An old scale may be far too large, and damp even where the damping is at its least.
+        is_stale = spread(goes_on & (search.damping <= trust_region.LEAST_DAMPING))
+        diagonal = self._space.evened(new.model.diagonal)
+        return new._replace(
+            iterations=now.iterations + 1,
+            search=search.chosen(goes_on, now.search),
+            scale=where(is_stale, diagonal, torch.maximum(new.scale, diagonal)),
+            goes_on=goes_on,
+            has_converged=now.has_converged | (ends & verdict.has_converged),
+        ), any_goes_on
+
+    def _proposed(self, now: Progress, tolerance: float) -> tuple[Tensor, Proposal]:
+        model, problems, total = now.model, self._problems, self._problems.total
+        scale = where(now.scale > 0, now.scale, 1)
+        damping = problems.spread(now.search.damping) * scale
+        self._solver.assemble(model.jacobians)
+        failed = self._solver.factor(damping)
+        whole_step = self._solver.solve(-model.gradient)
+        resolution = self._space.magnitudes(now.point) * self._space.eps
+        is_taken = self._layout.free & (whole_step.abs() > _LEAST_STEP * resolution)
+        step = where(is_taken, whole_step, 0)
+
+        whole_promise = total(whole_step * (damping * whole_step - model.gradient)) / 2
+        remaining = (model.losses - whole_promise).clamp_min(0)
+        shakes = model.diagonal * resolution.square()
+        noise = self._noise(total(where(is_taken, shakes, 0)), remaining)
+        diagonal = self._space.evened(model.diagonal)
+        overdamping = problems.largest(where(diagonal > 0, damping / diagonal, 0))
+        slope = -total(step * model.gradient)
+        damped = total(damping * step.square())
+        return step, Proposal(
+            is_solved=~failed & whole_promise.isfinite(),
+            slope=slope,
+            promise=(slope + damped) / 2,
+            undamped_promise=whole_promise * (overdamping / trust_region.LEAST_DAMPING),
+            curvature=now.search.damping * slope / damped,
+            noise=noise,
+            whole_noise=self._noise(total(where(self._layout.free, shakes, 0)), remaining),
+            worthwhile=torch.maximum(noise, tolerance * model.losses.abs()),
+            eps=self._eps,
+        )
+
+    def _noise(self, shake: Tensor, remaining: Tensor) -> Tensor:
+        """Rounding changes the residuals by squares that add up to `shake`."""
+        by_chance = (2 * remaining * shake / self._numbers).sqrt()
+        return shake / 2 + by_chance + self._loss_eps * remaining
+
+    def _without_idle_turns(
+        self, model: Model, step: Tensor, proposal: Proposal, turns_far: Tensor
+    ) -> Tensor:
+        """On the way to a far target, damping trades a little of the shift for many turns.
+
+        Along a screw those would ruin the shift, which alone keeps nearly all of the promise.
+        """
+        problems, shifts = self._problems, self._space.shifts(step)
+        changes = products.times(self._layout, model.jacobians, shifts)
+        curved = products.transposed_times(self._layout, model.jacobians, changes)
+        promise = -problems.total(shifts * (model.gradient + curved / 2))
+        is_enough = turns_far & (promise > _NEARLY_ALL * proposal.promise)
+        return where(problems.spread(is_enough), shifts, step)
+
+    def _tried(self, now: Progress, step: Tensor, proposal: Proposal, verdict: Verdict) -> Progress:
+        problems = self._problems
+        point = self._space.moved(now.point, step)
+        model = self._model_at(point)
+        # Row by row, so that a large loss which stays as it is hides no fall.
+        falls = now.model.row_losses - model.row_losses
+        fall = problems.total(falls, problems.of_row)
+        fall = where(self._is_finite(point, model), fall, math.nan)
+        is_blind = verdict.moves & (problems.total(falls.abs(), problems.of_row) == 0)
+        accepted = trust_region.accepts(proposal, verdict, fall)
+        success = trust_region.after_a_success(now.search, proposal, verdict, fall)
+        failure = trust_region.after_a_failure(now.search, proposal, fall, is_blind)
+        is_new = problems.spread(accepted)
+        # An unknown that barely acts has a tiny scale. If its step is wild, it alone needs damping.
+        wildness = step.abs() / (_WILD * self._space.magnitudes(now.point).clamp_min(1))
+        return now._replace(
+            scale=where(is_new | ~(wildness > 1), now.scale, now.scale * wildness),
+            point=self._space.chosen(is_new, point, now.point),
+            model=models.chosen(accepted, model, now.model, self._layout, problems),
+            search=success.chosen(accepted, failure),
+            last_step=where(is_new, step, now.last_step),
+        )
+
+    def confirmed(self, end: Progress) -> Progress:
+        """Failed steps show a minimum only if the function gives the same result each time."""
+        by_failures = end.has_converged & end.search.has_probed & (end.search.broken_promise > 0)
+        if not by_failures.any():
+            return end
+        change = (self._model_at(end.point).losses - end.model.losses).abs()
+        varies = ~(change <= self._loss_eps.sqrt() * end.model.losses.abs())
+        return end._replace(has_converged=end.has_converged & ~(by_failures & varies))

@@ -1,0 +1,62 @@
+"""The loss near one point, as Gauss and Newton see it: L + gᵀh + ½ ‖J h‖², for every problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import products
+from .jacobians import Linearized, weights
+from .layout import Layout
+from .problems import Problems
+
+
+class Model(NamedTuple):
+    """All is in float64. A term that takes no variable has no part in it."""
+
+    jacobians: list[Tensor]  # for each slot
+    row_losses: Tensor  # for the rows of all terms, as `Problems.of_row` has them
+    losses: Tensor  # for each problem
+    gradient: Tensor
+    diagonal: Tensor  # of JᵀJ
+
+
+def model_of(layout: Layout, problems: Problems, linearized: Sequence[Linearized]) -> Model:
+    jacobians, residuals, row_losses = [], [], []
+    for slots, each in zip(layout.slots, linearized, strict=True):
+        if not slots:
+            continue
+        rows = len(slots[0].indices)
+        values = each.residuals.to(layout.device).double()
+        # In float64, so that a small fall of a float32 residual shows.
+        losses = values.square().sum(1) if each.losses is None else each.losses
+        row_losses.append(losses.to(layout.device).double().view(rows, -1).sum(1) / 2)
+        values = values.reshape(rows, -1)
+        if each.slopes is not None:
+            values = values * weights(each.slopes, each.residuals, slots[0])
+        jacobians += each.jacobians
+        residuals += [values] * len(slots)
+    gradient = products.transposed_times(layout, jacobians, residuals)
+    by_row = torch.cat(row_losses)
+    losses = problems.total(by_row, problems.of_row)
+    return Model(jacobians, by_row, losses, gradient, products.diagonal(layout, jacobians))
+
+
+def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Problems) -> Model:
+    """By a truth value for each problem. It uses up `new`."""
+    by_row, by_unknown = is_new.index_select(0, problems.of_row), problems.spread(is_new)
+    by_term = by_row.split([*map(len, problems.of_rows_by_term)])
+    terms = zip(by_term, filter(None, layout.slots), strict=True)
+    masks = [mask for mask, slots in terms for _ in slots]
+    for mask, a, b in zip(masks, new.jacobians, old.jacobians, strict=True):
+        torch.where(mask.view(-1, 1, 1, 1), a, b, out=a)
+    return Model(
+        jacobians=new.jacobians,
+        row_losses=torch.where(by_row, new.row_losses, old.row_losses),
+        losses=torch.where(is_new, new.losses, old.losses),
+        gradient=torch.where(by_unknown, new.gradient, old.gradient),
+        diagonal=torch.where(by_unknown, new.diagonal, old.diagonal),
+    )

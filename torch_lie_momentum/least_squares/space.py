@@ -1,0 +1,90 @@
+"""Moves the variables by a vector of the unknowns. A point is a real tensor for each variable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..common.precision import exact_matmuls
+from ..groups.base import Constrained, Group, Motion
+from .layout import Layout, Variable
+
+Point = list[Tensor]
+
+
+class Space:
+    def __init__(self, layout: Layout, variables: Sequence[Variable]) -> None:
+        self.layout, self.variables = layout, variables
+        #: For each unknown, the rounding of its parameter's dtype.
+        self.eps = layout.zeros()
+        for variable, span in zip(variables, layout.spans, strict=True):
+            self.eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
+
+    def variables_at(self, point: Point) -> list[Variable]:
+        return [
+            variable._replace(param=torch.view_as_complex(x) if variable.param.is_complex() else x)
+            for variable, x in zip(self.variables, point, strict=True)
+        ]
+
+    def joined(self, vectors: Iterable[Tensor]) -> Tensor:
+        """A vector of the unknowns, from the vectors of each variable."""
+        return torch.cat([each.to(self.layout.device).double().flatten() for each in vectors])
+
+    def split(self, unknowns: Tensor) -> list[Tensor]:
+        """The inverse of `joined`, as views."""
+        pairs = zip(self.variables, self.layout.spans, strict=True)
+        return [unknowns[span.unknowns].view(variable.vector_shape) for variable, span in pairs]
+
+    def magnitudes(self, point: Point) -> Tensor:
+        """For each unknown, the size of the numbers that it changes."""
+        pairs = zip(self.variables, point, strict=True)
+        return self.joined(variable.group.magnitudes(x) for variable, x in pairs)
+
+    def evened(self, diagonal: Tensor) -> Tensor:
+        """The largest of each element's entries that have the same units, for all of them.
+
+        The damping then favours no axis, and a direction that is barely measured gets no wild step.
+        """
+        pairs = zip(self.variables, self.split(diagonal), strict=True)
+        return self.joined(_evened(variable.group, vectors) for variable, vectors in pairs)
+
+    def shifts(self, step: Tensor) -> Tensor:
+        """Without the turns and the growth of its poses."""
+        pairs = zip(self.variables, self.split(step), strict=True)
+        return self.joined(
+            v - x.group.stretch(v.clone(), 0) if x.group.blocks else v for x, v in pairs
+        )
+
+    def moved(self, point: Point, step: Tensor) -> Point:
+        """An element whose step is zero stays to the bit."""
+        found = []
+        for variable, old, vectors in zip(self.variables, point, self.split(step), strict=True):
+            group, new = variable.group, old.clone()
+            with exact_matmuls(old.device):
+                vectors = group.tangent(old, vectors.to(old.dtype).to(old.device))
+                group.move(new, vectors, Motion("exp", variable.left, explicit=True), [])
+                if isinstance(group, Constrained) and group.drifts:
+                    turns = _any(group, group.stretch(vectors.abs(), 0))
+                    new = torch.where(turns, group.without_drift(new), new)
+            found.append(new if group.flat else torch.where(_any(group, vectors), new, old))
+        return found
+
+    def chosen(self, is_new: Tensor, new: Point, old: Point) -> Point:
+        """By a truth value for each unknown."""
+        rows = zip(self.variables, self.split(is_new), new, old, strict=True)
+        return [torch.where(_any(v.group, mask).to(a.device), a, b) for v, mask, a, b in rows]
+
+
+def _any(group: Group, vectors: Tensor) -> Tensor:
+    """Which elements have a vector that is not zero, shaped to broadcast against points."""
+    return group.on_points(group.sum(vectors != 0) != 0)
+
+
+def _evened(group: Group, vectors: Tensor) -> Tensor:
+    if group.flat or group.custom:
+        return vectors
+    rows = vectors.flatten(-len(group.algebra_shape))
+    parts = rows.split(group.blocks, -1) if group.blocks else [rows]
+    return torch.cat([part.amax(-1, keepdim=True).expand_as(part) for part in parts], -1)

@@ -1,0 +1,8 @@
+"""Levenberg and Marquardt's method as an optimizer. Its maths is in `least_squares`.
+
+The `optimizer` checks its `inputs`, runs the iterations, and keeps their `memory` in its state.
+"""
+
+from .optimizer import LieLeastSquares
+
+__all__ = ["LieLeastSquares"]

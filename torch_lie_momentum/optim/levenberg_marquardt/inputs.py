@@ -1,0 +1,83 @@
+"""Checks the `Residuals` of `LieLeastSquares` against its parameters, and finds their start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...engine.admission import Place
+from ...engine.placement import values_of
+from ...least_squares import graphs
+from ...least_squares.layout import Variable
+from ...least_squares.residuals import Residuals, Term
+from ..solver import on_group
+
+
+def listed(residuals: Any) -> list[Residuals]:
+    found = list(residuals) if isinstance(residuals, list | tuple) else [residuals]
+    if not all(isinstance(each, Residuals) for each in found):
+        raise TypeError(
+            f"residuals must be a Residuals or a list of them, not {residuals!r}. For any other "
+            "loss, use LieLBFGS"
+        )
+    return found
+
+
+def check_no_copies(terms: Sequence[Term], movable: Mapping[int, Place], held: set[int]) -> None:
+    """Any other tensor is a constant of the solve, even if it needs a gradient."""
+    for term in terms:
+        named = {f"input {i}": each.param for i, each in enumerate(term.inputs)}
+        for name, tensor in named.items():
+            if place := id(tensor) not in held and _reached(tensor, movable):
+                raise ValueError(
+                    f"{name} of Residuals is a slice or a copy of {place}, which the optimizer "
+                    "does not hold. Pass the very tensor that it was given, or detach it to make "
+                    "it a constant"
+                )
+        for param in (each.param for each in term.fixed):
+            is_known = id(param) in held or any(param is tensor for tensor in named.values())
+            if param.requires_grad and not is_known:
+                raise ValueError(
+                    f"a key of fixed, with shape {tuple(param.shape)}, is a parameter that the "
+                    "optimizer does not hold. Pass the very tensor that it was given"
+                )
+
+
+def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:
+    """Of a function's result, which must depend on the parameters only through its arguments."""
+    if place := _reached(values, movable):
+        raise ValueError(
+            f"the function of Residuals uses {place} without getting it as an argument, so its "
+            "Jacobian would be wrong. Make it an input, or detach it"
+        )
+    if anchors and {*map(id, anchors)}.isdisjoint(map(id, graphs.leaves_of(values))):
+        raise ValueError(
+            "the result of the function of Residuals has no gradient by any parameter that it "
+            "gets, so nothing could move. Look for a detach(), a no_grad() or NumPy in it"
+        )
+
+
+def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
+    return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)
+
+
+def start_of(variable: Variable, is_new: bool) -> Tensor:
+    """Its values, on their group. An element that is not finite is left for its problem to find."""
+    values, group = values_of(variable.param, variable.param.dtype), variable.group
+    if group.flat:
+        return values
+    elements = values.view(-1, *group.shape)
+    is_finite = elements.flatten(1).sum(1).isfinite()
+    if is_finite.all():
+        found = on_group(values, group, is_new)
+    else:
+        found = torch.full_like(elements, torch.nan)
+        if is_finite.any():
+            found[is_finite] = on_group(elements[is_finite], group, is_new)
+    if variable.fixed is None:
+        return found.view(values.shape)
+    stays = variable.fixed.view(-1, *[1] * len(group.shape))
+    return torch.where(stays, elements, found.view(elements.shape)).view(values.shape)

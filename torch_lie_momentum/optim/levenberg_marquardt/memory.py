@@ -1,0 +1,105 @@
+"""What the problems remember, as `opt.state` keeps it: with each element, and with the batch first.
+
+That way rows can come and go, and problems join and part. A problem goes on from its memory only if
+it is the same as when that was stored, which its loss and its gradient tell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, where
+
+from ...engine import placement
+from ...engine.state import State, Tails
+from ...groups.base import Group
+from ...least_squares.iterations import Progress
+from ...least_squares.problems import Problems
+from ...least_squares.space import Space
+from ...least_squares.trust_region import Search
+
+# The columns of the state "search". Checkpoints hold them in this order.
+_COLUMNS = (
+    "loss",
+    "steepness",
+    "has_converged",
+    "damping",
+    "growth",
+    "last_promise",
+    "broken_promise",
+    "has_probed",
+    "is_blind",
+)
+
+
+def tails(group: Group) -> Tails:
+    numbers = (len(_COLUMNS), 2) if group.paired else (len(_COLUMNS),)
+    return {"x": group.algebra_shape, "scale": group.algebra_shape, "search": numbers}
+
+
+def _table(state: State, nodes: int) -> Tensor:
+    """A view ``(nodes, elements, columns)``. Of complex numbers it has the real parts."""
+    return state["search"].real.view(nodes, -1, len(_COLUMNS))
+
+
+def column(state: State, name: str, nodes: int) -> Tensor:
+    """``(nodes, elements)``."""
+    return _table(state, nodes)[..., _COLUMNS.index(name)]
+
+
+def _steepness(progress: Progress, problems: Problems) -> Tensor:
+    model = progress.model
+    return problems.total(where(model.diagonal > 0, model.gradient.square() / model.diagonal, 0))
+
+
+def _by_node(states: Sequence[State], space: Space) -> dict[str, Tensor]:
+    pairs = zip(states, space.layout.spans, strict=True)
+    tables = [_table(state, span.length)[:, 0] for state, span in pairs]
+    return dict(zip(_COLUMNS, space.joined(tables).view(-1, len(_COLUMNS)).T, strict=True))
+
+
+def recalled(
+    start: Progress, states: Sequence[State], space: Space, problems: Problems
+) -> Progress:
+    stored, losses = _by_node(states, space), start.model.losses
+    problem_of = torch.from_numpy(problems.of_node).to(losses.device)
+    # The state has its parameter's dtype, and sums on a GPU change their order.
+    eps = problems.largest(space.eps).clamp_min(1e-14)
+    change = problems.largest((stored["loss"] - losses[problem_of]).abs(), problem_of)
+    memory = {name: problems.largest(values, problem_of) for name, values in stored.items()}
+    is_same = (memory["damping"] > 0) & (change <= 4 * eps * losses.abs())
+    is_same &= _steepness(start, problems) <= 4 * memory["steepness"] + 1e-28 * losses.abs()
+
+    fresh = start.search._asdict()
+    search = Search(**{name: memory[name].to(like.dtype) for name, like in fresh.items()})
+    scale = space.joined(placement.real(state["scale"]) for state in states).square()
+    return start._replace(
+        search=search.chosen(is_same, start.search),
+        scale=where(problems.spread(is_same), scale, start.scale),
+    )
+
+
+def were_finite(states: Sequence[State], space: Space, problems: Problems) -> Tensor:
+    """For each problem, whether any of its nodes was finite when it was last stored."""
+    losses = _by_node(states, space)["loss"]
+    problem_of = torch.from_numpy(problems.of_node).to(losses.device)
+    return problems.largest(losses.isfinite().double(), problem_of) > 0
+
+
+def store(
+    end: Progress, is_finite: Tensor, states: Sequence[State], space: Space, problems: Problems
+) -> None:
+    values = end.search._asdict() | {
+        "loss": where(is_finite, end.model.losses, torch.nan),
+        "steepness": _steepness(end, problems),
+        "has_converged": end.has_converged,
+    }
+    table = torch.stack([values[name].double() for name in _COLUMNS], 1)
+    by_node = table[torch.from_numpy(problems.of_node).to(table.device)]
+    # The root, as a square may be too large for float32.
+    vectors = zip(space.split(end.last_step), space.split(end.scale.sqrt()), strict=True)
+    for state, span, (step, scale) in zip(states, space.layout.spans, vectors, strict=True):
+        _table(state, span.length).copy_(by_node[span.nodes, None])
+        placement.real(state["x"]).copy_(step)
+        placement.real(state["scale"]).copy_(scale)

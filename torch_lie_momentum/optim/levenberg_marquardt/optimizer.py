@@ -1,0 +1,215 @@
+"""The optimizer itself: its options, its checks and its results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ...common import torch_internals
+from ...common.warning import warn
+from ...engine import admission, checks, placement
+from ...engine.admission import Place
+from ...engine.state import State, Tails
+from ...groups.base import Group
+from ...least_squares.layout import Variable, fixed_elements
+from ...least_squares.normal_equations import Cache
+from ...least_squares.residuals import Residuals, Term, term_of
+from ..options import MANIFOLD, NOT_NEGATIVE
+from ..solver import COUNT, Solver, check_untied
+from . import inputs, memory
+from .run import Mover, Run
+from .summary import Summary
+
+_CLOSURE = (
+    "LieLeastSquares takes no closure, as it would ignore that loss: it minimises its own "
+    "residuals. Call opt.step(). If the loss has other terms, use LieLBFGS"
+)
+_NOTHING_MOVES = (
+    "no input of the residuals is a parameter of this LieLeastSquares that needs a gradient, so "
+    "nothing moved. Give Residuals the very tensors that the optimizer holds."
+)
+
+
+class LieLeastSquares(Solver):
+    """Levenberg and Marquardt's method on `Residuals`: one large problem, or thousands at once.
+
+    A **row** is an entry of an indexed parameter's first dimension, or all of a parameter that is
+    passed whole. A **problem** is a set of rows that residuals connect, not counting fixed ones.
+    The optimizer finds them by itself. Each has its own damping, and ends by itself. One that is
+    not finite at its start stays as it is, with a warning.
+
+    It has no `lr`, but ``"lr": 0`` holds a param group still. `max_iter` and `tolerance` must be
+    the same in every param group. `params` and `manifold` are as for `LieMomentum`.
+
+    Args:
+        residuals: a `Residuals`, or a list of them, whose losses add up. This is also an attribute,
+            which may be replaced between steps, and is not in the ``state_dict``.
+        max_iter: the most iterations in one `step`.
+        tolerance: end a problem once no step, however little damped, lowers its loss by more than
+            this share. By default it goes on until rounding hides any gain.
+
+    Attributes:
+        status: "converged" if every problem has; "max_iter" if any could go on; and otherwise
+            "stalled". It is None after an exception.
+
+    Example:
+        >>> import torch, torch_lie_momentum as tlm
+        >>> truth = tlm.se3.exp(torch.randn(100, 6) / 2)
+        >>> scan_of, points = torch.arange(100).repeat(20), torch.randn(2000, 3)
+        >>> seen = tlm.se3.apply(truth[scan_of], points)
+        >>> poses = torch.nn.Parameter(torch.eye(4).repeat(100, 1, 1))
+        >>> errors = tlm.Residuals(lambda x: tlm.se3.apply(x, points) - seen, (poses, scan_of))
+        >>> opt = tlm.LieLeastSquares([poses], errors, manifold="se3")
+        >>> _ = opt.step()
+        >>> opt.status, torch.allclose(poses, truth, atol=1e-4)
+        ('converged', True)
+    """
+
+    _algorithm = "LieLeastSquares"
+    _shared = ("max_iter", "tolerance")
+    _checks = {"manifold": MANIFOLD, "max_iter": COUNT, "tolerance": NOT_NEGATIVE}  # noqa: RUF012
+
+    def __init__(
+        self,
+        params: ParamsT,
+        residuals: Residuals | Sequence[Residuals],
+        *,
+        manifold: str | None = None,
+        max_iter: int = 100,
+        tolerance: float = 0,
+    ) -> None:
+        inputs.listed(residuals)
+        self.residuals, self.status = residuals, None
+        self._forget()
+        super().__init__(
+            params, {"manifold": manifold, "max_iter": max_iter, "tolerance": tolerance}
+        )
+
+    def _forget(self) -> None:
+        self._cache = Cache()
+        self._summary: Summary | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"residuals": self.residuals, "status": self.status}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget()
+
+    def _as_param_group(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Distributed checkpoints take a step for state to appear. This key holds that still."""
+        options.setdefault("lr", 1.0)
+        return options
+
+    def _tails(self, options: dict[str, Any], group: Group) -> Tails:
+        return memory.tails(group)
+
+    def _last_step(
+        self, options: dict[str, Any], group: Group, point: Tensor, state: State
+    ) -> Tensor:
+        return placement.real(state["x"])
+
+    def _figures(self, options: dict[str, Any]) -> dict[str, float]:
+        return self._summary.figures(options["params"]) if self._summary else {}
+
+    @torch_internals.never_traced
+    @torch.no_grad()
+    def step(self, closure: None = None) -> Tensor:
+        """Take up to `max_iter` iterations, and return the loss from before them.
+
+        It reads and writes no ``.grad``. After an exception, such as Ctrl-C, each problem is at its
+        best point so far.
+
+        Args:
+            closure: is refused.
+        """
+        if self._take_scaler_marks():
+            raise TypeError("LieLeastSquares uses no gradients, so step it without the GradScaler")
+        if closure is not None:
+            raise TypeError(_CLOSURE)
+        checks.check_no_capture()
+        self._check_param_groups()
+        self.status = None
+        terms = [*map(term_of, inputs.listed(self.residuals))]
+        # The Jacobians need autograd, which a caller's inference mode would forbid.
+        with torch.inference_mode(False), torch.no_grad():
+            return self._solve(terms)
+
+    def _solve(self, terms: list[Term]) -> Tensor:
+        trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
+        admitted = {id(place.param): self._admit(place) for place in trainable}
+        check_untied(trainable)
+        inputs.check_no_copies(terms, movable, self._held())
+        taken = {id(each.param) for term in terms for each in term.inputs}
+        movers = [_mover(p, admitted[key], terms) for key, p in movable.items() if key in taken]
+        run = None
+        if any(term.rows != 0 for term in terms) and movers:
+            run = Run(terms, movers, movable, self._cache)
+            self._warn_undeclared([mover.place for mover in movers if not mover.state["step"]])
+            if run.warning:
+                warn(run.warning)
+        loss = run.loss if run else sum((term.loss() for term in terms), torch.zeros(()))
+        is_idle = taken.isdisjoint(admitted) and any(term.rows != 0 for term in terms)
+        if is_idle:
+            warn(_NOTHING_MOVES)
+
+        for place in trainable:
+            self._adopt(place.param, admitted[id(place.param)].state)
+        if run is None:
+            self.status, self._summary = "stalled" if is_idle else "converged", None
+            return loss
+        options = self.param_groups[0]
+        try:
+            status = run.iterate(options["max_iter"], options["tolerance"])
+        finally:
+            self._summary = run.finish([self.state[mover.place.param] for mover in movers])
+        self.status = status
+        return loss
+
+    def _held(self) -> set[int]:
+        return {id(param) for options in self.param_groups for param in options["params"]}
+
+    def _admit(self, place: Place) -> admission.Admitted:
+        with place:
+            self._check_can_move(place)
+            return admission.admit(place, self.state.get(place.param), memory.tails)
+
+    def converged(self, param: Tensor) -> Tensor:
+        """For each row, whether its problem had converged at the end of the last step.
+
+        It is true for a row that is fixed, or that no residual takes.
+
+        Args:
+            param: one of its parameters, which is an input of the residuals.
+        """
+        rows = self._rows_of(param)
+        if not any(place.param is param for place in self._movable()):
+            return torch.ones(rows, dtype=torch.bool, device=param.device)
+        if "search" not in self.state.get(param, {}):
+            return torch.zeros(rows, dtype=torch.bool, device=param.device)
+        flags = memory.column(self.state[param], "has_converged", math.prod(rows))
+        return flags.all(1).view(rows)
+
+    def _rows_of(self, param: Tensor) -> tuple[int, ...]:
+        """The first dimension of a result, if it has one."""
+        if id(param) not in self._held():
+            raise ValueError("param must be one of this optimizer's parameters, and no copy of one")
+        terms = map(term_of, inputs.listed(self.residuals))
+        indices = [each.indices for term in terms for each in term.inputs if each.param is param]
+        if not indices:
+            raise ValueError(
+                f"the parameter of shape {tuple(param.shape)} is no input of residuals"
+            )
+        return () if all(index is None for index in indices) else (len(param),)
+
+
+def _mover(place: Place, admitted: admission.Admitted, terms: Sequence[Term]) -> Mover:
+    with place:
+        fixed = fixed_elements(place.param, admitted.group, terms)
+    # In the body's frame, a step does not depend on where the world's origin is.
+    return Mover(place, Variable(place.param, admitted.group, True, fixed), admitted.state)

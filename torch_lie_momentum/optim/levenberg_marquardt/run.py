@@ -1,0 +1,96 @@
+"""One step of `LieLeastSquares`, from its start to what it leaves in parameters and state."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...engine import placement
+from ...engine.admission import Place
+from ...engine.state import State
+from ...least_squares.iterations import Iterations
+from ...least_squares.jacobians import fault, linearize
+from ...least_squares.layout import Layout, Variable
+from ...least_squares.normal_equations import Cache
+from ...least_squares.residuals import Term
+from ...least_squares.space import Space
+from . import inputs, memory
+from .summary import Summary
+
+
+class Mover(NamedTuple):
+    """A parameter that takes part."""
+
+    place: Place
+    variable: Variable
+    state: State
+
+
+class Run:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        movers: Sequence[Mover],
+        movable: Mapping[int, Place],
+        cache: Cache,
+    ) -> None:
+        """Evaluates the start, and changes nothing. `movable` has the other parameters too."""
+        variables, point = [mover.variable for mover in movers], []
+        for place, variable, state in movers:
+            with place:
+                point.append(inputs.start_of(variable, is_new=not state["step"]))
+        self._states = [mover.state for mover in movers]
+        layout = Layout(terms, variables)
+        self._space = space = Space(layout, variables)
+        inspect = functools.partial(inputs.check_graph, movable)
+        linearized = linearize(layout, terms, space.variables_at(point), True, inspect)
+        totals = [term.total(each.residuals) for term, each in zip(terms, linearized, strict=True)]
+        #: At the start.
+        self.loss: Tensor = sum((each.to(totals[0].device) for each in totals[1:]), totals[0])
+
+        equations = cache.equations(layout)
+        self._problems = problems = equations.problems
+        self._iterations = Iterations(space, equations, terms, linearized)
+        start = self._iterations.start(point, linearized)
+        self._is_finite = start.goes_on | start.has_converged
+        self._progress = memory.recalled(start, self._states, space, problems)
+        #: About the problems that are not finite, unless an earlier step has told of them all.
+        self.warning = None
+        if (~self._is_finite & memory.were_finite(self._states, space, problems)).any():
+            cause = next(filter(None, map(fault, linearized, layout.slots)), "its squares overflow")
+            self.warning = (
+                f"{int((~self._is_finite).sum())} of the {problems.rest} problems are not finite "
+                f"at their start, and stay as they are: {cause}. opt.converged(param) tells which."
+            )
+
+    def iterate(self, most: int, tolerance: float) -> str:
+        """Returns the status."""
+        goes_on = bool(self._progress.goes_on.any())
+        while goes_on and self._progress.iterations < most:
+            self._progress, goes_on = self._iterations.iterate(self._progress, tolerance)
+        self._progress = self._iterations.confirmed(self._progress)
+        if goes_on:
+            return "max_iter"
+        return "converged" if self._progress.has_converged.all() else "stalled"
+
+    def finish(self, states: Sequence[State]) -> Summary:
+        """Writes to the parameters, and to the states that the optimizer has adopted."""
+        end, space, problems = self._progress, self._space, self._problems
+        is_skipped = space.layout.free & ~problems.spread(self._is_finite)
+        params = [variable.param for variable in space.variables]
+        given = [placement.values_of(param, param.dtype) for param in params]
+        point = space.chosen(space.layout.free & ~is_skipped, end.point, given)
+        for param, values in zip(params, point, strict=True):
+            with torch.inference_mode(param.is_inference()), torch.no_grad():
+                placement.assign(param, values)
+        memory.store(end, self._is_finite, states, space, problems)
+        for state, variable, mask in zip(
+            states, space.variables, space.split(is_skipped), strict=True
+        ):
+            state["step"] += end.iterations
+            state["skipped"] += variable.group.sum(mask).count_nonzero().to(state["skipped"].device)
+        return Summary(end, space, problems)

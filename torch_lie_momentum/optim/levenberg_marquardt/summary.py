@@ -1,0 +1,46 @@
+"""What the logger shows of the last step of `LieLeastSquares`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...least_squares.iterations import Progress
+from ...least_squares.problems import Problems
+from ...least_squares.space import Space
+
+
+class Summary:
+    """It holds no parameter, and does its sums only when it is asked."""
+
+    def __init__(self, end: Progress, space: Space, problems: Problems) -> None:
+        self._problems, self._gradient = problems, end.model.gradient
+        self._damping, self._has_converged = end.search.damping, end.has_converged
+        pairs = zip(space.variables, space.layout.spans, strict=True)
+        self._parts = {id(variable.param): (variable.group, span) for variable, span in pairs}
+
+    def figures(self, params: Sequence[Tensor]) -> dict[str, float]:
+        """Of the problems that any of the parameters has a part in."""
+        moved = [param for param in params if id(param) in self._parts]
+        spans = [span for _, span in map(self._parts.__getitem__, map(id, moved))]
+        of_nodes = [self._problems.of_node[span.nodes] for span in spans]
+        own = np.setdiff1d(np.hstack([[], *of_nodes]).astype(np.int64), [self._problems.rest])
+        if not len(own):
+            return {}
+        return {
+            "damping": self._damping[own].median().item(),
+            "converged": self._has_converged[own].double().mean().item(),
+            "grad_norm": math.hypot(*map(self._gradient_norm, moved)),
+        }
+
+    def _gradient_norm(self, param: Tensor) -> float:
+        """In the group's metric, which weighs each entry by a constant unless it is the user's."""
+        group, span = self._parts[id(param)]
+        derivatives = self._gradient[span.unknowns].view(-1, *group.algebra_shape)
+        ones = torch.ones_like(derivatives)
+        weights = ones if group.custom or group.paired else group.covector(param, ones)
+        return math.sqrt((derivatives.square() / weights).nan_to_num(0, 0).sum().item())
