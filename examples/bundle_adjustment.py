@@ -20,8 +20,6 @@ from support import bal, graph_command, runs
 from support.bal import Scene
 from torch_lie_momentum import se3, so3
 
-ITERATIONS = 10  # in a step, after which the logger writes
-
 
 def project(poses: Tensor, lenses: Tensor, points: Tensor) -> Tensor:
     seen = se3.apply(poses, points)
@@ -31,17 +29,13 @@ def project(poses: Tensor, lenses: Tensor, points: Tensor) -> Tensor:
     return focal * (1 + radius * (k1 + k2 * radius)) * on_the_plane
 
 
-def huber(squares: Tensor) -> Tensor:
-    return torch.where(squares > 1, 2 * squares.clamp_min(1).sqrt() - 1, squares)
-
-
 def residuals(scene: Scene) -> tlm.Residuals:
     return tlm.Residuals(
         lambda *rows: project(*rows) - scene.pixels,
         (scene.poses, scene.camera_of),
         (scene.lenses, scene.camera_of),
         (scene.points, scene.point_of),
-        robust=huber,
+        robust=tlm.robust.huber(1.0),
     )
 
 
@@ -56,23 +50,18 @@ def trainable(start: Scene) -> tuple[Scene, list[dict]]:
 
 def solve(start: Scene, args: argparse.Namespace) -> tuple[Scene, str]:
     """The best scene, and why it stopped."""
+    seen = project(
+        start.poses[start.camera_of], start.lenses[start.camera_of], start.points[start.point_of]
+    )
+    if (bad := ~(seen - start.pixels).square().sum(1).isfinite()).any():
+        raise ValueError(f"a projected point is not finite, first in row {int(bad.nonzero()[0])}")
     scene, groups = trainable(start)
     errors = residuals(scene)
-    opt = tlm.LieLBFGS(groups, preconditioner=errors, tolerance=1e-5)
-
-    def closure() -> Tensor:
-        loss = errors()
-        loss.backward()
-        return loss
-
+    # Points that are barely seen go on creeping away for ever, so it needs a tolerance.
+    opt = tlm.LieLeastSquares(groups, errors, tolerance=1e-6)
     try:
         with tlm.TensorBoardLogger(opt, runs.fresh(args.out)) as log:
-            for done in runs.progress(math.ceil(args.steps / ITERATIONS), ends_early=True):
-                for group in opt.param_groups:
-                    group["max_iter"] = min(ITERATIONS, args.steps - done * ITERATIONS)
-                log(opt.step(closure))
-                if opt.status != "max_iter":
-                    break
+            graph_command.run(opt, args.steps, log)
             log(errors())
     except KeyboardInterrupt:
         return scene, "interrupted"

@@ -9,8 +9,8 @@ from __future__ import annotations
 import argparse
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -19,36 +19,22 @@ from torch import Tensor
 import torch_lie_momentum as tlm
 from support import chordal, g2o, graph_command, graphs, runs, synthetic
 from support.graphs import Graph
-from torch_lie_momentum import se3
+from torch_lie_momentum import se2, se3
 
-ITERATIONS = 10  # in a step, after which the logger writes
 REJECTED = 0.05  # an edge whose information counts for less than this share
-PLANE = torch.tensor([0, 1, 3])  # the rows and columns of a 2-D pose within a 3-D one
-# Where an information matrix has each entry of a twist, and the entries that a 2-D twist has.
-INFORMATION_ORDER, PLANAR_TWIST = [3, 4, 5, 0, 1, 2], [2, 3, 4]
+LOSSES = {"geman-mcclure": tlm.robust.geman_mcclure, "cauchy": tlm.robust.cauchy}
+# By the graph's dimension. It holds 2-D poses as 3-D ones, and its information has the translation
+# first, where a twist has the rotation.
+MATHS = {2: se2, 3: se3}
+AXES = {2: torch.tensor([0, 1, 3]), 3: torch.arange(4)}
+TWIST_ORDER = {2: [5, 0, 1], 3: [3, 4, 5, 0, 1, 2]}
+
+Robust = Callable[[Tensor], Tensor]
 
 
-class Robust(NamedTuple):
-    """ρ for loop closures. Both losses are s for a small s."""
-
-    sigmas: float
-    name: str = "geman-mcclure"
-
-    def __call__(self, squares: Tensor) -> Tensor:
-        ratios = squares / self.sigmas**2
-        return self.sigmas**2 * ratios.log1p() if self.name == "cauchy" else squares / (1 + ratios)
-
-    def trust(self, squares: Tensor) -> Tensor:
-        """ρ': how much of an edge's information counts."""
-        return (1 + squares / self.sigmas**2) ** (-1 if self.name == "cauchy" else -2)
-
-
-def in_space(poses: Tensor) -> Tensor:
-    if poses.shape[-1] == 4:
-        return poses
-    embedding = torch.eye(4, dtype=poses.dtype)[:, PLANE]
-    lifted = poses.flatten(1) @ torch.kron(embedding, embedding).T
-    return lifted.view(-1, 4, 4) + torch.diag(1 - embedding.sum(1))
+def own_form(poses: Tensor, graph: Graph) -> Tensor:
+    axes = AXES[graph.dimension]
+    return poses[:, axes[:, None], axes].contiguous()
 
 
 def closes_a_loop(graph: Graph) -> Tensor:
@@ -57,31 +43,23 @@ def closes_a_loop(graph: Graph) -> Tensor:
     return ((first - second).abs() != 1) & (first < len(graph.ids))
 
 
-def twists(first: Tensor, measurements: Tensor, second: Tensor) -> Tensor:
-    """From where each edge expects its second pose to where that is."""
-    return se3.log(se3.between(se3.compose(first, measurements), second))
-
-
 class Errors:
     """The residual of each edge, from the poses at its two ends. Its square is eᵀ Ω e."""
 
     def __init__(self, graph: Graph) -> None:
-        self.measurements = graph.measurements
-        rows = PLANAR_TWIST if graph.dimension == 2 else list(range(6))
-        entries = [INFORMATION_ORDER[row] for row in rows]
-        values, vectors = torch.linalg.eigh(graph.information[:, entries][:, :, entries])
-        self.roots = torch.zeros(len(values), len(rows), 6, dtype=values.dtype)
-        self.roots[..., rows] = values.clamp_min(0).sqrt()[..., None] * vectors.mT
+        self.maths, self.measurements = MATHS[graph.dimension], own_form(graph.measurements, graph)
+        order = TWIST_ORDER[graph.dimension]
+        values, vectors = torch.linalg.eigh(graph.information[:, order][:, :, order])
+        self.roots = (values.clamp_min(0).sqrt()[..., None] * vectors.mT).contiguous()
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
-        errors = twists(in_space(first), self.measurements, in_space(second))
-        return (self.roots @ errors[..., None]).squeeze(-1)
+        expected = self.maths.compose(first, self.measurements)
+        twists = self.maths.log(self.maths.between(expected, second))
+        return (self.roots @ twists[..., None]).squeeze(-1)
 
 
 def squared_errors(poses: Tensor, graph: Graph) -> Tensor:
-    first, second = (poses.index_select(0, ends) for ends in graph.edges.T)
-    error = twists(first, graph.measurements, second)[:, INFORMATION_ORDER]
-    return (error * (graph.information @ error[..., None]).squeeze(-1)).sum(-1)
+    return Errors(graph)(*own_form(poses, graph)[graph.edges.T]).square().sum(1)
 
 
 def cost(poses: Tensor, graph: Graph, robust: Robust | None = None) -> Tensor:
@@ -94,19 +72,22 @@ def cost(poses: Tensor, graph: Graph, robust: Robust | None = None) -> Tensor:
 def rejected(poses: Tensor, graph: Graph, robust: Robust | None) -> Tensor:
     if not robust:
         return torch.zeros(len(graph.edges), dtype=torch.bool)
-    return closes_a_loop(graph) & (robust.trust(squared_errors(poses, graph)) < REJECTED)
+    squares = squared_errors(poses, graph).requires_grad_()
+    (trust,) = torch.autograd.grad(robust(squares).sum(), squares)
+    return closes_a_loop(graph) & (trust < REJECTED)
 
 
 class Solver:
-    def __init__(self, graph: Graph, robust: Robust | None = None) -> None:
-        self.robust, self.evaluations = robust, 0
-        self.kept = PLANE if graph.dimension == 2 else torch.arange(4)
-        self.poses = torch.nn.Parameter(graph.poses[:, self.kept[:, None], self.kept].contiguous())
-        self.opt = tlm.LieLBFGS([self.poses], manifold=f"se{graph.dimension}", tolerance=1e-8)
-        self.anchors = graphs.anchors(graph)
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.anchors = graph, graphs.anchors(graph)
+        self.poses = torch.nn.Parameter(own_form(graph.poses, graph))
+        manifold = f"se{graph.dimension}"
+        self.opt = tlm.LieLeastSquares([self.poses], [], manifold=manifold, tolerance=1e-10)
 
     def result(self) -> Tensor:
-        return in_space(self.poses.detach()).clone()
+        poses, axes = self.graph.poses.clone(), AXES[self.graph.dimension]
+        poses[:, axes[:, None], axes] = self.poses.detach()
+        return poses
 
     def residuals(self, graph: Graph, robust: Robust | None) -> tlm.Residuals:
         first, second = graph.edges.T
@@ -118,52 +99,44 @@ class Solver:
             fixed={self.poses: self.anchors},
         )
 
-    def closure(self) -> Tensor:
-        loss = sum(term() for term in self.opt.preconditioner)
-        loss.backward()
-        self.evaluations += 1
-        return loss
-
-    def run(self, graph: Graph, poses: Tensor, steps: int, log: tlm.TensorBoardLogger) -> str:
-        """From `poses`. Returns why it stopped."""
+    def start(self, graph: Graph, poses: Tensor, robust: Robust | None) -> None:
+        """On the edges of `graph`, from `poses`."""
         with torch.no_grad():
-            self.poses.copy_(poses[:, self.kept[:, None], self.kept])
-        doubted = closes_a_loop(graph) & bool(self.robust)
-        parts = [(graph.with_edges(~doubted), None), (graph.with_edges(doubted), self.robust)]
-        self.opt.preconditioner = [self.residuals(*part) for part in parts if len(part[0].edges)]
-        if self.anchors.all() or not self.opt.preconditioner:
-            return "converged"
-        self.opt.state.clear()
-        for done in runs.progress(math.ceil(steps / ITERATIONS), ends_early=True):
-            self.opt.param_groups[0]["max_iter"] = min(ITERATIONS, steps - done * ITERATIONS)
-            log(self.opt.step(self.closure))
-            if self.opt.status != "max_iter":
-                break
-        log(cost(self.result(), graph, self.robust))
-        return self.opt.status
+            self.poses.copy_(own_form(poses, graph))
+        doubted = closes_a_loop(graph) & bool(robust)
+        self.opt.residuals = [
+            self.residuals(graph.with_edges(~doubted), None),
+            self.residuals(graph.with_edges(doubted), robust),
+        ]
 
 
 def solve(graph: Graph, args: argparse.Namespace, robust: Robust | None) -> tuple[Tensor, str]:
-    solver, own = Solver(graph, robust), cost(graph.poses, graph, robust)
+    solver, own = Solver(graph), cost(graph.poses, graph, robust)
     if not own.isfinite():
         raise ValueError("the cost of the graph's own poses overflows")
+
+    def run(edges: Graph, start: Tensor, robust: Robust | None) -> str:
+        solver.start(edges, start, robust)
+        status = graph_command.run(solver.opt, args.steps, log)
+        log(cost(solver.result(), edges, robust))
+        return status
+
     with tlm.TensorBoardLogger(solver.opt, runs.fresh(args.out)) as log:
         began = time.perf_counter()
         try:
             # False edges fold the chordal start up, and leave odometry alone.
             from_file = args.start == "file" or (robust and not args.start)
-            start = graph.poses if from_file else chordal.poses(graph)
-            status = solver.run(graph, start, args.steps, log)
+            status = run(graph, graph.poses if from_file else chordal.poses(graph), robust)
             if not from_file and cost(solver.result(), graph, robust) > own:
-                status = solver.run(graph, graph.poses, args.steps, log)
+                status = run(graph, graph.poses, robust)
             # Even a faint pull bends a long chain, so end with least squares on the other edges.
             false = rejected(solver.result(), graph, robust)
             if false.any() and args.loss != "cauchy" and status == "converged":
-                solver.robust = None
-                status = solver.run(graph.with_edges(~false), solver.result(), args.steps, log)
+                status = run(graph.with_edges(~false), solver.result(), None)
         except KeyboardInterrupt:
             status = "interrupted"
-        print(f"{solver.evaluations} evaluations in {time.perf_counter() - began:.2f} s")
+        iterations = solver.opt.state[solver.poses].get("step", 0)
+        print(f"{iterations} iterations in {time.perf_counter() - began:.2f} s")
     return min(graph.poses, solver.result(), key=lambda p: cost(p, graph, robust)), status
 
 
@@ -194,7 +167,7 @@ def main(argv: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--write", type=Path, metavar="G2O", help="default: optimized.g2o in the --out folder")
     add("--robust", type=float, metavar="SIGMAS", help="doubt loop closures off by more; try 3")
-    add("--loss", choices=("geman-mcclure", "cauchy"), help="for --robust; the first by default")
+    add("--loss", choices=LOSSES, help="for --robust; the first by default")
     add("--false-loops", type=int, default=0, metavar="N", help="add N to the graph made here")
     args = parser.parse_args(argv)
     if args.robust is not None and not 0 < args.robust < math.inf:
@@ -203,7 +176,7 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--false-loops takes a count, and no file")
     if args.loss and not args.robust:
         parser.error("--loss needs --robust")
-    robust = Robust(args.robust, args.loss or "geman-mcclure") if args.robust else None
+    robust = LOSSES[args.loss or "geman-mcclure"](args.robust) if args.robust else None
 
     with graph_command.one_line_errors():
         if args.graph:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from support import g2o, graphs
+import torch_lie_momentum as tlm
+from support import g2o, graphs, runs
 
 
 def parser(description: str, out: str, steps: int) -> argparse.ArgumentParser:
@@ -42,6 +44,17 @@ def read(args: argparse.Namespace) -> graphs.Graph:
     if (count := int(graphs.components(graph).max()) + 1) > 1:
         print(f"note: the graph has {count} components, each with its own anchor", file=sys.stderr)
     return graph
+
+
+def run(opt: tlm.LieLeastSquares, steps: int, log: tlm.TensorBoardLogger) -> str:
+    """Up to `steps` iterations, with a record in the log after every ten. Returns the status."""
+    for done in runs.progress(math.ceil(steps / 10), ends_early=True):
+        for group in opt.param_groups:
+            group["max_iter"] = min(10, steps - 10 * done)
+        log(opt.step())
+        if opt.status != "max_iter":
+            break
+    return opt.status
 
 
 @contextmanager

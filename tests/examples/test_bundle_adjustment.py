@@ -6,7 +6,6 @@ import lzma
 import tarfile
 
 import pytest
-import torch
 
 import bundle_adjustment
 import torch_lie_momentum as tlm
@@ -104,16 +103,8 @@ def test_a_run_that_has_not_converged_says_so(run, small):
 
 
 @pytest.mark.slow
-def test_ctrl_c_writes_the_best_scene_so_far(run, small, tmp_path, monkeypatch):
-    backward, seen = torch.Tensor.backward, []
-
-    def interrupted(loss):
-        if len(seen) == 3:
-            raise KeyboardInterrupt
-        seen.append(loss.item())
-        backward(loss)
-
-    monkeypatch.setattr(torch.Tensor, "backward", interrupted)
+def test_ctrl_c_writes_the_best_scene_so_far(run, small, tmp_path, ctrl_c_after):
+    seen = ctrl_c_after(2)
     with pytest.raises(SystemExit, match="130"):
         run(bundle_adjustment, small)
     assert cost(bal.read(tmp_path / "optimized.txt")) == pytest.approx(min(seen))
@@ -128,3 +119,9 @@ def test_ladybug(public_graph, helped, evaluations, most):
     opt = tlm.LieLBFGS(groups, preconditioner=errors if helped else None)
     losses = solve(opt, errors, 1 if helped else 10)
     assert losses[0] == pytest.approx(120_650.54, abs=0.01) and min(losses[:evaluations]) < most
+
+
+@pytest.mark.slow
+def test_the_example_converges_on_ladybug(run, public_graph):
+    output = run(bundle_adjustment, public_graph(LADYBUG))
+    assert change("cost", output)[1] < 7649 and "not converged" not in output

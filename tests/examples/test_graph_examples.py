@@ -107,7 +107,8 @@ def test_pose_graph_reaches_gtsams_cost(solved, public_graph, name, tmp_path):
 def test_lbfgs_alone_solves_sphere2500s_poses_in_400_evaluations(public_graph):
     graph = g2o.read(public_graph("sphere2500.g2o"))
     poses = torch.nn.Parameter(graph.poses.clone())
-    losses = solve(tlm.LieLBFGS([poses], manifold="se3"), lambda: pose_graph.cost(poses, graph), 20)
+    errors = tlm.Residuals(pose_graph.Errors(graph), *((poses, ends) for ends in graph.edges.T))
+    losses = solve(tlm.LieLBFGS([poses], manifold="se3"), errors, 20)
     assert min(losses[:400]) < COSTS["sphere2500.g2o"] * (1 + 1e-4)
 
 
@@ -232,10 +233,9 @@ def test_a_run_that_has_not_converged_says_so(run, example, flags):
     assert "not converged" in run(example, *flags)
 
 
-@both
 @pytest.mark.slow
-def test_ctrl_c_writes_the_best_poses_so_far(solved, example, tmp_path, monkeypatch):
-    cost, backward, seen = example.cost, torch.Tensor.backward, []
+def test_ctrl_c_writes_the_best_rotations_so_far(solved, tmp_path, monkeypatch):
+    backward, seen = torch.Tensor.backward, []
 
     def interrupted(loss):
         if len(seen) == 4:
@@ -246,7 +246,18 @@ def test_ctrl_c_writes_the_best_poses_so_far(solved, example, tmp_path, monkeypa
     g2o.write(synthetic.helix(3, 8)[0], tmp_path / "in.g2o")
     monkeypatch.setattr(torch.Tensor, "backward", interrupted)
     with pytest.raises(SystemExit, match="130"):
-        solved(example, tmp_path / "in.g2o", "--start", "file")
+        solved(rotation_averaging, tmp_path / "in.g2o", "--start", "file")
     written = g2o.read(tmp_path / "out.g2o")
-    poses = written.poses if example is pose_graph else written.poses[:, :3, :3]
-    assert cost(poses, written).item() == pytest.approx(min(seen)) and min(seen) < seen[0]
+    found = rotation_averaging.cost(written.poses[:, :3, :3], written).item()
+    assert found == pytest.approx(min(seen)) and min(seen) < seen[0]
+
+
+@pytest.mark.slow
+def test_ctrl_c_writes_the_best_poses_so_far(solved, tmp_path, ctrl_c_after):
+    g2o.write(synthetic.helix(3, 8)[0], tmp_path / "in.g2o")
+    seen = ctrl_c_after(2)
+    with pytest.raises(SystemExit, match="130"):
+        solved(pose_graph, tmp_path / "in.g2o", "--start", "file")
+    written = g2o.read(tmp_path / "out.g2o")
+    assert pose_graph.cost(written.poses, written).item() == pytest.approx(min(seen))
+    assert min(seen) < seen[0]

@@ -1,0 +1,23 @@
+import pytest
+
+from torch_lie_momentum.least_squares.iterations import Iterations
+
+
+@pytest.fixture
+def ctrl_c_after(monkeypatch):
+    """Interrupts LieLeastSquares after some iterations. Its list gets the loss after each."""
+
+    def arm(count):
+        iterate, losses = Iterations.iterate, []
+
+        def interrupted(self, now, tolerance):
+            if len(losses) == count:
+                raise KeyboardInterrupt
+            result = iterate(self, now, tolerance)
+            losses.append(result[0].model.losses.sum().item())
+            return result
+
+        monkeypatch.setattr(Iterations, "iterate", interrupted)
+        return losses
+
+    return arm
