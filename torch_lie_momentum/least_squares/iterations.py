@@ -131,6 +131,7 @@ class Iterations:
         self._solver.assemble(model.jacobians)
         failed = self._solver.factor(damping)
         whole_step = self._solver.solve(-model.gradient)
+        self._solver.release()
         resolution = self._space.magnitudes(now.point) * self._space.eps
         is_taken = self._layout.free & (whole_step.abs() > _LEAST_STEP * resolution)
         step = where(is_taken, whole_step, 0)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numba
-from numba import uint64
 
 from .compiler import cached
 
-_MATRICES, _INDICES = numba.float64[:, :, ::1], numba.int64[::1]
+# Unsigned indices spare the test for negative ones.
+_MATRICES, _INDICES = numba.float64[:, :, ::1], numba.uint32[::1]
 
 
 def compile_block_products(first_width: int, second_width: int) -> Any:
@@ -17,8 +17,7 @@ def compile_block_products(first_width: int, second_width: int) -> Any:
 
     def kernel(sums: Any, blocks: Any, first: Any, left: Any, second: Any, right: Any) -> None:
         for pair in range(len(blocks)):
-            # Unsigned indices spare the test for negative ones.
-            block, a, b = uint64(blocks[pair]), uint64(left[pair]), uint64(right[pair])
+            block, a, b = blocks[pair], left[pair], right[pair]
             for k in range(first.shape[1]):
                 for i in range(first_width):
                     factor = first[a, k, i]

@@ -40,8 +40,13 @@ class BlockSums:
         self.first_nodes, self.second_nodes = np.divmod(keys, base)
         self.shape = first.width, second.width
         pairs = Pairs(blocks, first.places[left], second.places[right])
-        self._kernel: Any = _kernel(len(blocks), self.shape) if device.type == "cpu" else None
-        self._pairs = pairs if self._kernel else Chunks(pairs, self.shape, device)
+        fits = max(each.max(initial=0) for each in pairs) < 2**32
+        self._kernel: Any = fits and device.type == "cpu" and _kernel(len(blocks), self.shape)
+        self._pairs: Pairs | Chunks
+        if self._kernel:
+            self._pairs = Pairs(*(each.astype(np.uint32) for each in pairs))
+        else:
+            self._pairs = Chunks(pairs, self.shape, device)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """``(blocks, first's width, second's width)``."""

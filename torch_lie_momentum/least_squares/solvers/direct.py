@@ -56,8 +56,15 @@ class Direct:
         self._values = self._own_blocks = torch.empty(0)
         self._link_blocks: list[Tensor] = []
 
+    def release(self) -> None:
+        """Frees its largest numbers, until the next `assemble`."""
+        self._link_blocks = []
+        if self._elimination:
+            self._elimination.scaled_links = []
+
     def assemble(self, jacobians: Sequence[Tensor]) -> None:
         """From a Jacobian ``(rows, columns, m, width)`` for each slot."""
+        self.release()
         self._values = self._matrix.zeros()
         for product, places in zip(self._kept, self._places, strict=True):
             self._values.index_add_(0, places, product.blocks(jacobians).flatten())

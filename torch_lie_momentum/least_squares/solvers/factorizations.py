@@ -67,6 +67,7 @@ class Band:
     def factor(self, upper: Any) -> bool:
         from scipy.linalg.lapack import dpbtrf
 
+        self._factor = None  # to free it first
         band = np.zeros(self._shape)
         band.ravel()[self._entries] = upper.data
         # More threads gain nothing here. They would go on spinning, and hold up torch's.

@@ -23,6 +23,9 @@ class Iterative:
         self._jacobians: Sequence[Tensor] = []
         self._diagonal = self._damping = torch.empty(0)
 
+    def release(self) -> None:
+        self._jacobians = []
+
     def assemble(self, jacobians: Sequence[Tensor]) -> None:
         self._jacobians, self._diagonal = jacobians, products.diagonal(self._layout, jacobians)
 

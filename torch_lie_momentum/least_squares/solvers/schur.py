@@ -90,7 +90,8 @@ class Elimination:
         self.inverse_roots = torch.linalg.solve_triangular(roots, eye, upper=False).contiguous()
         self.scaled_links = []
         for each in self.links:
-            blocks = torch.cat([links[i] for i in each.sources])
+            parts = [links[i] for i in each.sources]
+            blocks = torch.cat(parts) if parts[1:] else parts[0]
             self.scaled_links.append(self.inverse_roots.index_select(0, each.eliminated) @ blocks)
         return info != 0
 
