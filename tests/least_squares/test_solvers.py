@@ -11,11 +11,11 @@ from scipy import sparse
 from tests.support.helpers import F64, close
 from torch_lie_momentum import Residuals
 from torch_lie_momentum.groups.euclidean import Numbers
-from torch_lie_momentum.least_squares import products
+from torch_lie_momentum.least_squares import loops, products
 from torch_lie_momentum.least_squares.layout import Layout, Variable
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
-from torch_lie_momentum.least_squares.solvers import block_sums, fill, pattern
+from torch_lie_momentum.least_squares.solvers import fill, pattern
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
 from torch_lie_momentum.least_squares.solvers.sparse import Sparse
 
@@ -79,13 +79,17 @@ every_shape = pytest.mark.parametrize("make", [mixture, cameras_and_points])
 @pytest.mark.parametrize("way", ["chunks", "iterative", "kernel"])
 def test_the_solution_is_the_dense_one(make, way, monkeypatch):
     if way == "kernel":
-        monkeypatch.setattr(block_sums, "_WORTH_A_KERNEL", 500)
+        monkeypatch.setattr(loops, "_WORTH_A_KERNEL", 500)
     layout, problems, solver = make()
     iterative = way == "iterative"
     solver = Iterative(layout, problems) if iterative else solver
     for _ in range(2):
         jacobians, dense = random_jacobians(layout)
         damping, vector = torch.rand(layout.size, dtype=F64) + 1, layout.zeros().normal_()
+        ones = [torch.ones(len(each), 2, dtype=F64) for each in jacobians]
+        gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, ones)
+        close(gradient, dense.sum(0))
+        close(diagonal, products.diagonal(layout, jacobians))
         solver.assemble(jacobians)
         assert not solver.factor(damping).any()
         expected = torch.linalg.solve(dense.T @ dense + damping.diag(), vector * layout.free)

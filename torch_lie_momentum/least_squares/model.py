@@ -39,10 +39,10 @@ def model_of(layout: Layout, problems: Problems, linearized: Sequence[Linearized
             values = values * weights(each.slopes, each.residuals, slots[0])
         jacobians += each.jacobians
         residuals += [values] * len(slots)
-    gradient = products.transposed_times(layout, jacobians, residuals)
+    gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
     by_row = torch.cat(row_losses)
     losses = problems.total(by_row, problems.of_row)
-    return Model(jacobians, by_row, losses, gradient, products.diagonal(layout, jacobians))
+    return Model(jacobians, by_row, losses, gradient, diagonal)
 
 
 def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Problems) -> Model:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from . import loops
 from .layout import Layout, Slot
 
 # An op for each of this many numbers in a row is quicker than a reduction over so few.
@@ -53,6 +54,22 @@ def transposed_times(
 def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:
     """That of JᵀJ, except that a node which one row takes twice counts as two."""
     return scattered(layout, map(_squared_columns, jacobians))
+
+
+def gradient_and_diagonal(
+    layout: Layout, jacobians: Sequence[Tensor], residuals: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """`transposed_times` and `diagonal`, which a kernel gives in one pass."""
+    slots = layout.all_slots()
+    count = sum(slot.indices.numel() for slot in slots)
+    kernels = [loops.kernel("column_sums", (s.span.width,), count, layout.device) for s in slots]
+    if not all(kernels):
+        return transposed_times(layout, jacobians, residuals), diagonal(layout, jacobians)
+    pulls, squares = layout.zeros(), layout.zeros()
+    for kernel, slot, jacobian, values in zip(kernels, slots, jacobians, residuals, strict=True):
+        tensors = slot.span.of(pulls), slot.span.of(squares), slot.indices, jacobian, values
+        kernel(*(tensor.contiguous().numpy() for tensor in tensors))
+    return pulls, squares
 
 
 def _squared_columns(jacobian: Tensor) -> Tensor:

@@ -8,12 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import loading
+from .. import loops
 from . import runs
 from .chunks import Chunks, Pairs
-
-# Fewer pairs are not worth a compiler, and wider products are quicker as matmuls.
-_WORTH_A_KERNEL, _WIDEST_IN_A_KERNEL = 1 << 13, 16
 
 
 class Items(NamedTuple):
@@ -41,7 +38,7 @@ class BlockSums:
         self.shape = first.width, second.width
         pairs = Pairs(blocks, first.places[left], second.places[right])
         fits = max(each.max(initial=0) for each in pairs) < 2**32
-        self._kernel: Any = fits and device.type == "cpu" and _kernel(len(blocks), self.shape)
+        self._kernel: Any = fits and loops.kernel("block_products", self.shape, len(blocks), device)
         self._pairs: Pairs | Chunks
         if self._kernel:
             self._pairs = Pairs(*(each.astype(np.uint32) for each in pairs))
@@ -74,15 +71,3 @@ def _ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     least = keys.min()
     is_there = np.bincount(keys - least) > 0  # far quicker than sorting
     return np.flatnonzero(is_there) + least, (is_there.cumsum(dtype=np.int64) - 1)[keys - least]
-
-
-def _kernel(pairs: int, shape: tuple[int, int]) -> Any:
-    if pairs < _WORTH_A_KERNEL or max(shape) > _WIDEST_IN_A_KERNEL:
-        return None
-
-    def make() -> Any:
-        from ...kernels.cpu.block_products import compile_block_products
-
-        return compile_block_products(*shape)
-
-    return loading.load_or_warn(("block products", shape), False, make)
