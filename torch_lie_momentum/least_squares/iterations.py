@@ -99,7 +99,7 @@ class Iterations:
         goes_on = now.goes_on & ~ends
         verdict = verdict._replace(moves=verdict.moves & goes_on)
         step = where(spread(verdict.moves), step, 0)
-        turns_far = self._problems.largest((step - self._space.shifts(step)).abs()) > _LONG_TURN
+        turns_far = self._turns_far_for_little(step, now.scale)
         flags = torch.stack([verdict.moves, turns_far, goes_on]).any(1)
         any_moves, any_turns_far, any_goes_on = flags.tolist()
 
@@ -160,6 +160,12 @@ class Iterations:
         """Rounding changes the residuals by squares that add up to `shake`."""
         by_chance = (2 * remaining * shake / self._numbers).sqrt()
         return shake / 2 + by_chance + self._loss_eps * remaining
+
+    def _turns_far_for_little(self, step: Tensor, scale: Tensor) -> Tensor:
+        """A quick test for `_without_idle_turns`, by the diagonal alone."""
+        turns, total = step - self._space.shifts(step), self._problems.total
+        is_minor = total(scale * turns.square()) < 0.01 * total(scale * step.square())
+        return is_minor & (self._problems.largest(turns.abs()) > _LONG_TURN)
 
     def _without_idle_turns(
         self, model: Model, step: Tensor, proposal: Proposal, turns_far: Tensor

@@ -17,7 +17,7 @@ from torch import Tensor, where
 LEAST_DAMPING = 1e-14
 # Unless it holds real gains back, this much keeps rounding from driving steps along a free gauge.
 _USUAL_LEAST = 1e-12
-_CAREFUL, _HOPELESS = 1e-4, 1e30
+_CAREFUL, _HOPELESS = 1e-5, 1e30
 _FASTEST_EASING, _FASTEST_GROWTH = 1e-2, 16
 _LEAST_GAIN = 1e-2  # of the promise
 # The noise is a rough figure. A fall this many times as large is real.

@@ -193,7 +193,7 @@ def test_it_is_logged(tmp_path):
     angles = se3.log(se3.between(before, scene.poses))[:, :3].norm(dim=1)
     (gradient,) = torch.autograd.grad(scene.residuals()(), scene.poses)
     norm = tlm.SE3().norm(scene.poses, tlm.SE3().egrad2rgrad(scene.poses, gradient)).norm()
-    assert found["group0/converged"] == 0.25 and 1e-6 < found["group0/damping"] < 1e-4
+    assert found["group0/converged"] == 0.25 and 1e-7 < found["group0/damping"] < 1e-5
     assert found["group0/step_angle"] == pytest.approx(angles.max().item())
     assert found["group0/grad_norm"] == pytest.approx(norm.item()) and "group0/lr" not in found
 
