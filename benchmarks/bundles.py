@@ -9,16 +9,12 @@ from __future__ import annotations
 
 import argparse
 import bisect
-import contextlib
 import dataclasses
-import math
-import multiprocessing
-import statistics
+import functools
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import gtsam
 import numpy as np
@@ -26,8 +22,10 @@ import pycolmap
 import torch
 from torch import Tensor
 
+import contests
 import measure
 import torch_lie_momentum as tlm
+from contests import Run
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
@@ -38,17 +36,7 @@ from support.bal import Scene
 # A BAL camera looks along −z with y up. The peers' look along z with y down.
 FLIP = torch.diag(torch.tensor([1.0, -1, -1, 1], dtype=torch.float64))
 MIRROR = np.array([1.0, -1])
-MOST_ITERATIONS, TURNS = 100, 3
-
-
-class Run(NamedTuple):
-    cost: float
-    seconds: float
-    count: str
-
-
-class Enough(Exception):
-    pass
+MOST_ITERATIONS = 100
 
 
 def cost(scene: Scene) -> float:
@@ -62,24 +50,9 @@ def in_front(scene: Scene) -> Scene:
     return dataclasses.replace(scene, **{name: getattr(scene, name)[kept] for name in parts})
 
 
-def ours(start: Scene, helped: bool, target: float = 0, most: float = math.inf) -> Run:
-    began, losses = time.perf_counter(), []
+def optimizer(start: Scene) -> tlm.LieLeastSquares:
     scene, groups = bundle_adjustment.trainable(start)
-    errors = bundle_adjustment.residuals(scene)
-    opt = tlm.LieLBFGS(groups, preconditioner=errors if helped else None)
-
-    def closure() -> Tensor:
-        loss = errors()
-        losses.append(loss.item())
-        if losses[-1] <= target or len(losses) >= most:
-            raise Enough
-        loss.backward()
-        return loss
-
-    with contextlib.suppress(Enough):
-        while opt.status in (None, "max_iter"):
-            opt.step(closure)
-    return Run(min(losses), time.perf_counter() - began, f"{len(losses)} evaluations")
+    return tlm.LieLeastSquares(groups, bundle_adjustment.residuals(scene), tolerance=1e-6)
 
 
 def with_result(start: Scene, to_cameras: list, lenses: list, points: list) -> Scene:
@@ -113,8 +86,8 @@ def by_gtsam(scene: Scene, target: float) -> Run:
     options.setMaxIterations(MOST_ITERATIONS)
 
     began = time.perf_counter()
-    optimizer = gtsam.LevenbergMarquardtOptimizer(factors, values, options)
-    values = optimizer.optimize()
+    solver = gtsam.LevenbergMarquardtOptimizer(factors, values, options)
+    values = solver.optimize()
     seconds = time.perf_counter() - began
     points[seen_points] = [values.atPoint3(point_key(j)) for j in seen_points]
     cameras = [values.atPinholeCameraCal3Bundler(camera_key(i)) for i in range(len(scene.poses))]
@@ -124,7 +97,7 @@ def by_gtsam(scene: Scene, target: float) -> Run:
         [[lens.fx(), lens.k1(), lens.k2()] for lens in (c.calibration() for c in cameras)],
         list(points),
     )
-    return Run(cost(result), seconds, f"{optimizer.iterations()} iterations")
+    return Run(cost(result), seconds, solver.iterations())
 
 
 def by_ceres(scene: Scene, iterations: int) -> Run:
@@ -160,7 +133,7 @@ def by_ceres(scene: Scene, iterations: int) -> Run:
         [model.camera(i).params[[0, 3, 4]] for i in images],
         [model.point3D(j).xyz for j in ids],
     )
-    return Run(cost(result), seconds, f"{iterations} iterations")
+    return Run(cost(result), seconds, iterations)
 
 
 def iterations_of_ceres(scene: Scene, target: float) -> int:
@@ -184,22 +157,64 @@ def copies(scene: Scene, count: int) -> Scene:
     )
 
 
-def footprint(path: Path, count: int, target: float, most: float) -> list[str]:
-    ours(bundle_adjustment.courtyard(), True, most=2)  # loads the kernels
-    scene = copies(in_front(bal.read(path)), count)
-    return measure.footprint(lambda: ours(scene, True, count * target, most))
+def sequence(cameras: int) -> Scene:
+    """A walk along a wall. Each of its points is seen by six cameras in a row."""
+    generator = torch.Generator().manual_seed(0)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    first_seen = torch.arange(cameras - 5).repeat_interleave(20)
+    camera_of = (first_seen[:, None] + torch.arange(6)).flatten()
+    point_of = torch.arange(len(first_seen)).repeat_interleave(6)
+    along = torch.tensor([0.5, 0, 0], dtype=torch.float64)
+    points = (
+        noise(len(first_seen), 3) + (first_seen[:, None] + 2.5) * along + torch.tensor([0, 0, -8])
+    )
+    turns = tlm.so3.exp(0.05 * noise(cameras, 3))
+    to_world = se3.from_parts(
+        turns, torch.arange(cameras)[:, None] * along + 0.1 * noise(cameras, 3)
+    )
+    lenses = torch.tensor([500.0, 0, 0], dtype=torch.float64).repeat(cameras, 1)
+    poses = se3.inverse(to_world)
+    pixels = bundle_adjustment.project(poses[camera_of], lenses[camera_of], points[point_of])
+    return Scene(
+        poses=se3.compose(se3.exp(0.005 * noise(cameras, 6)), poses),
+        lenses=lenses,
+        points=points + 0.05 * noise(*points.shape),
+        camera_of=camera_of,
+        point_of=point_of,
+        pixels=pixels + 0.3 * noise(*pixels.shape),
+    )
 
 
-def growth(path: Path, target: float) -> str:
-    rows = []
-    for count in (1, 10):
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            # The second evaluation comes right after the first factorization.
-            whole, once = (pool.apply(footprint, (path, count, target, most)) for most in (200, 2))
-            pool.close()
-            pool.join()  # pycolmap prints a stack trace if it is terminated
-        rows.append([f"{count}×", *whole, *once])
-    return measure.table(["size", "seconds", "MB", "one factorization: seconds", "MB"], rows)
+@contests.without_cholmod()
+def footprint(make_scene: Callable[[], Scene], iterations: int) -> list[str]:
+    contests.by_least_squares(lambda: optimizer(bundle_adjustment.courtyard()), 1)  # the kernels
+    scene, runs = make_scene(), []
+    figures = measure.footprint(
+        lambda: runs.append(contests.by_least_squares(lambda: optimizer(scene), iterations))
+    )
+    return [f"{len(scene.pixels):,}", *figures, f"{cost(scene):,.0f} to {runs[0].cost:,.0f}"]
+
+
+def ladybugs(path: Path, count: int) -> Scene:
+    return copies(in_front(bal.read(path)), count)
+
+
+def growth(path: Path, iterations: int) -> str:
+    scenes = {
+        "the file": functools.partial(ladybugs, path, 1),
+        "ten times its points": functools.partial(ladybugs, path, 10),
+        "a sequence of 2,000 cameras": functools.partial(sequence, 2000),
+    }
+    rows = [
+        [name, *contests.in_a_new_process(footprint, make, iterations)]
+        for name, make in scenes.items()
+    ]
+    return measure.table(
+        [f"{iterations} iterations", "observations", "seconds", "MB", "cost"], rows
+    )
 
 
 def main() -> None:
@@ -208,24 +223,21 @@ def main() -> None:
     parser.add_argument("--target", type=float, default=7621, help="the cost to time; Ladybug's")
     args = parser.parse_args()
     scene, target = in_front(bal.read(args.problem)), args.target
-    ours(scene, True, most=2)  # loads the kernels
-    iterations = iterations_of_ceres(scene, target)
-    contestants: dict[str, Callable[[], Run]] = {
-        "ours, with `Residuals`": lambda: ours(scene, True, target, 500),
-        "ours, with no preconditioner": lambda: ours(scene, False, target, 500),
-        "Ceres, through pycolmap": lambda: by_ceres(scene, iterations),
+    make = functools.partial(optimizer, scene)
+    our_count, ceres_count = (
+        contests.iterations_to(target, make),
+        iterations_of_ceres(scene, target),
+    )
+    contestants = {
+        "ours": lambda: contests.by_least_squares(make, our_count),
+        "Ceres": lambda: by_ceres(scene, ceres_count),
         "GTSAM": lambda: by_gtsam(scene, target),
+        "`LieLBFGS`": lambda: contests.by_lbfgs(make, target),
     }
-    turns = [{name: run() for name, run in contestants.items()} for _ in range(TURNS)]
-    times = {name: statistics.median(turn[name].seconds for turn in turns) for name in contestants}
-    first = next(iter(times.values()))
-    rows = [
-        [name, f"{run.cost:,.0f}", run.count, f"{times[name]:.1f}", f"{times[name] / first:.2f}×"]
-        for name, run in turns[0].items()
-    ]
-    header = ["", "cost", "after", "seconds", "÷ the first row's"]
-    print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
-    print(growth(args.problem, args.target))
+    ours, *others = contests.in_turns(contestants, target, turns=5).values()
+    row = [contests.cell(ours), *(contests.cell(run, ours) for run in others)]
+    print(measure.machine(), measure.table(list(contestants), [row]), sep="\n\n", flush=True)
+    print(growth(args.problem, our_count))
 
 
 if __name__ == "__main__":

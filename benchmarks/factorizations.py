@@ -1,6 +1,6 @@
-"""qdldl, which LieLBFGS factors with, beside SciPy's splu, on the examples' own matrices.
+"""The sparse factorizations of the normal equations beside SciPy's splu, on pose graphs.
 
-Both get the ordering that qdldl has chosen, so neither time includes finding it.
+splu gets the ordering that qdldl has chosen, so that no time includes finding one.
 """
 
 from __future__ import annotations
@@ -11,49 +11,42 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-import bundles
+import contests
 import measure
 import pose_graphs
+from torch_lie_momentum.least_squares.solvers.factorizations import Band, Cholmod, Qdldl
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from support import bal, g2o
+from support import g2o
 
 
 def first_matrix(path: Path) -> sparse.csc_matrix:
     """The upper triangle of the first that the optimizer factors."""
-    with mock.patch("qdldl.Solver", wraps=qdldl.Solver) as spy:
-        if path.suffix == ".g2o":
-            pose_graphs.factor_once(g2o.read(path))
-        else:  # the second evaluation comes right after the first factorization
-            bundles.ours(bal.read(path), helped=True, most=2)
-    return spy.call_args_list[0].args[0]
+    with mock.patch.object(Cholmod, "factor", autospec=True, side_effect=Cholmod.factor) as spy:
+        contests.by_least_squares(lambda: pose_graphs.optimizer(g2o.read(path)), 1)
+    return spy.call_args.args[1]
 
 
 def row(path: Path) -> list[str]:
     upper = first_matrix(path)
-    solver = qdldl.Solver(upper, upper=True)
-    _, _, order = solver.factors()
+    libraries = {"qdldl": Qdldl(), "band": Band(upper), "CHOLMOD": Cholmod(upper)}
+    steps = {name: functools.partial(each.factor, upper) for name, each in libraries.items()}
+    order = qdldl.Solver(upper, upper=True).factors()[2]
     ordered = (upper + sparse.triu(upper, 1).T)[order][:, order].tocsc()
     without_pivoting = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    by_splu = functools.partial(splu, ordered, "NATURAL", **without_pivoting)
-    by_qdldl = functools.partial(solver.update, upper, upper=True)
-
-    vector = ordered @ np.ones(len(order))
-    assert np.allclose(ordered @ by_splu().solve(vector), vector, atol=1e-6 * abs(vector).max())
-    ours, theirs = measure.seconds({"qdldl": by_qdldl, "splu": by_splu}, 5, cycle=1).values()
-    return [path.name, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.1f}×"]
+    steps["splu"] = functools.partial(splu, ordered, "NATURAL", **without_pivoting)
+    return [path.name, *(f"{time:.3f}" for time in measure.seconds(steps, 5, cycle=1).values())]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", type=Path, nargs="+", help="g2o or BAL files")
-    rows = [row(path) for path in parser.parse_args().files]
-    header = ["", "qdldl, seconds", "splu", "splu ÷ qdldl"]
+    parser.add_argument("graphs", type=Path, nargs="+", help="g2o files")
+    rows = [row(path) for path in parser.parse_args().graphs]
+    header = ["seconds", "qdldl", "band", "CHOLMOD", "splu"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n")
 
 

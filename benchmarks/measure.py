@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import gc
 import itertools
 import platform
 import re
@@ -97,8 +99,11 @@ def footprint(function: Step) -> list[str]:
     def peak() -> float:  # getrusage would count the parent process's too
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or memory that is already free would hide some growth
+    Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from the present use
     before = peak()
-    return [f"{_mean(function, 1):.1f}", f"{peak() - before:.0f}"]
+    return [f"{_mean(function, 1):.2f}", f"{peak() - before:.0f}"]
 
 
 def ops(step: Step) -> list[int]:

@@ -8,57 +8,31 @@ finding the start or building the problem.
 from __future__ import annotations
 
 import argparse
-import contextlib
 import dataclasses
+import functools
 import math
-import multiprocessing
-import statistics
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import gtsam
-from torch import Tensor
 
+import contests
 import measure
+import torch_lie_momentum as tlm
+from contests import Run
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import pose_graph
 from support import chordal, g2o, graphs, synthetic
 
-TURNS = 5
 CLOSE_ENOUGH = 1 + 1e-6
 
 
-class Run(NamedTuple):
-    cost: float
-    seconds: float
-    count: int  # of our evaluations, or of GTSAM's iterations
-
-
-class Enough(Exception):
-    pass
-
-
-def ours(graph: graphs.Graph, target: float = 0) -> Run:
-    solver, losses = pose_graph.Solver(graph), []
-    errors = solver.opt.preconditioner = solver.residuals(graph, None)
-
-    def closure() -> Tensor:
-        loss = errors()
-        losses.append(loss.item())
-        if losses[-1] <= target:
-            raise Enough
-        loss.backward()
-        return loss
-
-    began = time.perf_counter()
-    with contextlib.suppress(Enough):
-        while solver.opt.status in (None, "max_iter"):
-            solver.opt.step(closure)
-    return Run(min(losses), time.perf_counter() - began, len(losses))
+def optimizer(graph: graphs.Graph) -> tlm.LieLeastSquares:
+    solver = pose_graph.Solver(graph)
+    solver.opt.residuals = solver.residuals(graph, None)
+    return solver.opt
 
 
 def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
@@ -88,48 +62,36 @@ def started(graph: graphs.Graph) -> graphs.Graph:
     return dataclasses.replace(graph, poses=chordal.poses(graph))
 
 
-def contest(path: Path) -> list[object]:
+def contest(path: Path) -> list[str]:
     graph = started(g2o.read(path))
-    target = ours(graph).cost * CLOSE_ENOUGH
-    our_runs, their_runs = [], []
-    for _ in range(TURNS):
-        our_runs.append(ours(graph, target))
-        their_runs.append(by_gtsam(path, graph, target))
-    if max(run.cost for run in our_runs + their_runs) > target:
-        raise RuntimeError(f"a run on {path.name} ended above the cost {target}")
-    a, b = (statistics.median(run.seconds for run in runs) for runs in (our_runs, their_runs))
-    counts = our_runs[0].count, their_runs[0].count
-    return [path.name, *counts, f"{a:.3f}", f"{b:.3f}", f"{b / a:.2f}×"]
+    make = functools.partial(optimizer, graph)
+    target = contests.by_least_squares(make, 100).cost * CLOSE_ENOUGH
+    ours = functools.partial(contests.by_least_squares, make, contests.iterations_to(target, make))
+    contestants = {
+        "default": contests.without_cholmod()(ours),
+        "cholmod": ours,
+        "gtsam": lambda: by_gtsam(path, graph, target),
+    }
+    default, cholmod, peer = contests.in_turns(contestants, target, turns=9).values()
+    ratios = (f"**{peer.seconds / run.seconds:.2f}×**" for run in (default, cholmod))
+    return [path.stem, *map(contests.cell, (default, cholmod, peer)), *ratios]
 
 
-def factor_once(graph: graphs.Graph) -> None:
-    """One iteration, which is mostly that."""
-    solver = pose_graph.Solver(graph)
-    solver.run(graph, graph.poses, 1, lambda loss: None)
-
-
-def footprint(function: Callable[[graphs.Graph], Any], laps: int) -> list[str]:
-    function(started(synthetic.helix(2)[0]))
-    graph = started(synthetic.helix(laps, 50)[0])
-    return measure.footprint(lambda: function(graph))
-
-
-def growth() -> str:
-    rows = []
-    for laps in (50, 150, 500):
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            whole, once = (pool.apply(footprint, (each, laps)) for each in (ours, factor_once))
-        rows.append([f"{50 * laps:,}", *whole, *once])
-    return measure.table(["poses", "seconds", "MB", "one factorization: seconds", "MB"], rows)
+@contests.without_cholmod()
+def footprint(laps: int) -> list[str]:
+    optimizer(started(synthetic.helix(100, 50)[0])).step()  # loads the kernels
+    opt = optimizer(started(synthetic.helix(laps, 50)[0]))
+    return [*measure.footprint(opt.step), str(max(state["step"] for state in opt.state.values()))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graphs", type=Path, nargs="*", help="g2o files")
     rows = [contest(path) for path in parser.parse_args().graphs]
-    header = ["", "our evaluations", "GTSAM's iterations", "our seconds", "GTSAM's", "GTSAM ÷ ours"]
+    header = ["", "ours", "with CHOLMOD", "GTSAM", "GTSAM ÷ ours", "÷ with CHOLMOD"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
-    print(growth())
+    rows = [[f"{50 * n:,}", *contests.in_a_new_process(footprint, n)] for n in (50, 500)]
+    print(measure.table(["poses on a helix", "seconds", "MB", "iterations"], rows))
 
 
 if __name__ == "__main__":
