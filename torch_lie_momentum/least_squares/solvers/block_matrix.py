@@ -51,8 +51,15 @@ class BlockMatrix:
 
     def places(self, sums: BlockSums) -> Tensor:
         """Where their numbers lie among its values."""
-        places = self._pattern.places(sums.first_nodes, sums.second_nodes, sums.shape)
-        return self._tensor(places).flatten()
+        return self.places_of(sums.first_nodes, sums.second_nodes, sums.shape).flatten()
+
+    def places_of(self, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> Tensor:
+        """``(blocks, *shape)``, for blocks that it has."""
+        return self._tensor(self._pattern.places(first, second, shape))
+
+    def inverse(self) -> Tensor:
+        """The entries of the last factored matrix's inverse, in the places of its values."""
+        return torch.cat([solver.inverse().to(self._device) for solver in self._solvers])
 
     def _inward(self, vector: Tensor, padding: float) -> Tensor:
         inner = vector.new_full([self._pattern.size], padding)

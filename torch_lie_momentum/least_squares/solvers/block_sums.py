@@ -27,7 +27,7 @@ class BlockSums:
 
     def __init__(self, first: Items, second: Items, device: torch.device) -> None:
         """Of items with themselves, it leaves out the blocks below the diagonal."""
-        left, right = _sharing_a_row(first.rows, second.rows)
+        left, right = sharing_a_row(first.rows, second.rows)
         if first is second:
             kept = first.nodes[left] <= first.nodes[right]
             left, right = left[kept], right[kept]
@@ -56,7 +56,7 @@ class BlockSums:
         return sums
 
 
-def _sharing_a_row(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sharing_a_row(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All (i, j) with first[i] == second[j]."""
     counts = np.bincount(second, minlength=first.max(initial=0) + 1)
     partners = counts[first]

@@ -25,3 +25,9 @@ class Dense:
         columns = vector.view(-1, self._size, 1)
         halfway = torch.linalg.solve_triangular(self._factors, columns, upper=False)
         return torch.linalg.solve_triangular(self._factors.mT, halfway, upper=True).flatten()
+
+    def inverse(self) -> Tensor:
+        """In the order of the values."""
+        eye = torch.eye(self._size).to(self._factors)
+        roots = torch.linalg.solve_triangular(self._factors, eye, upper=False)
+        return (roots.mT @ roots).flatten()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import Layout, Slot
+from ..layout import Layout, Slot, Span
 from ..problems import Problems
 from . import schur
 from .block_matrix import BlockMatrix
@@ -94,6 +94,16 @@ class Direct:
         solution = self._matrix.solve(self._elimination.reduced(vector))
         self._elimination.complete(solution, vector)
         return solution
+
+    def inverse_blocks(self, span: Span) -> Tensor:
+        """Each node's block of the last factored matrix's inverse. It means nothing if not free."""
+        if self._elimination and span == self._elimination.span:
+            return self._elimination.inverse_blocks(self._matrix)
+        own = np.flatnonzero(self._problems.is_free[span.nodes])
+        nodes, shape = own + span.first_node, (span.width, span.width)
+        blocks = self._values.new_zeros(span.length, *shape)
+        blocks[own] = self._matrix.inverse().take(self._matrix.places_of(nodes, nodes, shape))
+        return blocks
 
 
 def _products(layout: Layout, problems: Problems, eliminated: int | None) -> list[_Product]:

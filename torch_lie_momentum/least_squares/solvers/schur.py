@@ -17,13 +17,15 @@ from torch import Tensor
 from ..layout import Layout
 from ..problems import Problems
 from . import runs
-from .block_sums import BlockSums, Items
+from .block_matrix import BlockMatrix
+from .block_sums import BlockSums, Items, sharing_a_row
 
 # Below this many unknowns, a problem is quicker to factor whole.
 _WORTH_IT = 48
 _WIDEST_NODE = 16
 # The complement has a product for each pair of a node's links.
 _MOST_LINKS = 256
+_PAIRS_AT_ONCE = 1 << 15
 
 
 def candidate(layout: Layout, problems: Problems) -> int | None:
@@ -115,6 +117,20 @@ class Elimination:
             pulls = blocks @ solution.take(each.unknowns)[..., None]
             own.index_add_(0, each.eliminated, -pulls[..., 0])
         self.span.of(solution).copy_((own[:, None] @ self.inverse_roots)[:, 0])
+
+    def inverse_blocks(self, matrix: BlockMatrix) -> Tensor:
+        """Its nodes' blocks of the inverse: L⁻ᵀ (I + Z Σ Zᵀ) L⁻¹, where Σ inverts `matrix`."""
+        inverse, roots = matrix.inverse(), self.inverse_roots
+        middle = torch.eye(self.span.width).to(roots).repeat(self.span.length, 1, 1)
+        links = list(zip(self.links, self.scaled_links, strict=True))
+        for (a, first), (b, second) in itertools.product(links, repeat=2):
+            pairs = np.stack(sharing_a_row(a.items.rows, b.items.rows))
+            for i, j in np.array_split(pairs, 1 + pairs.shape[1] // _PAIRS_AT_ONCE, axis=1):
+                shape = a.items.width, b.items.width
+                blocks = inverse.take(matrix.places_of(a.items.nodes[i], b.items.nodes[j], shape))
+                left, right = a.items.places[i], b.items.places[j]
+                middle.index_add_(0, a.eliminated[left], first[left] @ blocks @ second[right].mT)
+        return roots.mT @ middle @ roots
 
     def _scaled(self, vector: Tensor) -> Tensor:
         return (self.inverse_roots @ self.span.of(vector)[..., None])[..., 0]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import takahashi
 from .factorizations import Band, Cholmod, Qdldl
 
 
@@ -22,7 +23,7 @@ class Sparse:
         """The row of each value, and the length of each column."""
         from scipy import sparse
 
-        size = len(lengths)
+        size, self._rows, self._lengths = len(lengths), rows.astype(np.int32), lengths
         self._upper = np.flatnonzero(rows <= np.arange(size).repeat(lengths))
         starts = np.searchsorted(self._upper, np.append(0, lengths.cumsum()))
         values = np.zeros(len(self._upper))
@@ -45,6 +46,14 @@ class Sparse:
         if not self._is_factored:
             return torch.full_like(vector, torch.nan)
         return torch.from_numpy(self._factorization.solve(vector.cpu().numpy())).to(vector.device)
+
+    def inverse(self) -> Tensor:
+        """Its entries in the places of the values, on the host."""
+        if not self._is_factored:
+            return torch.full([len(self._rows)], torch.nan, dtype=torch.float64, device="cpu")
+        columns = np.arange(len(self._lengths)).repeat(self._lengths)
+        with _naming_the_factors(len(self._lengths)):
+            return torch.from_numpy(takahashi.inverse_at(self._matrix, self._rows, columns))
 
 
 def _factorization(upper: Any, suits_a_band: Callable[[], bool]) -> Band | Cholmod | Qdldl:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from ...engine import admission, checks, placement
 from ...engine.admission import Place
 from ...engine.state import State, Tails
 from ...groups.base import Group
+from ...least_squares.covariance import check_group
 from ...least_squares.layout import Variable, fixed_elements
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term, term_of
@@ -33,6 +35,23 @@ _NOTHING_MOVES = (
     "no input of the residuals is a parameter of this LieLeastSquares that needs a gradient, so "
     "nothing moved. Give Residuals the very tensors that the optimizer holds."
 )
+_UNDETERMINED = (
+    "the residuals do not determine {} of its {} rows, so their covariance has NaN. If the whole "
+    "scene is free to move, hold it with fixed= or a prior."
+)
+
+
+class _Beginning(NamedTuple):
+    terms: list[Term]
+    states: dict[Tensor, State]  # not adopted yet
+    run: Run | None  # None if no parameter takes part
+
+
+@contextmanager
+def _autograd_allowed() -> Iterator[None]:
+    """The Jacobians need it, and a caller's inference mode would forbid it."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class LieLeastSquares(Solver):
@@ -135,31 +154,23 @@ class LieLeastSquares(Solver):
         checks.check_no_capture()
         self._check_param_groups()
         self.status = None
-        terms = [*map(term_of, inputs.listed(self.residuals))]
-        # The Jacobians need autograd, which a caller's inference mode would forbid.
-        with torch.inference_mode(False), torch.no_grad():
-            return self._solve(terms)
+        with _autograd_allowed():
+            return self._solve()
 
-    def _solve(self, terms: list[Term]) -> Tensor:
-        trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
-        admitted = {id(place.param): self._admit(place) for place in trainable}
-        check_untied(trainable)
-        inputs.check_no_copies(terms, movable, self._held())
-        taken = {id(each.param) for term in terms for each in term.inputs}
-        movers = [_mover(p, admitted[key], terms) for key, p in movable.items() if key in taken]
-        run = None
-        if any(term.rows != 0 for term in terms) and movers:
-            run = Run(terms, movers, movable, self._cache)
-            self._warn_undeclared([mover.place for mover in movers if not mover.state["step"]])
-            if run.warning:
-                warn(run.warning)
+    def _solve(self) -> Tensor:
+        terms, states, run = self._begin()
         loss = run.loss if run else sum((term.loss() for term in terms), torch.zeros(()))
-        is_idle = taken.isdisjoint(admitted) and any(term.rows != 0 for term in terms)
+        taken = {id(each.param) for term in terms for each in term.inputs}
+        is_idle = taken.isdisjoint(map(id, states)) and any(term.rows != 0 for term in terms)
         if is_idle:
             warn(_NOTHING_MOVES)
+        if run:
+            self._warn_undeclared([mover.place for mover in run.movers if not mover.state["step"]])
+            if run.warning:
+                warn(run.warning)
 
-        for place in trainable:
-            self._adopt(place.param, admitted[id(place.param)].state)
+        for param, state in states.items():
+            self._adopt(param, state)
         if run is None:
             self.status, self._summary = "stalled" if is_idle else "converged", None
             return loss
@@ -167,9 +178,23 @@ class LieLeastSquares(Solver):
         try:
             status = run.iterate(options["max_iter"], options["tolerance"])
         finally:
-            self._summary = run.finish([self.state[mover.place.param] for mover in movers])
+            self._summary = run.finish([self.state[mover.place.param] for mover in run.movers])
         self.status = status
         return loss
+
+    def _begin(self) -> _Beginning:
+        """Checks everything, and evaluates the residuals. It changes nothing."""
+        terms = [*map(term_of, inputs.listed(self.residuals))]
+        trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
+        admitted = {id(place.param): self._admit(place) for place in trainable}
+        check_untied(trainable)
+        inputs.check_no_copies(terms, movable, self._held())
+        taken = {id(each.param) for term in terms for each in term.inputs}
+        movers = [_mover(p, admitted[key], terms) for key, p in movable.items() if key in taken]
+        states = {place.param: admitted[id(place.param)].state for place in trainable}
+        return _Beginning(
+            terms, states, Run(terms, movers, movable, self._cache) if movers else None
+        )
 
     def _held(self) -> set[int]:
         return {id(param) for options in self.param_groups for param in options["params"]}
@@ -188,23 +213,59 @@ class LieLeastSquares(Solver):
             param: one of its parameters, which is an input of the residuals.
         """
         rows = self._rows_of(param)
-        if not any(place.param is param for place in self._movable()):
+        if not self._moves(param):
             return torch.ones(rows, dtype=torch.bool, device=param.device)
         if "search" not in self.state.get(param, {}):
             return torch.zeros(rows, dtype=torch.bool, device=param.device)
         flags = memory.column(self.state[param], "has_converged", math.prod(rows))
         return flags.all(1).view(rows)
 
+    @torch_internals.never_traced
+    def covariance(self, param: Tensor) -> Tensor:
+        """How certain each row is where it stands: its block of (JᵀJ)⁻¹, under the robust weights.
+
+        That holds for residuals of unit variance. For a pose it is the covariance of
+        ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation or a quaternion that
+        of ``so3.log(R.mT @ truth)``. For ordinary weights it is that of their numbers, flattened.
+        It is zero for what is fixed, and NaN, with a warning, for what the residuals do not
+        determine.
+
+        Args:
+            param: one of its parameters, which is an input of the residuals.
+
+        Returns:
+            ``(rows, n, n)``, or ``(n, n)`` for a parameter that is passed whole.
+        """
+        rows, place = self._rows_of(param), self._place_of(param)
+        with place:
+            check_group(group := checks.checked_group(param, place.options))
+        with _autograd_allowed():
+            if self._moves(param) and (run := self._begin().run):
+                blocks = run.covariance(param).to(param.dtype.to_real()).to(param.device)
+            else:
+                size = math.prod(Variable(param, group, True, None).vector_shape[len(rows) :])
+                blocks = param.real.new_zeros(math.prod(rows), size, size)
+        if count := int(blocks.isnan().flatten(1).any(1).sum()):
+            warn(f"{place}: {_UNDETERMINED.format(count, len(blocks))}")
+        return blocks.view(*rows, *blocks.shape[1:])
+
+    def _moves(self, param: Tensor) -> bool:
+        return any(place.param is param for place in self._movable())
+
+    def _place_of(self, param: Tensor) -> Place:
+        for index, options in enumerate(self.param_groups):
+            for position, each in enumerate(options["params"]):
+                if each is param:
+                    return Place(options, index, position)
+        raise ValueError("param must be one of this optimizer's parameters, and no copy of one")
+
     def _rows_of(self, param: Tensor) -> tuple[int, ...]:
         """The first dimension of a result, if it has one."""
-        if id(param) not in self._held():
-            raise ValueError("param must be one of this optimizer's parameters, and no copy of one")
+        place = self._place_of(param)
         terms = map(term_of, inputs.listed(self.residuals))
         indices = [each.indices for term in terms for each in term.inputs if each.param is param]
         if not indices:
-            raise ValueError(
-                f"the parameter of shape {tuple(param.shape)} is no input of residuals"
-            )
+            raise ValueError(f"{place}: it is no input of the residuals")
         return () if all(index is None for index in indices) else (len(param),)
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...engine import placement
 from ...engine.admission import Place
 from ...engine.state import State
+from ...least_squares.covariance import covariance
 from ...least_squares.iterations import Iterations
 from ...least_squares.jacobians import fault, linearize
 from ...least_squares.layout import Layout, Variable
@@ -43,6 +44,7 @@ class Run:
         for place, variable, state in movers:
             with place:
                 point.append(inputs.start_of(variable, is_new=not state["step"]))
+        self.movers = movers
         self._states = [mover.state for mover in movers]
         layout = Layout(terms, variables)
         self._space = space = Space(layout, variables)
@@ -52,7 +54,7 @@ class Run:
         #: At the start.
         self.loss: Tensor = sum((each.to(totals[0].device) for each in totals[1:]), totals[0])
 
-        equations = cache.equations(layout)
+        self._equations = equations = cache.equations(layout)
         self._problems = problems = equations.problems
         self._iterations = Iterations(space, equations, terms, linearized)
         start = self._iterations.start(point, linearized)
@@ -66,6 +68,16 @@ class Run:
                 f"{int((~self._is_finite).sum())} of the {problems.rest} problems are not finite "
                 f"at their start, and stay as they are: {cause}. opt.converged(param) tells which."
             )
+
+    def covariance(self, param: Tensor) -> Tensor:
+        """At the start."""
+        variable, start = self._number_of(param), self._progress
+        return covariance(
+            self._equations, self._space, start.model, variable, start.point[variable]
+        )
+
+    def _number_of(self, param: Tensor) -> int:
+        return next(i for i, each in enumerate(self._space.variables) if each.param is param)
 
     def iterate(self, most: int, tolerance: float) -> str:
         """Returns the status."""
