@@ -35,9 +35,9 @@ def optimizer(graph: graphs.Graph) -> tlm.LieLeastSquares:
     return solver.opt
 
 
-def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
-    factors, _ = gtsam.readG2o(str(path), graph.dimension == 3)
-    start, anchored = gtsam.Values(), factors.clone()
+def in_gtsam(path: Path, graph: graphs.Graph) -> tuple[gtsam.NonlinearFactorGraph, gtsam.Values]:
+    """The file's edges with the first pose held, and the graph's poses."""
+    anchored, start = gtsam.readG2o(str(path), graph.dimension == 3)[0], gtsam.Values()
     for key, matrix in zip(graph.ids, graph.poses.numpy(), strict=True):
         planar = gtsam.Pose2(*matrix[:2, 3], math.atan2(matrix[1, 0], matrix[0, 0]))
         start.insert(key, gtsam.Pose3(matrix) if graph.dimension == 3 else planar)
@@ -46,6 +46,11 @@ def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
         anchored.add(gtsam.NonlinearEqualityPose3(key, start.atPose3(key)))
     else:
         anchored.add(gtsam.NonlinearEqualityPose2(key, start.atPose2(key)))
+    return anchored, start
+
+
+def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
+    anchored, start = in_gtsam(path, graph)
     options = gtsam.LevenbergMarquardtParams()
     options.setErrorTol(target)
     options.setRelativeErrorTol(0)
@@ -55,7 +60,7 @@ def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
     optimizer = gtsam.LevenbergMarquardtOptimizer(anchored, start, options)
     result = optimizer.optimize()
     seconds = time.perf_counter() - began
-    return Run(factors.error(result), seconds, optimizer.iterations())
+    return Run(anchored.error(result), seconds, optimizer.iterations())
 
 
 def started(graph: graphs.Graph) -> graphs.Graph:
@@ -78,6 +83,27 @@ def contest(path: Path) -> list[str]:
 
 
 @contests.without_cholmod()
+def covariances(path: Path) -> list[str]:
+    """Of every pose, at the optimum. Ours includes finding the pattern and its ordering."""
+    graph = started(g2o.read(path))
+    solver = pose_graph.Solver(graph)
+    solver.start(graph, graph.poses, None)
+    solver.opt.step()
+    solver.opt.covariance(solver.poses)  # loads the kernels
+    graph = dataclasses.replace(graph, poses=solver.result())
+    opt, problem = optimizer(graph), in_gtsam(path, graph)
+
+    began = time.perf_counter()
+    opt.covariance(opt.param_groups[0]["params"][0])
+    ours = time.perf_counter() - began
+    marginals = gtsam.Marginals(*problem)
+    for key in graph.ids:
+        marginals.marginalCovariance(key)
+    peer = time.perf_counter() - began - ours
+    return [path.stem, f"{ours:.3g} s", f"{peer:.3g} s (**{peer / ours:.2g}×**)"]
+
+
+@contests.without_cholmod()
 def footprint(laps: int) -> list[str]:
     optimizer(started(synthetic.helix(100, 50)[0])).step()  # loads the kernels
     opt = optimizer(started(synthetic.helix(laps, 50)[0]))
@@ -87,9 +113,11 @@ def footprint(laps: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graphs", type=Path, nargs="*", help="g2o files")
-    rows = [contest(path) for path in parser.parse_args().graphs]
+    paths = parser.parse_args().graphs
+    rows = [contest(path) for path in paths]
     header = ["", "ours", "with CHOLMOD", "GTSAM", "GTSAM ÷ ours", "÷ with CHOLMOD"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
+    print(measure.table(["all covariances", "ours", "GTSAM"], [*map(covariances, paths)]))
     rows = [[f"{50 * n:,}", *contests.in_a_new_process(footprint, n)] for n in (50, 500)]
     print(measure.table(["poses on a helix", "seconds", "MB", "iterations"], rows))
 
