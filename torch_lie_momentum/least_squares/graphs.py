@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -42,7 +43,24 @@ def leaves_of(tensor: Tensor) -> list[Tensor]:
     return [node.variable for node in nodes_of(tensor) if node.name().endswith("::AccumulateGrad")]
 
 
-def foreign_functions(tensor: Tensor) -> list[str]:
-    """The names of the autograd Functions in its graph that are not torch's own ops, or ours."""
-    kinds = {type(node) for node in nodes_of(tensor) if isinstance(node, BackwardCFunction)}
+def nodes_between(tensor: Tensor, leaves: Sequence[Tensor]) -> set[Any]:
+    """Those that a backward pass goes through on its way to these leaves."""
+    users, pending, wanted = defaultdict(list), [], {*map(id, leaves)}
+    for node in nodes_of(tensor):
+        for following, _ in node.next_functions:
+            users[following].append(node)
+        if node.name().endswith("::AccumulateGrad") and id(node.variable) in wanted:
+            pending.append(node)
+    found: set[Any] = set()
+    while pending:
+        fresh = {*users[pending.pop()]} - found
+        found |= fresh
+        pending += fresh
+    return found
+
+
+def foreign_functions(tensor: Tensor, leaves: Sequence[Tensor]) -> list[str]:
+    """The names of the autograd Functions between them that are not torch's own ops, or ours."""
+    nodes = nodes_between(tensor, leaves)
+    kinds = {type(node) for node in nodes if isinstance(node, BackwardCFunction)}
     return sorted({kind.__name__.removesuffix("Backward") for kind in kinds} - {"_Fused"})

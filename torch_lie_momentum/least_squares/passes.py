@@ -98,7 +98,7 @@ def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None
 
 def _check_against(totals: Tensor, seed: Tensor, leaf: Leaf, values: Tensor) -> None:
     """A Function whose backward leaves the graph drops out of the second pass in silence."""
-    if not (names := graphs.foreign_functions(values)):
+    if not (names := graphs.foreign_functions(values, [leaf.anchor])):
         return
     rows, _, m, _ = leaf.jacobian.shape
     terms = leaf.jacobian * seed.to(leaf.jacobian).view(rows, 1, m, 1)
