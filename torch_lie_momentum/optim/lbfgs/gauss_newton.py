@@ -81,6 +81,7 @@ class GaussNewton(Preconditioner):
     def refresh(self, at: Evaluation) -> bool:
         if self._damping.is_due:
             place_at(self._space.factors, at.point)
+            self._solver.release()
             self._factor(at, self._linearize(check=False))
         self._pulls_unmeasured |= bool((at.gradient * self._unmeasured).any())
         return self._damping.is_new and self._knows_the_loss
