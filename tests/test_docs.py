@@ -21,7 +21,7 @@ MODULES = [tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin, tlm.robust]
 WITH_ARGUMENTS = [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon, tlm.LieLBFGS, tlm.LieLBFGS.step]
 WITH_ARGUMENTS += [tlm.Residuals, tlm.project_, tlm.LagrangianSchedule, tlm.TensorBoardLogger]
 WITH_ARGUMENTS += [tlm.LieLeastSquares, tlm.LieLeastSquares.step, tlm.LieLeastSquares.converged]
-WITH_ARGUMENTS += [tlm.LieLeastSquares.covariance]
+WITH_ARGUMENTS += [tlm.LieLeastSquares.covariance, tlm.LieLeastSquares.solution]
 WITH_ARGUMENTS += [tlm.UnitQuaternion, tlm.MatrixLieGroup]
 
 

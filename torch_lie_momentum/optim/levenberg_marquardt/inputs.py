@@ -60,6 +60,16 @@ def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[
         )
 
 
+def check_leaves(moving: Mapping[int, Place], leaves: Sequence[Tensor]) -> None:
+    """Of the whole loss, once the functions have passed `check_graph`."""
+    for leaf in leaves:
+        if id(leaf) in moving:
+            raise ValueError(
+                f"robust uses {moving[id(leaf)]}, which the optimizer moves, so the solution would "
+                "get a wrong gradient. Keep a learnt scale out of the residuals' inputs"
+            )
+
+
 def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
     return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)
 

@@ -59,9 +59,10 @@ def _by_node(states: Sequence[State], space: Space) -> dict[str, Tensor]:
     return dict(zip(_COLUMNS, space.joined(tables).view(-1, len(_COLUMNS)).T, strict=True))
 
 
-def recalled(
+def _of_the_same_problems(
     start: Progress, states: Sequence[State], space: Space, problems: Problems
-) -> Progress:
+) -> tuple[dict[str, Tensor], Tensor]:
+    """Each column for each problem, and whether that is the problem which stored it."""
     stored, losses = _by_node(states, space), start.model.losses
     problem_of = torch.from_numpy(problems.of_node).to(losses.device)
     # The state has its parameter's dtype, and sums on a GPU change their order.
@@ -70,7 +71,21 @@ def recalled(
     memory = {name: problems.largest(values, problem_of) for name, values in stored.items()}
     is_same = (memory["damping"] > 0) & (change <= 4 * eps * losses.abs())
     is_same &= _steepness(start, problems) <= 4 * memory["steepness"] + 1e-28 * losses.abs()
+    return memory, is_same
 
+
+def have_converged(
+    start: Progress, states: Sequence[State], space: Space, problems: Problems
+) -> Tensor:
+    """For each problem, whether it had converged when it was stored, and is still the same."""
+    memory, is_same = _of_the_same_problems(start, states, space, problems)
+    return start.has_converged | (is_same & (memory["has_converged"] > 0))
+
+
+def recalled(
+    start: Progress, states: Sequence[State], space: Space, problems: Problems
+) -> Progress:
+    memory, is_same = _of_the_same_problems(start, states, space, problems)
     fresh = start.search._asdict()
     search = Search(**{name: memory[name].to(like.dtype) for name, like in fresh.items()})
     scale = space.joined(placement.real(state["scale"]) for state in states).square()

@@ -249,6 +249,26 @@ class LieLeastSquares(Solver):
             warn(f"{place}: {_UNDETERMINED.format(count, len(blocks))}")
         return blocks.view(*rows, *blocks.shape[1:])
 
+    @torch_internals.never_traced
+    def solution(self, param: Tensor) -> Tensor:
+        """Its values, with a gradient that goes to all else that the residuals and their ρ use.
+
+        That is the derivative of the minimum itself, by the implicit function theorem, whatever
+        iterations led there. Call it after `step`. A later step does not change it.
+
+        A problem that has not converged gives the gradient at where it stands. One that is not
+        finite, or whose Hessian is of no use there, gives zero. Each of these warns once.
+
+        Args:
+            param: one of its parameters, which is an input of the residuals.
+        """
+        self._rows_of(param)
+        if torch.is_grad_enabled() and self._moves(param):
+            with _autograd_allowed():
+                if run := self._begin().run:
+                    return run.solution(param, lambda message: self._warn_once(message, message))
+        return param.clone()
+
     def _moves(self, param: Tensor) -> bool:
         return any(place.param is param for place in self._movable())
 

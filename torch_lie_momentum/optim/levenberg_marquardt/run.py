@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,10 @@ from ...engine import placement
 from ...engine.admission import Place
 from ...engine.state import State
 from ...least_squares.covariance import covariance
+from ...least_squares.implicit import rounding
+from ...least_squares.implicit.gradient import Loss
+from ...least_squares.implicit.hessian import Answer
+from ...least_squares.implicit.solution import Solution
 from ...least_squares.iterations import Iterations
 from ...least_squares.jacobians import fault, linearize
 from ...least_squares.layout import Layout, Variable
@@ -21,6 +25,21 @@ from ...least_squares.residuals import Term
 from ...least_squares.space import Space
 from . import inputs, memory
 from .summary import Summary
+
+_NOT_CONVERGED = (
+    "opt.solution was called where some problems have not converged. They give the gradient at "
+    "where they stand, or zero if they are not finite or not near a minimum. Call opt.step() "
+    "first, and see opt.converged(param)."
+)
+_OF_NO_USE = (
+    "some problems give opt.solution a gradient of zero, as their Hessian is not finite, or not "
+    "positive definite. They are at a saddle or on a plateau."
+)
+_FREE_GAUGE = (
+    "some problems give opt.solution a gradient of zero, as your loss depends on what their "
+    "residuals do not determine. If the whole scene is free to move, hold it with fixed= or a "
+    "prior."
+)
 
 
 class Mover(NamedTuple):
@@ -44,7 +63,7 @@ class Run:
         for place, variable, state in movers:
             with place:
                 point.append(inputs.start_of(variable, is_new=not state["step"]))
-        self.movers = movers
+        self.movers, self._terms = movers, terms
         self._states = [mover.state for mover in movers]
         layout = Layout(terms, variables)
         self._space = space = Space(layout, variables)
@@ -54,6 +73,7 @@ class Run:
         #: At the start.
         self.loss: Tensor = sum((each.to(totals[0].device) for each in totals[1:]), totals[0])
 
+        self._linearized = [each._replace(jacobians=[]) for each in linearized]
         self._equations = equations = cache.equations(layout)
         self._problems = problems = equations.problems
         self._iterations = Iterations(space, equations, terms, linearized)
@@ -75,6 +95,34 @@ class Run:
         return covariance(
             self._equations, self._space, start.model, variable, start.point[variable]
         )
+
+    def solution(self, param: Tensor, warn: Callable[[str], None]) -> Tensor:
+        """At the start. `warn` may be called in the backward pass too."""
+        equations, space, start = self._equations, self._space, self._progress
+        corrections = rounding.corrections(equations, space, start, self._linearized)
+        loss = Loss(equations, space, self._terms, start.point, corrections)
+        gradient = loss.gradient(self._is_finite)
+        if not gradient.others:
+            return param.detach().clone()
+        inputs.check_leaves({id(m.place.param): m.place for m in self.movers}, gradient.others)
+        has_converged = memory.have_converged(start, self._states, space, self._problems)
+        if not has_converged.all():
+            warn(_NOT_CONVERGED)
+        if (has_converged & ~gradient.is_finite)[: self._problems.rest].any():
+            warn(_OF_NO_USE)
+
+        def report(answer: Answer) -> None:
+            if answer.needs_the_gauge.any():
+                warn(_FREE_GAUGE)
+            if (answer.is_of_no_use & has_converged).any():
+                warn(_OF_NO_USE)
+
+        variable = self._number_of(param)
+        point = start.point[variable]
+        with torch.enable_grad():
+            return Solution(
+                equations, space, start.model, gradient, variable, point, report
+            ).tensor()
 
     def _number_of(self, param: Tensor) -> int:
         return next(i for i, each in enumerate(self._space.variables) if each.param is param)

@@ -1,0 +1,30 @@
+"""The variables as a function of a step from their point, for autograd to differentiate twice."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .. import passes
+from ..layout import Variable
+from ..space import Point, Space
+
+
+def moved(space: Space, point: Point, step: Tensor) -> Point:
+    """It is right to second order, which is all that a Hessian sees."""
+    found = []
+    for variable, start, vectors in zip(space.variables, point, space.split(step), strict=True):
+        vectors = vectors.to(start.dtype).to(start.device)
+        if variable.group.flat:
+            found.append(start + vectors)
+        else:
+            midpoint = start + _velocity(variable, start, vectors) / 2
+            found.append(start + _velocity(variable, midpoint, vectors))
+    return found
+
+
+def _velocity(variable: Variable, points: Tensor, vectors: Tensor) -> Tensor:
+    """How the numbers change along the vectors. It is the transpose of `passes.coordinates`."""
+    seed = torch.zeros_like(points, requires_grad=True)
+    coordinates = passes.coordinates(variable, points, seed)
+    return passes.pull(coordinates, [seed], vectors.view(coordinates.shape), create_graph=True)[0]

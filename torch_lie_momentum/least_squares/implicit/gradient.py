@@ -1,0 +1,131 @@
+"""The loss's gradient by the unknowns, with a graph that leads to them and to all else."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import graphs, passes, rank
+from ..normal_equations import NormalEquations
+from ..residuals import Term, rows_of
+from ..space import Point, Space
+from . import chart, quarantine
+
+# Differences refute the Hessian's product if they miss it by this share, and agree with each other
+# to this share of the miss. Rounding and kinks make them disagree.
+_LEAST_MISS, _AGREEMENT = 1e-3, 0.1
+
+
+class Gradient(NamedTuple):
+    step: Tensor  # the unknowns, as a leaf
+    loss: Tensor
+    values: Tensor
+    others: list[Tensor]  # the other leaves that the loss depends on
+    is_finite: Tensor  # for each problem. The rest have no part in it
+
+    def hessian_times(self, vector: Tensor) -> Tensor:
+        return passes.pull(self.values, [self.step], vector)[0]
+
+
+class Loss:
+    """Of all terms, near one point."""
+
+    def __init__(
+        self,
+        equations: NormalEquations,
+        space: Space,
+        terms: Sequence[Term],
+        point: Point,
+        corrections: Sequence[Tensor],
+    ) -> None:
+        """The `corrections` are added to the residuals."""
+        self._equations, self._space, self._point = equations, space, point
+        used = [term for term, slots in zip(terms, space.layout.slots, strict=True) if slots]
+        self._terms = list(zip(used, equations.problems.of_rows_by_term, corrections, strict=True))
+
+    def gradient(self, is_finite: Tensor) -> Gradient:
+        """`is_finite` tells what is known of each problem. More of them may turn out not to be."""
+        layout, problems, _ = self._equations
+        probe = next(rank.probes(self._equations))
+        with graphs.recording():
+            gradient = self._recorded(layout.zeros(), is_finite, masks=False)
+            if not gradient.others:
+                return gradient
+            product = _second_derivatives(gradient, probe)
+            is_finite = is_finite & problems.total(gradient.values + product).isfinite()
+            if not is_finite.all():
+                gradient = self._quarantined(is_finite)
+            self._check_foreign_functions(gradient, probe, product)
+        return gradient
+
+    def _quarantined(self, is_finite: Tensor) -> Gradient:
+        problems = self._equations.problems
+        is_finite = is_finite.clone()
+        is_finite[problems.rest] = False  # its rows move nothing, and may be what is not finite
+        with quarantine.saving_finite_numbers():
+            gradient = self._recorded(self._space.layout.zeros(), is_finite, masks=True)
+        nodes = graphs.nodes_between(gradient.values, [gradient.step])
+        quarantine.pass_finite_numbers(nodes, bool(is_finite.any()))
+        return gradient
+
+    def _recorded(self, step: Tensor, is_finite: Tensor, masks: bool) -> Gradient:
+        space, step = self._space, step.requires_grad_()
+        point = chart.moved(space, self._point, step)
+        pairs = zip(space.variables, space.variables_at(point), strict=True)
+        moved = {id(variable.param): at_step.param for variable, at_step in pairs}
+
+        loss = step.new_zeros(())
+        for term, problem_of, correction in self._terms:
+            counts = is_finite[problem_of, None]
+            if masks and is_finite.any() and not counts.any():
+                continue
+            arguments = [rows_of(moved.get(id(x.param), x.param), x.indices) for x in term.inputs]
+            values = term.residuals(arguments) + correction
+            if masks:
+                values = torch.where(counts.to(values.device), values, 1)
+            loss = loss + term.total(values).to(loss.device)
+
+        own = {id(leaf) for each in point for leaf in graphs.leaves_of(each)}
+        others = [leaf for leaf in graphs.leaves_of(loss) if id(leaf) not in own]
+        (values,) = passes.pull(loss, [step], torch.ones_like(loss), create_graph=bool(others))
+        return Gradient(step, loss, values, others, is_finite)
+
+    def _check_foreign_functions(self, gradient: Gradient, probe: Tensor, product: Tensor) -> None:
+        """A Function whose backward leaves the graph drops out of the Hessian in silence."""
+        if not (names := graphs.foreign_functions(gradient.loss, [gradient.step])):
+            return
+        nodes = graphs.nodes_of(gradient.values)
+        is_marked = any(node.name() == "torch::autograd::Error" for node in nodes)
+        if is_marked or self._is_refuted(gradient.is_finite, probe, product):
+            raise _refusal(f"the backward of {' or '.join(names)} has no derivative")
+
+    def _is_refuted(self, is_finite: Tensor, probe: Tensor, product: Tensor) -> bool:
+        layout, problems, _ = self._equations
+
+        def miss(length: float) -> Tensor:
+            ends = [self._recorded(each * probe, is_finite, False) for each in (length, -length)]
+            return (ends[0].values - ends[1].values).detach() / (2 * length) - product
+
+        def norms(vector: Tensor) -> Tensor:
+            return problems.total(torch.where(layout.free, vector, 0).square()).sqrt()
+
+        length = float(self._space.eps.max()) ** (1 / 3)
+        first, second = miss(length), miss(length / 3)
+        is_large = norms(second) > _LEAST_MISS * norms(product)
+        return bool((is_large & (norms(first - second) < _AGREEMENT * norms(second))).any())
+
+
+def _second_derivatives(gradient: Gradient, probe: Tensor) -> Tensor:
+    try:
+        return gradient.hessian_times(probe)
+    except RuntimeError as error:
+        if passes.is_out_of_memory(error):
+            raise
+        raise _refusal(str(error).partition("\n")[0]) from error
+
+
+def _refusal(cause: str) -> TypeError:
+    return TypeError(f"solution needs the second derivatives of the residuals, but {cause}")

@@ -1,0 +1,52 @@
+"""Takes out of the residuals what the rounding of a float32 point has put in.
+
+Under a large weight that is a large force, and the Hessian's part from it can swamp the curvature
+of a long chain. One more step would remove it. The parameters cannot hold that step, but the
+residuals can.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, where
+
+from .. import products, rank
+from ..iterations import Progress
+from ..jacobians import Linearized, weights
+from ..normal_equations import NormalEquations
+from ..space import Space
+
+# A step that changes the residuals by more than this many roundings does not only mend them.
+_MOST_ROUNDINGS = 10
+
+
+def corrections(
+    equations: NormalEquations, space: Space, start: Progress, linearized: Sequence[Linearized]
+) -> list[Tensor]:
+    """To add to the residuals of each term that takes a variable."""
+    layout = space.layout
+    used = [row for row in zip(layout.slots, linearized, strict=True) if row[0]]
+    if (space.eps <= torch.finfo(torch.float64).eps).all():
+        return [each.residuals.new_zeros(()) for _, each in used]
+
+    by_slot = products.times(layout, start.model.jacobians, _mending_step(equations, space, start))
+    found, place = [], 0
+    for slots, each in used:
+        change = by_slot[place]
+        place += len(slots)
+        if each.slopes is not None:
+            change = change / weights(each.slopes, each.residuals, slots[0])
+        found.append(change.nan_to_num(0, 0, 0).view(each.residuals.shape).to(each.residuals))
+    return found
+
+
+def _mending_step(equations: NormalEquations, space: Space, start: Progress) -> Tensor:
+    (layout, problems, solver), model = equations, start.model
+    rank.barely_damped(equations, space, model)
+    step = where(layout.free, solver.solve(-model.gradient), 0)
+    resolution = where(layout.free, space.eps * space.magnitudes(start.point), 0)
+    shake = problems.total(model.diagonal * resolution.square())
+    only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * shake
+    return where(problems.spread(only_mends), step, 0)

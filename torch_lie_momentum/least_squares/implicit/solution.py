@@ -1,0 +1,78 @@
+"""Puts a variable's values into autograd's graph, as a function of the loss's gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import passes
+from ..model import Model
+from ..normal_equations import NormalEquations
+from ..space import Space
+from . import hessian
+from .gradient import Gradient
+
+_TWICE = (
+    "opt.solution cannot be differentiated twice: its gradient comes from a linear solve that "
+    "autograd does not record"
+)
+
+
+class Solution(NamedTuple):
+    """All that the backward pass needs. A later step changes none of it."""
+
+    equations: NormalEquations
+    space: Space
+    model: Model
+    gradient: Gradient
+    variable: int
+    point: Tensor  # that variable's
+    report: Callable[[hessian.Answer], None]
+
+    def tensor(self) -> Tensor:
+        return _Implicit.apply(self, self.gradient.values)
+
+    def pulled_back(self, seed: Tensor) -> Tensor:
+        """From the derivatives by the variable's numbers, those by the loss's gradient."""
+        layout, problems, _ = self.equations
+        found = passes.coordinates(self.space.variables[self.variable], self.point, seed)
+        vector = layout.zeros()
+        vector[layout.spans[self.variable].unknowns] = self.space.joined([found])
+        vector = torch.where(layout.free & problems.spread(self.gradient.is_finite), vector, 0)
+        # A GradScaler looks for what has overflowed, so that is passed on.
+        overflows = problems.spread(~problems.total(vector).isfinite())
+        vector = torch.where(overflows, 0, vector)
+        answer = hessian.solve(self.equations, self.space, self.model, self.gradient, vector)
+        self.report(answer)
+        return torch.where(overflows, torch.nan, -answer.values)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, solution: Solution, gradient: Tensor) -> Tensor:
+        ctx.solution = solution
+        return solution.space.variables[solution.variable].param.detach().clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:
+        with torch.no_grad():
+            found = ctx.solution.pulled_back(seed)
+        return None, _Final.apply(found, seed, ctx.solution.gradient.values)
+
+
+class _Final(torch.autograd.Function):
+    """Unlike `once_differentiable`, it lies on the way to all that the result depends on.
+
+    So `torch.autograd.grad` cannot leave it out.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, *causes: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> None:
+        raise RuntimeError(_TWICE)
