@@ -23,6 +23,7 @@ FLAGS = {
     "rotation_averaging": [],
     "pose_graph": ["--false-loops", "50", "--robust", "3"],
     "bundle_adjustment": [],
+    "learned_matching": [],
     "neural_field": [],
     "orthogonal_rnn": [],
     "orthogonal_cnn": [],

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import bundle_adjustment
+import learned_matching
 import neural_field
 import orthogonal_cnn
 import orthogonal_rnn
@@ -22,6 +23,7 @@ from tests.support.helpers import ROOT, change, python, scalars, torchrun
         rotation_averaging,
         pose_graph,
         bundle_adjustment,
+        learned_matching,
         neural_field,
         orthogonal_rnn,
         orthogonal_cnn,
@@ -40,6 +42,14 @@ def test_paper_experiments(run, tmp_path):
     assert scalars(tmp_path / "experiment1/exp_nag")["loss"][10] == pytest.approx(
         0.003944035173317815
     )
+
+
+@pytest.mark.slow
+def test_learned_matching_beats_a_robust_loss(run, tmp_path):
+    output = run(learned_matching, "--steps", 60, "--batch", 32)
+    before, after = change("rotation", output)
+    assert after < 0.7 * min(before, float(re.search(r"best scale: (\S+)", output)[1]))
+    assert {"loss", "error/degrees", "group0/grad_norm"} <= set(scalars(tmp_path))
 
 
 @pytest.mark.slow
