@@ -21,7 +21,7 @@ sys.path += [str(EXAMPLES), str(DOCS.parent)]
 TORCHRUN = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
 FLAGS = {
     "rotation_averaging": [],
-    "pose_graph": ["--false-loops", "50", "--robust", "3"],
+    "pose_graph": ["--false-loops", "50", "--robust", "3", "--uncertainty"],
     "bundle_adjustment": [],
     "learned_matching": [],
     "neural_field": [],

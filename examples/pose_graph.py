@@ -17,11 +17,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_lie_momentum as tlm
-from support import chordal, g2o, graph_command, graphs, runs, synthetic
+from support import chordal, ellipses, g2o, graph_command, graphs, runs, synthetic
 from support.graphs import Graph
 from torch_lie_momentum import se2, se3
 
 REJECTED = 0.05  # an edge whose information counts for less than this share
+MOST_ELLIPSES = 60
 LOSSES = {"geman-mcclure": tlm.robust.geman_mcclure, "cauchy": tlm.robust.cauchy}
 # By the graph's dimension. It holds 2-D poses as 3-D ones, and its information has the translation
 # first, where a twist has the rotation.
@@ -140,7 +141,26 @@ def solve(graph: Graph, args: argparse.Namespace, robust: Robust | None) -> tupl
     return min(graph.poses, solver.result(), key=lambda p: cost(p, graph, robust)), status
 
 
-def plot(graph: Graph, views: dict[str, Tensor], robust: Robust | None, path: Path) -> None:
+def uncertainty(graph: Graph, robust: Robust | None) -> Tensor:
+    """An outline around each pose, relative to the poses that stay."""
+    solver = Solver(graph)
+    solver.start(graph, graph.poses, robust)
+    outlines = ellipses.outlines(solver.poses.detach(), solver.opt.covariance(solver.poses))
+    return outlines[: len(graph.ids)]
+
+
+def as_one_line(lines: Tensor) -> Tensor:
+    """Matplotlib lifts its pen at NaN."""
+    return torch.cat([lines, torch.full_like(lines[:, :1], torch.nan)], 1).flatten(0, 1)
+
+
+def plot(
+    graph: Graph,
+    views: dict[str, Tensor],
+    robust: Robust | None,
+    outlines: Tensor | None,
+    path: Path,
+) -> None:
     figure, d = Figure(figsize=(10, 5.2)), graph.dimension
     figure.subplots_adjust(0.06, 0.07, 0.96, 0.88)
     between = (graph.edges < len(graph.ids)).all(1)  # not the priors
@@ -151,14 +171,17 @@ def plot(graph: Graph, views: dict[str, Tensor], robust: Robust | None, path: Pa
             (between & doubted, "salmon", "edges that the loss rejects"),
             (between & ~doubted, "0.7", "edges"),
         ):
-            ends = poses[:, :d, 3][graph.edges[edges]]
-            lines = torch.cat([ends, torch.full_like(ends[:, :1], torch.nan)], 1).flatten(0, 1)
+            lines = as_one_line(poses[:, :d, 3][graph.edges[edges]])
             if len(lines):
                 axes.plot(*lines.T, color=colour, linewidth=0.4, label=label)
         axes.plot(*poses[: len(graph.ids), :d, 3].T, color="tab:blue", linewidth=0.9, label="poses")
+        if name == "after" and outlines is not None:
+            lines = as_one_line(outlines[:: math.ceil(len(outlines) / MOST_ELLIPSES)])
+            label = f"{ellipses.SIGMAS} standard deviations"
+            axes.plot(*lines.T, color="tab:green", linewidth=0.8, label=label)
         axes.set_aspect("equal", "datalim")
         axes.set_title(f"{name}: cost {cost(poses, graph, robust):,.6g}")
-    figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100, bbox_inches="tight", pad_inches=0.25)
 
 
@@ -169,6 +192,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--robust", type=float, metavar="SIGMAS", help="doubt loop closures off by more; try 3")
     add("--loss", choices=LOSSES, help="for --robust; the first by default")
     add("--false-loops", type=int, default=0, metavar="N", help="add N to the graph made here")
+    add("--uncertainty", action="store_true", help="draw an ellipse around the poses")
     args = parser.parse_args(argv)
     if args.robust is not None and not 0 < args.robust < math.inf:
         parser.error("--robust must be a positive number")
@@ -202,7 +226,8 @@ def main(argv: list[str] | None = None) -> None:
                     *map(torch.mean, misses)
                 )
             )
-        plot(graph, views, robust, args.out / "pose_graph.png")
+        outlines = uncertainty(graph, robust) if args.uncertainty else None
+        plot(graph, views, robust, outlines, args.out / "pose_graph.png")
     graph_command.conclude(status, args)
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 from scipy.linalg import logm
 from scipy.spatial.transform import Rotation
 
 import pose_graph
 import rotation_averaging
 import torch_lie_momentum as tlm
-from support import g2o, synthetic
+from support import ellipses, g2o, synthetic
 from tests.support.helpers import ROOT, change, close, scalars, solve
 from torch_lie_momentum.engine import tensor_path
 
@@ -47,6 +48,21 @@ def test_rotation_averaging_nears_the_truth(run):
 def test_pose_graph_nears_the_truth(run, tmp_path):
     before, after = change("error", run(pose_graph))
     assert after < 0.12 < 1 < before and len(g2o.read(tmp_path / "optimized.g2o").ids) == 480
+
+
+def test_an_ellipse_lies_along_its_poses_own_axes():
+    pose = tlm.se2.from_parts(torch.tensor([[0.0, -1], [1, 0]]), torch.tensor([5.0, 7]))
+    (outline,) = ellipses.outlines(pose[None], torch.diag(torch.tensor([100.0, 4, 1]))[None])
+    close(torch.stack(outline.aminmax(dim=0)), torch.tensor([[2.0, 1], [8, 13]]), 1e-5)
+
+
+@pytest.mark.slow
+def test_the_uncertainty_grows_from_the_first_pose_and_is_drawn(run, tmp_path):
+    run(pose_graph, "--uncertainty")
+    _, green, blue, _ = imread(tmp_path / "pose_graph.png").T
+    assert (green - blue > 0.25).sum() > 1000  # nothing else in it is green
+    sizes = pose_graph.uncertainty(g2o.read(tmp_path / "optimized.g2o"), None).std(1).norm(dim=1)
+    assert sizes[0] < 1e-12 < sizes[1] < sizes[-1]
 
 
 @pytest.mark.slow
