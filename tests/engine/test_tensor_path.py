@@ -18,6 +18,7 @@ from tests.support.helpers import (
     Recorder,
     basis,
     close,
+    closure_of,
     feed,
     rotations,
 )
@@ -144,6 +145,19 @@ def test_a_compiled_step_also_serves_what_is_not_traced(name, dtype):
     opt = tlm.LieMomentum([p], 0.1)
     opt.step = torch.compile(opt.step, backend="eager")
     close(feed(opt, p, grads), feed(tlm.LieMomentum([twin], 0.1, fused=False), twin, grads), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["LieMomentum", "LieAdam", "LieMuon", "LieLBFGS"])
+@pytest.mark.slow
+def test_compiled_code_may_build_an_optimizer(name):
+    def fit(target):
+        p = torch.zeros(3).requires_grad_()
+        opt = getattr(tlm, name)([p], **({} if name == "LieLBFGS" else {"lr": 0.1}))
+        opt.step(closure_of(opt, lambda: (p - target).square().sum()))
+        return p
+
+    torch._dynamo.reset()
+    close(torch.compile(fit, backend="eager")(torch.ones(3)), fit(torch.ones(3)), 1e-6)
 
 
 @pytest.mark.parametrize("batches", [[(2**15 + 1,)], [(3, 1000)], [(2,), (3,)], [(), ()]], ids=str)

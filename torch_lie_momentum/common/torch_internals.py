@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -29,8 +29,13 @@ inference_mode: Callable[[bool], AbstractContextManager[Any]] = _find(
     "_C._InferenceMode", torch.inference_mode
 )
 
-#: A decorator that keeps a function out of torch.compile. The public one imports the compiler.
-never_traced: Callable[[Any], Any] = _find("_disable_dynamo", torch.compiler.disable)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def never_traced(function: _Function) -> _Function:
+    """Keeps it out of torch.compile. The public decorator imports the compiler."""
+    return _find("_disable_dynamo", torch.compiler.disable)(function)
+
 
 #: The module that is loaded once anything has been compiled.
 COMPILER = "torch._dynamo"

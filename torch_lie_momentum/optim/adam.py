@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.placement import has_values, local
@@ -109,6 +110,7 @@ class LieAdam(FirstOrder):
     _algorithm = "LieAdam"
     _checks = COMMON | {"betas": _check_betas, "eps": NOT_NEGATIVE, "decoupled_weight_decay": FLAG}
 
+    @torch_internals.never_traced
     def __init__(
         self,
         params: ParamsT,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine.admission import Place
 from ..engine.batch import Batch
@@ -124,6 +125,7 @@ class LieMomentum(FirstOrder):
     _algorithm = "LieMomentum"
     _checks = COMMON | {"momentum": _check_momentum, "nesterov": FLAG}
 
+    @torch_internals.never_traced
     def __init__(
         self,
         params: ParamsT,

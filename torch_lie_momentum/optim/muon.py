@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..common import torch_internals
 from ..common.matrices import as_complex
 from ..common.precision import exact
 from ..common.products import embedded_norm
@@ -91,6 +92,7 @@ class LieMuon(LieAdam):
 
     _algorithm = "LieMuon"
 
+    @torch_internals.never_traced
     def __init__(
         self,
         params: ParamsT,

@@ -250,3 +250,19 @@ def test_with_nothing_to_learn_it_is_a_plain_copy():
     for each in found:
         identical(each, scene.poses)
         assert not each.requires_grad and each.data_ptr() != scene.poses.data_ptr()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+def test_compiled_code_may_solve_in_its_forward_pass():
+    def forward(data):
+        x = torch.zeros_like(data).requires_grad_()
+        errors = tlm.Residuals(lambda x: (x.exp() - data)[None], x)
+        opt = tlm.LieLeastSquares([x], errors)
+        opt.step()
+        return opt.solution(x)
+
+    torch._dynamo.reset()
+    data = weights(4)
+    torch.compile(forward, backend="aot_eager")(data).backward()
+    close(data.grad, weights(0.25), 1e-9)

@@ -91,6 +91,7 @@ class LieLBFGS(Solver):
         "trivialization": SIDE,
     }
 
+    @torch_internals.never_traced
     def __init__(
         self,
         params: ParamsT,

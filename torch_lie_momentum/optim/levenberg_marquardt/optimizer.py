@@ -93,6 +93,7 @@ class LieLeastSquares(Solver):
     _shared = ("max_iter", "tolerance")
     _checks = {"manifold": MANIFOLD, "max_iter": COUNT, "tolerance": NOT_NEGATIVE}  # noqa: RUF012
 
+    @torch_internals.never_traced
     def __init__(
         self,
         params: ParamsT,
@@ -138,7 +139,7 @@ class LieLeastSquares(Solver):
 
     @torch_internals.never_traced
     @torch.no_grad()
-    def step(self, closure: None = None) -> Tensor:
+    def step(self, closure: None = None) -> Tensor:  # type: ignore[override]
         """Take up to `max_iter` iterations, and return the loss from before them.
 
         It reads and writes no ``.grad``. After an exception, such as Ctrl-C, each problem is at its
