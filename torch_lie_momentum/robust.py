@@ -24,7 +24,7 @@ __all__ = ["cauchy", "geman_mcclure", "huber"]
 
 
 def huber(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
-    """s up to `scale`, and then 2 `scale` √s − `scale`². Every outlier pulls equally hard.
+    """s up to c², for c = `scale`, and then 2c√s − c². Every outlier pulls equally hard.
 
     It adds no local minimum, so try it first.
     """
@@ -32,12 +32,12 @@ def huber(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def cauchy(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
-    """`scale`² log(1 + s/`scale`²). The further off an outlier is, the less it pulls."""
+    """c² log(1 + s/c²), for c = `scale`. The further off an outlier is, the less it pulls."""
     return _Cauchy(_checked(scale))
 
 
 def geman_mcclure(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
-    """s/(1 + s/`scale`²). It all but lets go of far outliers, and so needs a fair start."""
+    """s/(1 + s/c²), for c = `scale`. It all but lets go of far outliers, so start it well."""
     return _GemanMcClure(_checked(scale))
 
 
