@@ -58,10 +58,13 @@ def large_run(kind="nag", name="so3", **options):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-def test_the_arithmetic_is_in_vector_instructions():
-    kernel = compiler.compile_kernel(
-        Variant("momentum", "rotation3", "float32", "exp", False), cache=False
-    )
+def test_the_arithmetic_is_in_vector_instructions(monkeypatch):
+    def afresh(compile_with, signature, function, name):
+        """Code from Numba's cache has no assembly to read."""
+        return compile_with(signature)(function)
+
+    monkeypatch.setattr(compiler, "cached", afresh)
+    kernel = compiler.compile_kernel(Variant("momentum", "rotation3", "float32", "exp", False))
     assembly = kernel._library.get_asm_str()
     packed, single = (re.findall(rf"(?:mul|add|sub|sqrt)\d*{k}s\b", assembly) for k in "ps")
     assert len(packed) > 100 and not single
