@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,8 @@ def find(param: Tensor, expected: bool) -> str | None:
     has_fractions = param.is_floating_point() or param.is_complex()
     if not (has_fractions and param.dim() and placement.has_values(param)):
         return None
+    if expected and _has_orthonormal_columns_in_all(param):
+        return 'manifold="stiefel"' if param.dim() == 2 else 'manifold="stiefel_conv"'
     # A part of one pose or quaternion shows nothing. Every rank comes here, so it can be gathered.
     read = placement.whole if param.numel() <= _ONE_POSE else placement.shard
     values = read(param.detach())
@@ -32,6 +36,20 @@ def find(param: Tensor, expected: bool) -> str | None:
     with exact_matmuls(param.device):
         names = _names(values, param.shape, expected)
     return " or ".join(f'manifold="{name}"' for name in names) or None
+
+
+def _has_orthonormal_columns_in_all(param: Tensor) -> bool:
+    """Of a tall weight whose rows are split across ranks. One rank's rows show nothing of that."""
+    sharding = placement.sharding(param)
+    by_rows = sharding is not None and {*sharding.dims} - {None} == {0}
+    if not (by_rows and len(param) > math.prod(param.shape[1:]) >= 2):
+        return False
+    lines = placement.shard(param).flatten(1)[:, :_LINES].to(working_dtype(param.dtype))
+    with exact_matmuls(lines.device):
+        gram = placement.sum_over_ranks(placement.real(lines.mH @ lines), sharding)
+    assert isinstance(gram, Tensor)
+    identity = placement.real(torch.eye(len(gram), dtype=lines.dtype, device=gram.device))
+    return bool((gram - identity).abs().max() <= TOLERANCE)
 
 
 def _names(values: Tensor, shape: torch.Size, expected: bool) -> list[str]:
