@@ -227,11 +227,11 @@ def program(source, **options):
     return python("-c", textwrap.dedent(source), **options)
 
 
-def torchrun(*arguments):
-    """Two processes that talk over loopback."""
+def torchrun(*arguments, ranks=2):
+    """Processes that talk over loopback."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    options = [f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1", f"--master-port={port}"]
     env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     return python("-m", "torch.distributed.run", *options, *arguments, env=env, cwd=ROOT)

@@ -213,8 +213,6 @@ def complex_matrices(folder):
 
 def fsdp2_is_never_silent(folder):
     for name in ("so3", "so5", "se3_4x4", "se2_3x3", "sim3_4x4", "wxyz"):
-        with pytest.raises(ValueError, match=r"split across ranks.*ignored_params"):
-            tlm.LieMomentum(groups(shard(Model([name], (), plain=True))), 0.1)
         for batch in [(), (4,)]:
             model = shard(Model([name], batch))
             with pytest.warns(UserWarning, match="FSDP"):
@@ -382,12 +380,17 @@ SCENARIOS = [
     logger,
 ]
 
-if __name__ == "__main__":
+
+def run(scenarios, root):
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
-    for scenario in SCENARIOS:
-        folder = Path(sys.argv[1], scenario.__name__)
+    for scenario in scenarios:
+        folder = Path(root, scenario.__name__)
         folder.mkdir(exist_ok=True)
         scenario(folder)
         dist.barrier()
         (folder / "passed").touch()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    run(SCENARIOS, sys.argv[1])

@@ -15,7 +15,7 @@ from ..groups import lookup
 from ..groups.base import Constrained, Group
 from ..groups.orthogonal import Orthogonal
 from ..groups.recast import Pairs
-from . import gate, placement, resemblance
+from . import gate, placement, resemblance, split
 
 _NUMBERS_AT_ONCE = 1 << 18
 AS_A_WHOLE = (
@@ -47,13 +47,6 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
     if hasattr(param, "ds_id") and manifold not in (None, "euclidean"):
         raise ValueError(DEEPSPEED)
     group = lookup.group_of(param, options["manifold"])
-    if placement.splits_elements(param, group.element_dims):
-        batched = "Give it a leading batch dimension to shard along, such as param[None], or pass"
-        raise ValueError(
-            f"each of its {group.shape[: group.element_dims]} elements is split across ranks. "
-            f"{'Pass' if group.name == 'stiefel_conv' else batched} it to fully_shard's "
-            "ignored_params"
-        )
     if refusal := group.refusal(options.get("retraction", "exp")):
         raise ValueError(refusal)
     return group
@@ -92,6 +85,11 @@ def check_gradient(param: Any) -> None:
         raise ValueError("its gradient has lost its storage. Call zero_grad() and backward()")
 
 
+def check_can_gather(param: Any) -> None:
+    if not placement.is_distributed(param.grad):
+        raise TypeError("it is split across ranks, so its gradient must be a DTensor too")
+
+
 def check_no_capture() -> None:
     if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
@@ -104,6 +102,8 @@ def check_no_capture() -> None:
 def check_values(param: Tensor, group: Group) -> None:
     if not isinstance(group, Constrained) or not placement.has_values(param):
         return
+    if split.is_split(param, group):
+        (param,) = split.gather([param], param, group)
     with exact_matmuls(param.device):
         for part in parts(param, group):
             if fault := group.fault(part):

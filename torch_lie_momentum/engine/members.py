@@ -60,7 +60,7 @@ class Part(NamedTuple):
 def join_key(slot: Slot, param: Tensor) -> Hashable:
     """Equal for parameters that can be joined. None for one that is better left alone."""
     small = slot.elements and param.numel() * slot.dtype.itemsize <= _SMALL_BYTES
-    fits = small and slot.group.uniform
+    fits = small and slot.group.uniform and not slot.is_split
     return (param.dim(), placement.shard(param).shape[1:]) if fits else None
 
 

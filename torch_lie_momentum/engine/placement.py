@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from . import agreement
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -19,6 +20,11 @@ def has_values(tensor: Tensor) -> bool:
 def _distributed() -> Any:
     """torch's DTensor module if it is in use. It is slow to import, and not in every build."""
     return sys.modules.get("torch.distributed.tensor")
+
+
+def has_ranks() -> bool:
+    """Whether any tensor may be distributed."""
+    return _distributed() is not None and torch.distributed.is_initialized()
 
 
 def is_distributed(tensor: Tensor) -> bool:
@@ -36,13 +42,17 @@ def shard(tensor: Any, like: Any = None) -> Tensor:
     if not is_distributed(tensor):
         return tensor
     if like is not None and tensor.placements != like.placements:
+        agreement.before("redistribute")
         tensor = tensor.redistribute(like.device_mesh, like.placements)
     return tensor.detach().to_local()
 
 
 def whole(tensor: Any) -> Tensor:
     """All its numbers, on every rank. Every rank must call this."""
-    return tensor.full_tensor() if is_distributed(tensor) else tensor
+    if not is_distributed(tensor):
+        return tensor
+    agreement.before("whole")
+    return tensor.full_tensor()
 
 
 def real(tensor: Tensor) -> Tensor:
@@ -72,39 +82,76 @@ def local(tensor: Tensor) -> Tensor:
     return real(shard(tensor))
 
 
-def splits_elements(param: Tensor, element_dims: int) -> bool:
-    _, dims = sharding(param) or (None, ())
-    return any(dim is not None and dim >= param.dim() - element_dims for dim in dims)
-
-
 def zeros(param: Any, element_dims: int, tail: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """Zeros of the shape `tail` for each element of `param`, on the rank that holds it."""
+    """Zeros of the shape `tail` for each element of `param`, spread over the ranks as it is."""
     batch_dims = param.dim() - element_dims
     shape = torch.Size([*param.shape[:batch_dims], *tail])
     if not is_distributed(param):
         return torch.zeros(shape, dtype=dtype, device=param.device)
     mine = param.detach().to_local()
     values = torch.zeros([*mine.shape[:batch_dims], *tail], dtype=dtype, device=mine.device)
-    placements = [
+    spread = from_whole_elements(values, shape, param, element_dims)
+    return spread.redistribute(param.device_mesh, _state_placements(param, element_dims, shape))
+
+
+def batch_placements(param: Any, element_dims: int) -> list[Any]:
+    """Those of `param`, if no element were split."""
+    batch_dims = param.dim() - element_dims
+    return [
         _distributed().Replicate() if getattr(placement, "dim", -1) >= batch_dims else placement
         for placement in param.placements
     ]
+
+
+def from_whole_elements(mine: Tensor, shape: torch.Size, param: Any, element_dims: int) -> Any:
+    """A DTensor of `shape`, from the rows that belong to this rank's elements of `param`."""
+    placements = batch_placements(param, element_dims)
     stride = torch.empty(shape, device="meta").stride()
     return _distributed().DTensor.from_local(
-        values, param.device_mesh, placements, shape=shape, stride=stride
+        mine.contiguous(), param.device_mesh, placements, shape=shape, stride=stride
     )
 
 
-def sharding(param: Any) -> Any:
-    """Its mesh, and the dimension that each axis of the mesh splits, if any. None if local."""
+def _state_placements(param: Any, element_dims: int, shape: Sequence[int]) -> list[Any]:
+    """Those of `param`, as far as state of this shape has the same dimensions."""
+    batch_dims, module = param.dim() - element_dims, _distributed()
+
+    def fitted(placement: Any, ranks: int) -> Any:
+        dim = getattr(placement, "dim", -1)
+        if dim < batch_dims:
+            return placement
+        if len(shape) == batch_dims or ranks == 1:
+            return module.Replicate()
+        same_size = dim < len(shape) and shape[dim] == param.shape[dim]
+        return placement if same_size else module.Shard(len(shape) - 1)
+
+    return [*map(fitted, param.placements, param.device_mesh.shape)]
+
+
+class Sharding(NamedTuple):
+    mesh: Any
+    dims: tuple[int | None, ...]  # the dimension that each axis of the mesh splits, if any
+
+
+def sharding(tensor: Any) -> Sharding | None:
+    """None if it is local."""
+    return _sharding(tensor.device_mesh, tensor.placements) if is_distributed(tensor) else None
+
+
+def state_sharding(param: Any, element_dims: int, shape: Sequence[int]) -> Sharding | None:
+    """That which state of this shape must have."""
     if not is_distributed(param):
         return None
-    axes = zip(param.placements, param.device_mesh.shape, strict=True)
+    return _sharding(param.device_mesh, _state_placements(param, element_dims, shape))
+
+
+def _sharding(mesh: Any, placements: Sequence[Any]) -> Sharding:
+    axes = zip(placements, mesh.shape, strict=True)
     dims = (getattr(placement, "dim", None) if ranks > 1 else None for placement, ranks in axes)
-    return param.device_mesh, tuple(dims)
+    return Sharding(mesh, tuple(dims))
 
 
-def sum_over_ranks(value: float | Tensor, key: Any) -> float | Tensor:
+def sum_over_ranks(value: float | Tensor, key: Sharding | None) -> float | Tensor:
     """The sum of `value` over the shards of a `sharding`. Every rank must call this."""
     if key is None:
         return value
@@ -112,4 +159,5 @@ def sum_over_ranks(value: float | Tensor, key: Any) -> float | Tensor:
     module = _distributed()
     placements = [module.Replicate() if dim is None else module.Partial() for dim in dims]
     part = torch.as_tensor(value, dtype=torch.float64, device=mesh.device_type)
+    agreement.before("sum")
     return module.DTensor.from_local(part, mesh, placements).full_tensor()

@@ -94,6 +94,8 @@ class Plan:
                     new_states.append((param, state))
                 if not (address := slot.grad_address(param)):
                     checks.check_gradient(param)
+                if slot.is_split:
+                    checks.check_can_gather(param)
                 if not slot.checked and not _is_dummy_step(place, slot, state):
                     checks.check_values(param, slot.group)
                     slot.checked = True
@@ -147,4 +149,4 @@ def _is_dummy_step(place: Place, slot: Slot, state: State) -> bool:
     if grad.layout is not torch.strided or not placement.has_values(grad):
         return False
     nonzero = placement.shard(grad, like=place.param).count_nonzero()
-    return bool(placement.sum_over_ranks(nonzero, slot.sharding) == 0)
+    return bool(placement.sum_over_ranks(nonzero, placement.sharding(place.param)) == 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.precision import working_dtype
 from ..groups.base import Group
 from ..kernels import memory
-from . import gate, placement
+from . import gate, placement, split
 from .gate import Form
 from .rule import Rule
 from .state import COUNTERS, State, extents
@@ -40,7 +40,9 @@ class Slot:
         self.read = itemgetter(*keys)
         tensors, mine = [param, *self.read(state)], placement.shard(param)
         self.stored, self.dtype = param.dtype, working_dtype(param.dtype).to_real()
-        self.device, self.sharding = mine.device, placement.sharding(param)
+        self.device, self.is_split = mine.device, split.is_split(param, group)
+        #: How its elements are spread over the ranks, when each is whole.
+        self.sharding = split.batch_sharding(param, group)
         self.has_values = placement.has_values(mine)
         self.subclassed = type(param.detach()) is not Tensor
         self.elements = placement.count(mine) // math.prod(group.shape)

@@ -1,11 +1,11 @@
 """Presents any parameter as plain dense tensors in working precision, and writes them back.
 
-This is the one place that knows about shards, subclasses, complex numbers, sparse rows and strides.
+It deals with shards, subclasses, complex numbers, sparse rows and strides.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..groups.base import Group, last
 from ..kernels import memory
-from . import placement
+from . import placement, split
 from .members import Arrays, Member
 from .slot import Slot
 from .state import State
@@ -59,9 +59,32 @@ def plain(tensor: Tensor, dtype: torch.dtype, contiguous: bool = False) -> Tenso
 
 
 def stage(slot: Slot, param: Any, state: State, contiguous: bool) -> Staged:
+    if slot.is_split:
+        return _stage_split(slot, param, state, contiguous)
+    return _stage(slot, param, param.grad, slot.read(state), contiguous)
+
+
+def _stage_split(slot: Slot, param: Any, state: State, contiguous: bool) -> Staged:
+    """Every rank steps the whole elements, and keeps its own share of them."""
     *arrays, skipped, saturated = slot.read(state)
+    grad, *wholes = split.gather([param.grad, param, *arrays], param, slot.group)
+    staged = _stage(slot, wholes[0], grad, [*wholes[1:], skipped, saturated], contiguous)
+
+    def write_back() -> None:
+        staged.write_back()
+        for home, whole in zip([param, *arrays], wholes, strict=True):
+            placement.shard(home).copy_(split.share(whole, home, param, slot.group))
+        torch.autograd.graph.increment_version(param)
+
+    return Staged(staged.member, write_back)
+
+
+def _stage(
+    slot: Slot, param: Tensor, grad: Tensor, state: Sequence[Tensor], contiguous: bool
+) -> Staged:
+    *arrays, skipped, saturated = state
     dtype = arrays[0].dtype
-    rows, grad = dense_rows(param.grad, slot.group.element_dims, dtype)
+    rows, grad = dense_rows(grad, slot.group.element_dims, dtype)
     grad = plain(placement.shard(grad, like=param), dtype, contiguous)
     visible = placement.shard(param)
     homes = [*map(placement.shard, arrays)]

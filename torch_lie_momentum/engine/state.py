@@ -145,15 +145,21 @@ def _check(state: State, param: Tensor, group: Group, buffers: dict[str, _Buffer
     if "master" in state:
         shapes["master"] = tuple(param.shape)
     for key, shape in shapes.items():
-        if fault := _fault(state[key], shape, None if key in COUNTERS else param):
+        if fault := _fault(state[key], shape):
             raise ValueError(f"its state {key!r} {fault}")
+        sharding = placement.state_sharding(param, group.element_dims, shape)
+        if key not in COUNTERS and placement.sharding(state[key]) != sharding:
+            raise ValueError(
+                f"its state {key!r} is not sharded as it is. Load it with "
+                "torch.distributed.checkpoint.state_dict.set_state_dict"
+            )
     dtypes = {key: buffer.dtype for key, buffer in buffers.items()}
     for key, dtype in (dtypes | {"master": working_dtype(param.dtype)}).items():
         if key in state and state[key].is_complex() != dtype.is_complex:
             raise ValueError(f"its state {key!r} is {state[key].dtype}, not {dtype}")
 
 
-def _fault(value: Any, shape: tuple[int, ...], param: Tensor | None) -> str | None:
+def _fault(value: Any, shape: tuple[int, ...]) -> str | None:
     found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
     if found != shape:
         return (
@@ -164,9 +170,4 @@ def _fault(value: Any, shape: tuple[int, ...], param: Tensor | None) -> str | No
         return f"is {value.layout}. It must be dense"
     if gate.overruns(value):
         return "has lost its storage. Bring it back before the step"
-    if param is not None and placement.sharding(value) != placement.sharding(param):
-        return (
-            "is not sharded as it is. Load it with "
-            "torch.distributed.checkpoint.state_dict.set_state_dict"
-        )
     return None

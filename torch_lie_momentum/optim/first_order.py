@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine import checks, run
+from ..engine import agreement, checks, run, split
 from ..engine.admission import Place
 from ..engine.batch import Batch
 from ..engine.plan import Gathered, Plan
@@ -70,14 +70,16 @@ class FirstOrder(LieOptimizer):
             run.graph(self._before_graph())
             self._after_graph()
         else:
-            for batch, scalars in self._work(traced=False):
-                run.step(batch, scalars)
+            with split.together(self.param_groups):
+                for batch, scalars in self._work(traced=False):
+                    run.step(batch, scalars)
         return loss
 
     @torch_internals.never_traced
     def _before_graph(self) -> list[run.GraphUpdate]:
         params = [param for options in self.param_groups for param in options["params"]]
-        updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
+        with split.together(self.param_groups):
+            updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
         return updates
 
     @torch_internals.never_traced
@@ -97,6 +99,7 @@ class FirstOrder(LieOptimizer):
             gathered.append(plan.gather(options, self._rules(options), self.state, traced))
         if fresh := [place for each in gathered for place in each.fresh]:
             self._warn_undeclared(fresh)
+        agreement.before("step")
         for options, each in zip(self.param_groups, gathered, strict=True):
             batches = self._take_over(options, each) if each.new_states else each.batches
             if batches:

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
-from ..engine import checks, placement
+from ..engine import checks, placement, split
 from ..engine.admission import Place
 from ..groups.base import Constrained
 from .options import MANIFOLD
@@ -34,23 +34,36 @@ def project_(params: ParamsT, manifold: str | None = None) -> None:
         >>> quats.tolist()
         [[1.0, 0.0, 0.0, 0.0]]
     """
-    results = []
-    for index, options in enumerate(_param_groups(params, manifold)):
-        for i, param in enumerate(options["params"]):
-            with Place(options, index, i):
-                if (projected := _projected(param, options)) is not None:
-                    results.append((param, projected))
+    results, groups = [], _param_groups(params, manifold)
+    with split.together(groups):
+        for index, options in enumerate(groups):
+            for i, param in enumerate(options["params"]):
+                with Place(options, index, i):
+                    if (projected := _projected_share(param, options)) is not None:
+                        results.append((param, projected))
     for param, projected in results:
-        placement.assign(placement.shard(param), projected)
+        placement.shard(param).copy_(projected)
         torch.autograd.graph.increment_version(param)
 
 
-def _projected(param: Tensor, options: dict[str, Any]) -> Tensor | None:
+def _projected_share(param: Tensor, options: dict[str, Any]) -> Tensor | None:
+    """This rank's numbers, or None if they stay as they are."""
     group, mine = checks.checked_group(param, options), placement.shard(param)
-    if not (isinstance(group, Constrained) and mine.numel() and placement.has_values(mine)):
+    is_split = split.is_split(param, group)
+    has_work = isinstance(group, Constrained) and (mine.numel() or is_split)
+    if not (has_work and placement.has_values(mine)):
         return None
     checks.check_storage(param)
     checks.check_device(param, group)
+    assert isinstance(group, Constrained)
+    if not is_split:
+        return _projected(param, group)
+    (whole,) = split.gather([param], param, group)
+    return split.share(_projected(whole, group) if whole.numel() else whole, param, param, group)
+
+
+def _projected(param: Tensor, group: Constrained) -> Tensor:
+    mine = placement.shard(param)
     values = placement.real(mine.to(working_dtype(mine.dtype)))
     with exact_matmuls(mine.device):
         if checks.takes_single_numbers(group) and group.fault(values):
@@ -63,7 +76,7 @@ def _projected(param: Tensor, options: dict[str, Any]) -> Tensor | None:
                 f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
                 "inf have none"
             )
-    return projected
+    return torch.view_as_complex(projected) if mine.is_complex() else projected
 
 
 def _param_groups(params: Any, manifold: str | None) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.precision import exact_matmuls, working_dtype
-from ..engine import checks
+from ..engine import checks, split
 from ..engine.gate import overruns
 from ..engine.placement import local
 from ..engine.staging import dense_rows, plain
@@ -21,14 +21,24 @@ from .base import LieOptimizer
 
 @torch.no_grad()
 def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float]:
-    """The figures of one param group, over this rank's elements."""
+    """The figures of one param group, over this rank's elements.
+
+    Only rank 0 logs, so it must not communicate, and cannot measure a part of an element.
+    """
     counts = dict.fromkeys(COUNTERS, 0.0)
     norms: list[float] = []
-    angles, distances = [0.0], [0.0]
+    angles: list[float] = []
+    distances: list[float] = []
+    has_parts = False
     for param in options["params"]:
         group, state = group_of(param, options["manifold"]), optimizer.state.get(param, {})
         if any(map(overruns, [param, *filter(torch.is_tensor, state.values())])):
             continue  # it has been offloaded
+        for name in COUNTERS:
+            counts[name] += int(state.get(name, 0))
+        if split.is_split(param, group):
+            has_parts = True
+            continue
         with exact_matmuls(param.device):
             if param.grad is not None and not overruns(param.grad):
                 norms.append(_gradient_norm(param, group, options.get("trivialization") == "left"))
@@ -38,22 +48,21 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
                     point = point.to(working_dtype(point.dtype))
                     step = optimizer._last_step(options, group, point, state)
                     angles.append(group.angle(step, options.get("retraction", "exp")).max().item())
-        for name in COUNTERS:
-            counts[name] += int(state.get(name, 0))
-    figures = {"step_angle": _largest(angles), "distance": _largest(distances), **counts}
+    figures = dict(counts)
+    if distances or not has_parts:
+        figures |= {"step_angle": _largest(angles), "distance": _largest(distances)}
     if norms:
         figures["grad_norm"] = math.hypot(*norms)
     return optimizer._figures(options) | figures
 
 
 def _largest(values: list[float]) -> float:
-    return math.nan if any(map(math.isnan, values)) else max(values)
+    return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
 
 
 def _gradient_norm(param: Tensor, group: Group, left: bool) -> float:
     """The norm of ∇φ, without the elements that a step would skip."""
     assert param.grad is not None
-    # Shards are measured as they are: only rank 0 logs, so it must not communicate.
     grad = param.grad if param.grad.is_sparse else local(param.grad)
     point = param if grad.is_sparse else local(param)
     if grad.shape != point.shape or grad.numel() == 0:
