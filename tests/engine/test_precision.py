@@ -160,7 +160,7 @@ def test_the_old_and_the_new_flags_agree_during_a_step(setting):
 
     class Reader(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            if "mm" in op.__name__:
+            if "mm" in op.__name__ or "matmul" in op.__name__:
                 during.append(flags())
             return op(*args, **(kwargs or {}))
 
@@ -175,6 +175,38 @@ def test_the_old_and_the_new_flags_agree_during_a_step(setting):
         for each in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
             each.fp32_precision = "none"
     assert during and during == [["highest", False, before[2], ["ieee", "ieee"]]] * len(during)
+
+
+class RoundedMatmuls(TorchDispatchMode):
+    """Rounds the products of matrices coarsely where the setting lets a device do so."""
+
+    def __init__(self):
+        super().__init__()
+        self.rounded = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        if "mm" in op.__name__ or "matmul" in op.__name__:
+            self.rounded.append(torch.get_float32_matmul_precision() != "highest")
+            if self.rounded[-1]:
+                result.copy_(result.half())
+        return result
+
+
+@pytest.mark.parametrize("name", ["so5", "tall"])
+def test_only_muons_rounds_follow_the_tf32_setting(name):
+    p, twin = (CASE[name].parameter(start) for start in [CASE[name].points(dtype=F32)] * 2)
+    grads = torch.randn(3, *p.shape)
+    torch.set_float32_matmul_precision("high")
+    try:
+        with RoundedMatmuls() as matmuls:
+            feed(tlm.LieMuon([p], 0.1), p, grads)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert sum(matmuls.rounded) == 3 * 15 < len(matmuls.rounded)
+    assert 1e-5 < (p - feed(tlm.LieMuon([twin], 0.1), twin, grads)).abs().max() < 1e-2
+    assert orthogonality(p) < 1e-6
 
 
 @pytest.mark.parametrize("dtype", HALVES)

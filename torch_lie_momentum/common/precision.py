@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import starmap
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -62,19 +62,40 @@ class exact_matmuls:
         self._autocast = torch.autocast(kind, enabled=False) if enabled else None
 
     def __enter__(self) -> None:
-        with self._lock:
-            restore = ExitStack() if not self._users and _is_reduced() else None
-            if restore:
-                _raise_matmul_precision(restore)
-            self._users.append(restore)
+        self._join()
         if self._autocast:
             self._autocast.__enter__()
 
     def __exit__(self, *exception: Any) -> None:
         if self._autocast:
             self._autocast.__exit__(*exception)
-        with self._lock:
-            if restore := self._users.pop():
+        self._leave()
+
+    @classmethod
+    @contextmanager
+    def paused(cls) -> Iterator[None]:
+        """Within one that is open, the user's TF32 setting holds again. Autocast stays off.
+
+        Matmuls stay exact while any other is open, as in another thread.
+        """
+        cls._leave()
+        try:
+            yield
+        finally:
+            cls._join()
+
+    @classmethod
+    def _join(cls) -> None:
+        with cls._lock:
+            restore = ExitStack() if not cls._users and _is_reduced() else None
+            if restore:
+                _raise_matmul_precision(restore)
+            cls._users.append(restore)
+
+    @classmethod
+    def _leave(cls) -> None:
+        with cls._lock:
+            if restore := cls._users.pop():
                 restore.close()
 
 

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.matrices import as_complex
-from ..common.precision import exact
+from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
 from ..engine.placement import local, real
@@ -36,9 +36,14 @@ def update(
     return outcome
 
 
-@exact  # SO(2) has no matmul of its own, so the engine does not shield it
 def _step(group: Group, point: Tensor, average: Tensor, s: Scalars) -> Tensor:
-    matrix = _orthogonalized(as_complex(average) if group.paired else average, s.eps)
+    average = as_complex(average) if group.paired else average
+    if group.multiplies:
+        # The rounds only choose a direction, which `tangent` then makes exact.
+        with exact_matmuls.paused():
+            matrix = _orthogonalized(average, s.eps)
+    else:  # SO(2) has no matmul of its own, so the engine does not shield it from autocast
+        matrix = exact(_orthogonalized)(average, s.eps)
     return group.tangent(point, real(matrix)).mul_(-s.lr)
 
 
@@ -72,7 +77,7 @@ class LieMuon(LieAdam):
     The polar factor is Muon's five Newton–Schulz iterations, which even out the angles of the
     planes in which the matrix turns. Each turns by 0.7 to 1.2 times `lr` radians, unless it has
     less than about a five-hundredth of the norm of m'. Then it turns less. So do all, if that norm
-    is below `eps`.
+    is below `eps`. These iterations follow torch's TF32 setting. The move itself is always exact.
 
     The arguments are those of `LieAdam`.
 
