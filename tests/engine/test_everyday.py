@@ -137,6 +137,52 @@ def test_weights_in_another_order_are_stepped_where_they_lie(kind, dtype, order)
     close(p, feed(other, twin, grads[2:]), 1e-6)
 
 
+def by_columns(values):
+    return values.mT.contiguous().mT
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if c.kernel and len(c.shape) == 2], ids=str)
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        ("nag", F64),
+        pytest.param("adaptive", F32, marks=pytest.mark.slow),
+        pytest.param("adam", torch.bfloat16, marks=pytest.mark.slow),
+    ],
+)
+def test_a_kernel_steps_transposed_matrices_where_they_lie(case, kind, dtype):
+    start, grads = case.points(19, dtype=dtype), torch.randn(4, 19, *case.shape).to(dtype)
+    p, twin = case.parameter(by_columns(start)), case.parameter(start)
+    opt, other = OPTIMIZERS[kind]([p]), OPTIMIZERS[kind]([twin])
+    feed(opt, p, [by_columns(grads[0]), grads[1]])  # a gradient in another order is still right
+    feed(other, twin, grads[:2])
+    opt.load_state_dict(other.state_dict())
+    feed(opt, p, [by_columns(grads[2])])
+    p.grad = by_columns(grads[3])
+    with Recorder() as recorder:
+        opt.step()
+    assert recorder.largest <= 1 and not p.is_contiguous()
+    close(p, feed(other, twin, grads[2:]), 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(9, 4), (4, 9), (3, 9, 4), (2, 3, 4, 9)], ids=str)
+@every_kind
+def test_transposed_frames_are_not_copied(shape, kind):
+    start = torch.randn(shape, dtype=F64)
+    tlm.project_([start], "stiefel")
+    p, twin = by_columns(start), start.clone()
+    copies = []
+    for each in (p, twin):
+        opt = OPTIMIZERS[kind]([each], manifold="stiefel")
+        feed(opt, each, [each.square()] * 2)
+        with Recorder() as recorder:
+            opt.step()
+        assert opt.state[each][VECTOR[kind]].stride() == each.stride()
+        copies.append(sum(op.startswith(("copy_", "clone", "contiguous")) for op in recorder.ops))
+    close(p, twin)
+    assert copies[0] <= copies[1]
+
+
 @every_kind
 def test_complex_weights_are_stepped_where_they_lie_as_pairs(kind):
     pairs, grads = torch.randn(5, 2), torch.randn(3, 5, dtype=torch.complex64)

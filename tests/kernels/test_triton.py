@@ -27,6 +27,7 @@ from tests.support.helpers import (
     identical,
     program,
 )
+from torch_lie_momentum.engine import kernel_path
 from torch_lie_momentum.kernels import layouts, loading, rules
 from torch_lie_momentum.kernels.gpu import launch
 from torch_lie_momentum.kernels.step_table import Variant
@@ -84,6 +85,23 @@ def test_adaptive_momentum_over_several_blocks_is_the_tensor_paths(case, side, d
     )
     close(found[0], expected[0], 1e-5 if dtype in (F32, F64) else 1e-3)
     assert found[1] == expected[1] and sum(found[1]) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "dtype"), [("so3", "adaptive", F32), ("se3_3x4", "adam", torch.bfloat16)]
+)
+def test_transposed_matrices_are_stepped_where_they_lie(name, kind, dtype):
+    case = CASE[name]
+    start = case.points(7, dtype=dtype).to(DEVICE)
+    p, twin = case.parameter(start.mT.contiguous().mT), case.parameter(start)
+    opt, other = OPTIMIZERS[kind]([p], fused="triton"), OPTIMIZERS[kind]([twin], fused=False)
+    p.grad = torch.randn_like(p)
+    twin.grad = p.grad.contiguous()
+    for _ in range(2):
+        with mock.patch.object(kernel_path, "stage", side_effect=AssertionError("it is copied")):
+            opt.step()
+        other.step()
+    close(opt.state[p].get("master", p), other.state[twin].get("master", twin), 1e-5)
 
 
 @pytest.fixture

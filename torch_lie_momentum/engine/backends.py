@@ -30,9 +30,10 @@ def find(
     # Options that make no difference must not cost another compilation.
     dtype = str(slot.stored.to_real() if direct else slot.dtype).removeprefix("torch.")
     retraction, left = ("exp", False) if group.flat else (motion.retraction, motion.left)
-    variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left)]
+    transposed = group.shape if direct and slot.is_transposed else None
+    variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left, transposed)]
     if rule.total:
-        variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left))
+        variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left, transposed))
     triton = fused == "triton" or device.type in loading.TRITON_DEVICES
     kernels = tuple(_load(variant, triton, slot, motion) for variant in variants)
     failure = next((kernel for kernel in kernels if isinstance(kernel, str)), None)

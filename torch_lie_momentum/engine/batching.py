@@ -129,7 +129,7 @@ def _key(
     param: Any = entry.place.param
     direct = entry.grad_address != 0
     sparse = not direct and param.grad.layout is not torch.strided
-    kind = slot.group, slot.stored, slot.device, slot.has_values, direct
+    kind = slot.group, slot.stored, slot.device, slot.has_values, slot.is_transposed, direct
     if (kernels := kernels_of.get(kind)) is None:
         with entry.place:
             kernels = backends.find(slot, motion, direct, settings.fused, settings.traced)

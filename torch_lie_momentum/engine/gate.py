@@ -26,7 +26,7 @@ class Form(NamedTuple):
 
     numel: int
     dtype: torch.dtype  # a complex number counts as two of these
-    #: Of the dimensions in memory. Ordinary weights may have any, if all their tensors share it.
+    #: Of the dimensions in memory. Ordinary weights may have any, and matrices may be transposed.
     order: list[int] | None = None
 
 

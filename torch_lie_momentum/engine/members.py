@@ -70,7 +70,8 @@ def parts(group: Group, members: list[Member]) -> list[Part]:
     (member,) = members
     point = member.arrays.point
     many = point.numel() >= max(_WORTH_BLOCKS, _FEWEST_ELEMENTS * math.prod(group.shape))
-    if not (many and point.is_cpu and group.is_tiny and point.is_contiguous()):
+    in_rows = point.is_contiguous() or (len(group.shape) == 2 and point.mT.is_contiguous())
+    if not (many and point.is_cpu and group.is_tiny and in_rows):
         return [Part(members)]
     batch_dims = point.dim() - len(group.shape)
     rows = member.arrays.map(lambda whole: whole.flatten(0, batch_dims - 1))

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from ..common.precision import working_dtype
 from ..groups.base import Group
-from ..kernels import memory
 from . import gate, placement, split
 from .gate import Form
 from .rule import Rule
-from .state import COUNTERS, State, extents
+from .state import COUNTERS, State, extents, memory_order
 
 
 class Slot:
@@ -47,7 +46,8 @@ class Slot:
         self.subclassed = type(param.detach()) is not Tensor
         self.elements = placement.count(mine) // math.prod(group.shape)
         self.fingerprint, self.extents = gate.Fingerprint(tensors), extents(tensors)
-        order = memory.permutation(param) if group.flat else None
+        order = memory_order(param, group)
+        self.is_transposed = order is not None and not group.flat
         self._form = Form(placement.count(mine), param.dtype.to_real(), order)
         forms = [self._form] * self.has_master + self.forms(self.elements, order)
         #: The addresses, if the gate passes all the tensors as they lie.
@@ -55,8 +55,13 @@ class Slot:
 
     def forms(self, elements: int, order: list[int] | None = None) -> list[Form]:
         """The entries and the dtype that a kernel expects of the points, buffers and counters."""
-        tails = [self.group.shape, *self.rule.tails(self.group).values()]
-        arrays = [Form(elements * math.prod(tail), self.dtype, order) for tail in tails]
+        group, tails = self.group, self.rule.tails(self.group).values()
+        arrays = [Form(elements * math.prod(group.shape), self.dtype, order)]
+        for tail in tails:
+            like_point = group.embedded and tail == group.shape
+            arrays.append(
+                Form(elements * math.prod(tail), self.dtype, order if like_point else None)
+            )
         return arrays + [Form(1, torch.int64)] * len(COUNTERS)
 
     def grad_address(self, param: Any) -> int:

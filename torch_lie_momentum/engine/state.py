@@ -96,16 +96,26 @@ def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> St
     dtypes = {key: buffer.dtype for key, buffer in buffers.items()}
     dtypes |= {"master": dtype} | dict.fromkeys(COUNTERS, torch.int64)
     keys = [key for key in dtypes if key in state]
-    permuted = group.flat and memory.permutation(param)
+    permuted = memory_order(param, group) is not None
     for key in keys:
         value = torch.as_tensor(state[key], device=param.device) if key in COUNTERS else state[key]
         value = value.detach() if value.requires_grad else value
         value = value.to(param.device, dtypes[key]).resolve_conj().resolve_neg()
-        like_param = permuted and value.shape == param.shape
+        like_param = permuted and value.shape == param.shape and (key == "master" or group.embedded)
         state[key] = _with_strides_of(param, value) if like_param else value.contiguous()
     if gate.overlapping([extents([param, *map(state.__getitem__, keys)])]):
         state |= {key: state[key].clone() for key in keys}
     return keyed(state)
+
+
+def memory_order(param: Tensor, group: Group) -> list[int] | None:
+    """The order of its dimensions in memory, if that is another and it can be stepped so."""
+    if group.flat:
+        return memory.permutation(param)
+    if group.element_dims != 2 or not memory.is_transposed(param):
+        return None
+    *batch, rows, columns = range(param.dim())
+    return [*batch, columns, rows]
 
 
 def _with_strides_of(param: Tensor, value: Tensor) -> Tensor:

@@ -67,7 +67,9 @@ def _parameter(
         points = group.project(points) + 1e-3 * draw(group.shape)
     grad[0], grad[1] = torch.nan, 30 * grad[1]
     param = points.to(like.device, dtype).contiguous()
-    param.grad = grad.to(like.device, dtype)
+    if variant.transposed:
+        param = param.mT.contiguous().mT
+    param.grad = torch.empty_like(param).copy_(grad)
     state = fitted(None, param, group, like.rule.tails(group))
     for key in like.rule.vectors:
         state[key].copy_(group.gradient(points, draw(group.shape), False, 0.1))

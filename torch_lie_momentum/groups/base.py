@@ -50,6 +50,8 @@ class Group(ABC):
     uniform: ClassVar[bool] = True
     #: Whether it is a vector space, on which weight decay acts. All others are `Constrained`.
     flat: ClassVar[bool] = False
+    #: Whether a vector is a change of the point's own numbers, and so best lies as they do.
+    embedded: ClassVar[bool] = False
     #: Whether rounding errors add up over its steps.
     drifts: ClassVar[bool] = False
     #: Whether the user supplied its geometry. Its metric may then be any, and it may keep tensors

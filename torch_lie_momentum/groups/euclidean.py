@@ -20,6 +20,7 @@ class Numbers(Group):
     name = "euclidean"
     kernel = "number"
     flat = True
+    embedded = True
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         return grad * scale

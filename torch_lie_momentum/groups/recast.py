@@ -114,6 +114,10 @@ class Pairs(Recast):
         return self.matrices.uniform
 
     @property
+    def embedded(self) -> bool:  # type: ignore[override]
+        return self.matrices.embedded
+
+    @property
     def algebra_shape(self) -> tuple[int, ...]:
         return (*self.matrices.algebra_shape, 2)
 

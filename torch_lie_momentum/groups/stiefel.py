@@ -31,6 +31,7 @@ class Frames(Orthogonal):
     name = "stiefel"
     former_names = ("geoopt.EuclideanStiefel",)
     multiplies = True
+    embedded = True
     drifts = False  # each retraction starts from the Gram matrix
     has_planes = True
 
@@ -46,6 +47,8 @@ class Frames(Orthogonal):
         return polar.tangent(point, vector)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        if not point.is_contiguous() and point.mT.is_contiguous():
+            return Frames(self.shape[::-1]).move(point.mT, step.mT, motion, vectors)
         if point.dim() == 3 and (point.is_contiguous() or batch_innermost(point)):
             return Outcome(*polar.retract(point, step))
         points = point.reshape(-1, *self.shape).contiguous()

@@ -1,6 +1,6 @@
 """Each kind of element that has a kernel: the group contract again, in lanes.
 
-A point is the list of its numbers in memory order.
+A point is the list of its numbers, row by row.
 """
 
 from __future__ import annotations

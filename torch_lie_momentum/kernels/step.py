@@ -44,16 +44,30 @@ def update(
     drift_loop: Callable[[Vector], AbstractContextManager[None]],
 ) -> Result:
     """`drift_loop` repeats its body at run time, and the body replaces the items of the list."""
-    layout, point = layout_of(variant), list(arrays[0])
+    layout, point, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
     with drift_loop(point):
         point[:] = layout.remove_drift(point, s.reflections)
     pull = rules.gradient(layout, point, grad, s)
     step, buffers, sound = rules.UPDATES[variant.rule](layout, point, pull, arrays[1:], s)
     moved, saturated = layout.move(point, step)
-    return Result([moved, *buffers], sound, None if saturated is None else saturated & sound)
+    arrays = [_as_stored(variant, moved), *buffers]
+    return Result(arrays, sound, None if saturated is None else saturated & sound)
 
 
 def term(variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars) -> Lanes:
     """What an element adds to the total of a variant that sums."""
-    layout = layout_of(variant)
-    return rules.alignment(layout, rules.gradient(layout, arrays[0], grad, s), arrays[1], s)
+    layout, point, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
+    return rules.alignment(layout, rules.gradient(layout, point, grad, s), arrays[1], s)
+
+
+def _by_rows(variant: Variant, stored: Vector) -> Vector:
+    """A new list, in the order that the layouts take. It costs the kernel no instruction."""
+    return _transpose(stored, variant.transposed[0]) if variant.transposed else list(stored)
+
+
+def _as_stored(variant: Variant, by_rows: Vector) -> Vector:
+    return _transpose(by_rows, variant.transposed[1]) if variant.transposed else by_rows
+
+
+def _transpose(numbers: Vector, width: int) -> Vector:
+    return [number for start in range(width) for number in numbers[start::width]]

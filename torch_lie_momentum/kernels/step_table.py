@@ -13,6 +13,8 @@ class Variant(NamedTuple):
     dtype: str  # of the parameter and its gradient
     retraction: str
     left: bool
+    #: The shape of a matrix whose point and gradient lie column by column, as QR leaves them.
+    transposed: tuple[int, ...] | None = None
 
     @property
     def half(self) -> bool:

@@ -36,11 +36,18 @@ def add_mixed(
     base: Tensor, point: Tensor, mix: Tensor, beta: float, alpha: float, out: Tensor | None = None
 ) -> Tensor:
     """beta × `base` + alpha × `point` with its short side mixed by a symmetric matrix."""
+    if not point.is_contiguous() and point.mT.is_contiguous() and not _is_square(point):
+        turned = None if out is None else out.mT  # so that the result lies as the point does
+        return add_mixed(base.mT, point.mT, mix.mT, beta, alpha, turned).mT
     if point.dim() > 3:
         a, b, c = (tensor.flatten(0, -3) for tensor in (base, point, mix))
         return add_mixed(a, b, c, beta, alpha).view(point.shape)
     factors = (point, mix) if point.shape[-2] > point.shape[-1] else (mix, point)
     return add_product(base, *factors, beta, alpha, out)
+
+
+def _is_square(matrices: Tensor) -> bool:
+    return matrices.shape[-2] == matrices.shape[-1]
 
 
 def tangent(point: Tensor, values: Tensor, scale: float = 1) -> Tensor:
