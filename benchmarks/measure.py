@@ -34,18 +34,18 @@ def seconds(steps: Mapping[str, Step], turns: int, cycle: int = CYCLE) -> dict[s
     """The median, over turns taken in rotation, of the mean time of a step within a turn."""
     repeats = {}
     for name, step in steps.items():
-        _mean(step, min(cycle, 2))
-        repeats[name] = cycle * max(1, int(0.02 / cycle / _mean(step, min(cycle, 2))))
+        mean_seconds(step, min(cycle, 2))
+        repeats[name] = cycle * max(1, int(0.02 / cycle / mean_seconds(step, min(cycle, 2))))
     samples: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(turns):
         for name, step in steps.items():
             # Untimed: it pays for what the last contestant left in the allocator and the caches.
             step()
-            samples[name].append(_mean(step, repeats[name]))
+            samples[name].append(mean_seconds(step, repeats[name]))
     return {name: statistics.median(values) for name, values in samples.items()}
 
 
-def _mean(step: Step, repeats: int) -> float:
+def mean_seconds(step: Step, repeats: int) -> float:
     _synchronize()
     start = time.perf_counter()
     for _ in range(repeats):
@@ -81,11 +81,11 @@ def extra_bytes(step: Step) -> int:
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
-        _mean(step, CYCLE)
+        mean_seconds(step, CYCLE)
         return torch.cuda.max_memory_allocated(device) - before
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         tracemalloc.start()
-        _mean(step, CYCLE)
+        mean_seconds(step, CYCLE)
         python = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
@@ -93,8 +93,8 @@ def extra_bytes(step: Step) -> int:
     return python + max(itertools.accumulate(changes, initial=0))
 
 
-def footprint(function: Step) -> list[str]:
-    """The seconds of one call, and the MB by which the process's peak grows. It needs Linux."""
+def peak_megabytes(function: Step) -> float:
+    """By which the process's peak grows in one call. It needs Linux."""
 
     def peak() -> float:  # getrusage would count the parent process's too
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
@@ -103,7 +103,15 @@ def footprint(function: Step) -> list[str]:
     ctypes.CDLL(None).malloc_trim(0)  # or memory that is already free would hide some growth
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from the present use
     before = peak()
-    return [f"{_mean(function, 1):.2f}", f"{peak() - before:.0f}"]
+    function()
+    return peak() - before
+
+
+def footprint(function: Step) -> list[str]:
+    """The seconds of one call, and its `peak_megabytes`."""
+    times = []
+    megabytes = peak_megabytes(lambda: times.append(mean_seconds(function, 1)))
+    return [f"{times[0]:.2f}", f"{megabytes:.0f}"]
 
 
 def ops(step: Step) -> list[int]:
