@@ -111,7 +111,7 @@ def plot(views: dict[str, Scene], path: Path) -> None:
         axes.plot(*cameras.T.numpy(), "^", markersize=4, color="tab:red", label="cameras")
         axes.set(title=f"{name}: cost {residuals(scene)():,.1f}", xlabel="x", ylabel="z")
         axes.set_aspect("equal", "datalim")
-    axes.legend(markerscale=2)
+    figure.legend(handles=axes.lines, loc="outside upper center", ncols=2, markerscale=2)
     figure.savefig(path, dpi=100)
 
 
