@@ -170,7 +170,8 @@ def compare(
         print("{:22}{:<8}{:18}{}".format(name, *scores[name]), flush=True)
         curve = torch.tensor([run.validation for run in found]).mean(0)
         axes.plot(range(1, args.epochs + 1), curve, label=f"{name}, lr {lr}")
-    axes.set(xlabel="epoch", ylabel="validation accuracy, mean over seeds")
+    mean = f", mean of {args.seeds} seeds" if args.seeds > 1 else ""
+    axes.set(xlabel="epoch", ylabel=f"validation accuracy{mean}")
     axes.legend()
     figure.savefig(args.out / args.picture, dpi=110)
     print(f"The plot is in {args.out}. For the logs: tensorboard --logdir {args.out}")
