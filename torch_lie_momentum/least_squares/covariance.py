@@ -55,16 +55,22 @@ def covariance(
         blocks, is_unknown = layout.zeros().new_zeros(span.length, span.width, span.width), is_free
 
     blocks = _in_the_body(group, point.to(blocks), where(_pairs(is_free), blocks, 0))
-    is_fixed = torch.zeros_like(is_free)
-    if (mask := space.variables[variable].fixed) is not None:
-        is_fixed = mask.to(layout.device).view(span.length, -1)
-        is_fixed = is_fixed.repeat_interleave(span.width // is_fixed.shape[1], 1)
+    is_fixed = _fixed_unknowns(space.variables[variable].fixed, is_free)
     is_unknown = (is_unknown | ~is_free) & ~is_fixed
     if not group.flat:  # an element's numbers depend on its frame, so one spoils them all
         by_element = is_unknown.view(-1, *group.algebra_shape)
         is_unknown = by_element.any(1, keepdim=True).expand_as(by_element).reshape(is_free.shape)
     blocks = where(_pairs(~is_unknown), (blocks + blocks.mT) / 2, torch.nan)
     return where(_pairs(~is_fixed), blocks, 0)
+
+
+def _fixed_unknowns(fixed_elements: Tensor | None, is_free: Tensor) -> Tensor:
+    """In the shape of `is_free`, which has a row for each node."""
+    if fixed_elements is None:
+        return torch.zeros_like(is_free)
+    nodes, width = is_free.shape
+    by_node = fixed_elements.to(is_free.device).view(nodes, -1)
+    return by_node.repeat_interleave(width // by_node.shape[1], 1)
 
 
 def _pairs(mask: Tensor) -> Tensor:
@@ -88,7 +94,9 @@ def _in_the_body(group: Group, point: Tensor, blocks: Tensor) -> Tensor:
     turning, axes, size = group.blocks[0], group.blocks[1], group.algebra_shape[0]
     maps = torch.eye(size).to(blocks).repeat(len(matrices), 1, 1)
     shifts = slice(turning, turning + axes)
-    maps[:, shifts, shifts] = (matrices.mT / matrices[:, :, :1].square().sum(1, True)).nan_to_num(0)
+    squared_scales = matrices[:, :, :1].square().sum(1, keepdim=True)
+    maps[:, shifts, shifts] = (matrices.mT / squared_scales).nan_to_num(0)
+    # A node may hold several poses, e and f, and its block then has a part for each pair.
     maps = maps.view(len(blocks), -1, size, size)
     parts = blocks.nan_to_num(0, 0, 0).view(len(blocks), -1, size, maps.shape[1], size)
     return torch.einsum("neab,nebfc,nfdc->neafd", maps, parts, maps).reshape(blocks.shape)

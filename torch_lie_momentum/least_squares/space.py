@@ -53,9 +53,7 @@ class Space:
     def shifts(self, step: Tensor) -> Tensor:
         """Without the turns and the growth of its poses."""
         pairs = zip(self.variables, self.split(step), strict=True)
-        return self.joined(
-            v - x.group.stretch(v.clone(), 0) if x.group.blocks else v for x, v in pairs
-        )
+        return self.joined(_shifts(variable.group, vectors) for variable, vectors in pairs)
 
     def moved(self, point: Point, step: Tensor) -> Point:
         """An element whose step is zero stays to the bit."""
@@ -80,6 +78,12 @@ class Space:
 def _any(group: Group, vectors: Tensor) -> Tensor:
     """Which elements have a vector that is not zero, shaped to broadcast against points."""
     return group.on_points(group.sum(vectors != 0) != 0)
+
+
+def _shifts(group: Group, vectors: Tensor) -> Tensor:
+    if not group.blocks:
+        return vectors
+    return vectors - group.stretch(vectors.clone(), translation_scale=0)
 
 
 def _evened(group: Group, vectors: Tensor) -> Tensor:

@@ -18,7 +18,8 @@ LEAST_DAMPING = 1e-14
 # Unless it holds real gains back, this much keeps rounding from driving steps along a free gauge.
 _USUAL_LEAST = 1e-12
 _CAREFUL, _HOPELESS = 1e-5, 1e30
-_FASTEST_EASING, _FASTEST_GROWTH = 1e-2, 16
+_FASTEST_EASING = 1e-2
+_FIRST_GROWTH, _FASTEST_GROWTH = 2, 16
 _LEAST_GAIN = 1e-2  # of the promise
 # The noise is a rough figure. A fall this many times as large is real.
 _MARGIN = 20
@@ -61,9 +62,14 @@ class Verdict(NamedTuple):
 
 
 def first_search(is_careful: Tensor, eps: Tensor) -> Search:
-    damping = where(is_careful, _CAREFUL, eps.clamp_min(_USUAL_LEAST))
-    no = torch.zeros_like(is_careful)
-    return Search(damping, eps * 0 + 2, eps + math.inf, eps * 0, no, no)
+    return Search(
+        damping=where(is_careful, _CAREFUL, eps.clamp_min(_USUAL_LEAST)),
+        growth=torch.full_like(eps, _FIRST_GROWTH),
+        last_promise=torch.full_like(eps, math.inf),
+        broken_promise=torch.zeros_like(eps),
+        has_probed=torch.zeros_like(is_careful),
+        is_blind=torch.zeros_like(is_careful),
+    )
 
 
 def judge(search: Search, step: Proposal) -> Verdict:
@@ -93,9 +99,14 @@ def accepts(step: Proposal, verdict: Verdict, fall: Tensor) -> Tensor:
 
 
 def after_a_probe(search: Search) -> Search:
-    zero = torch.zeros_like(search.damping)
-    yes = torch.ones_like(search.has_probed)
-    return Search(zero + LEAST_DAMPING, zero + 2, zero, zero, yes, ~yes)
+    return Search(
+        damping=torch.full_like(search.damping, LEAST_DAMPING),
+        growth=torch.full_like(search.growth, _FIRST_GROWTH),
+        last_promise=torch.zeros_like(search.last_promise),
+        broken_promise=torch.zeros_like(search.broken_promise),
+        has_probed=torch.ones_like(search.has_probed),
+        is_blind=torch.zeros_like(search.is_blind),
+    )
 
 
 def after_a_success(search: Search, step: Proposal, verdict: Verdict, fall: Tensor) -> Search:
@@ -109,7 +120,7 @@ def after_a_success(search: Search, step: Proposal, verdict: Verdict, fall: Tens
     eased = torch.maximum(search.damping * factor, torch.minimum(search.damping, least))
     return Search(
         damping=where(verdict.polishes, search.damping, eased),
-        growth=torch.full_like(search.growth, 2),
+        growth=torch.full_like(search.growth, _FIRST_GROWTH),
         last_promise=step.promise,
         broken_promise=where(is_real, 0, search.broken_promise),
         has_probed=search.has_probed & ~is_real,

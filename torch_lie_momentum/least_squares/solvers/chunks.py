@@ -31,7 +31,7 @@ class Chunks:
     def __init__(self, pairs: Pairs, shape: tuple[int, int], device: torch.device) -> None:
         counts = np.bincount(pairs.blocks)
         length = _best_length(counts, *shape)
-        block_of_chunk, within = runs.entries(-(-counts // length))
+        block_of_chunk, within = runs.entries(_chunks_for(counts, length))
         offsets = within[:, None] * length + np.arange(length)
         is_padding = offsets >= counts[block_of_chunk, None]
         # Padding repeats a pair of its own block, so that a NaN reaches no other.
@@ -59,12 +59,16 @@ class Chunks:
             sums.index_add_(0, self._blocks[part], torch.bmm(a.mT, b))
 
 
+def _chunks_for(counts: np.ndarray, length: int) -> np.ndarray:
+    return (counts + length - 1) // length
+
+
 def _best_length(counts: np.ndarray, first_width: int, second_width: int) -> int:
     """Long chunks waste time on padding, and short ones on adding their products up."""
     longest = int(counts.max(initial=1))
 
     def numbers_moved(length: int) -> int:
-        chunks = int((-(-counts // length)).sum())
+        chunks = int(_chunks_for(counts, length).sum())
         return chunks * (length * (first_width + second_width) + first_width * second_width)
 
     return min([longest, *(1 << power for power in range(longest.bit_length()))], key=numbers_moved)

@@ -57,11 +57,12 @@ class Pattern:
     def _add_problems(self, problem_of: np.ndarray, blocks_in_column: np.ndarray) -> None:
         nodes = np.flatnonzero(problem_of >= 0)
         nodes = nodes[np.argsort(problem_of[nodes], kind="stable")]
-        problems, firsts, counts = np.unique(problem_of[nodes], True, False, True)
-        sizes = np.add.reduceat(self._widths[nodes], firsts)
-        self._first_row[nodes] = runs.starts(self._widths[nodes]) - runs.starts(sizes).repeat(
-            counts
+        problems, firsts, counts = np.unique(
+            problem_of[nodes], return_index=True, return_counts=True
         )
+        sizes = np.add.reduceat(self._widths[nodes], firsts)
+        problem_starts = runs.starts(sizes).repeat(counts)
+        self._first_row[nodes] = runs.starts(self._widths[nodes]) - problem_starts
         shares = np.add.reduceat(blocks_in_column[nodes], firsts) / (counts * (counts + 1) / 2)
 
         is_dense = sizes <= _SMALL
