@@ -218,3 +218,16 @@ def random_ring(dtype):
 
 
 FAMILIES = [random_fit, procrustes, eigenvectors, quadratic, random_ring]
+
+
+def verdicts(family, dtype, seeds, solve):
+    """The status of each seed's problem. None may be wrong about being at the optimum."""
+    statuses = []
+    for seed in seeds:
+        torch.manual_seed(seed)
+        problem = family(dtype)
+        statuses.append(solve(problem))
+        if statuses[-1] != "max_iter":
+            at_the_optimum = problem.gap() < 300 * problem.resolution
+            assert at_the_optimum == (statuses[-1] == "converged"), seed
+    return statuses

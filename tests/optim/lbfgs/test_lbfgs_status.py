@@ -35,14 +35,7 @@ def solved(loss, *params, **options):
     ids=["f32", "f32 more", "f64"],
 )
 def test_never_converged_far_from_a_known_optimum_and_never_stalled_at_it(family, dtype, seeds):
-    statuses = []
-    for seed in seeds:
-        torch.manual_seed(seed)
-        problem = family(dtype)
-        statuses.append(status_of(problem))
-        if statuses[-1] != "max_iter":
-            at_the_optimum = problem.gap() < 300 * problem.resolution
-            assert at_the_optimum == (statuses[-1] == "converged"), seed
+    statuses = known_optima.verdicts(family, dtype, seeds, status_of)
     assert statuses.count("converged") >= len(seeds) / 2
 
 

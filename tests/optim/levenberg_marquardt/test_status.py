@@ -36,14 +36,7 @@ def iterations(opt):
     ids=["f32", "f32 more", "f64"],
 )
 def test_never_converged_far_from_a_known_optimum_and_never_stalled_at_it(family, dtype, seeds):
-    statuses = []
-    for seed in seeds:
-        torch.manual_seed(seed)
-        problem = family(dtype)
-        statuses.append(solved(problem).status)
-        if statuses[-1] != "max_iter":
-            at_the_optimum = problem.gap() < 300 * problem.resolution
-            assert at_the_optimum == (statuses[-1] == "converged"), seed
+    statuses = known_optima.verdicts(family, dtype, seeds, lambda problem: solved(problem).status)
     # As a sum of squares, JᵀJ says next to nothing of the curvature of an eigenproblem.
     share = 0.25 if family is known_optima.eigenvectors else 0.9
     assert statuses.count("converged") >= share * len(seeds)
