@@ -27,6 +27,7 @@ FLAGS = {
     "neural_field": [],
     "orthogonal_rnn": [],
     "orthogonal_cnn": [],
+    "rotated_quantization": [],
     "paper_experiments": ["--only", "2"],
     "distributed": [],
 }

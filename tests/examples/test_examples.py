@@ -11,6 +11,7 @@ import orthogonal_cnn
 import orthogonal_rnn
 import paper_experiments
 import pose_graph
+import rotated_quantization
 import rotation_averaging
 from support import digits
 from tests.support.helpers import ROOT, change, python, scalars, torchrun
@@ -27,6 +28,7 @@ from tests.support.helpers import ROOT, change, python, scalars, torchrun
         neural_field,
         orthogonal_rnn,
         orthogonal_cnn,
+        rotated_quantization,
     ],
 )
 def test_help(example, capsys):
