@@ -140,12 +140,20 @@ def test_square_stiefel_steps_as_its_metric_says_and_may_reflect(canonical, n, a
     assert opt.state[p]["exp_avg" if adam else "x"].shape == ((2, 3) if n == 3 else (2, n, n))
 
 
-def test_geoopts_own_canonical_step_is_twice_ours():
+@pytest.mark.parametrize(
+    ("before", "now", "factor"),
+    [
+        (geoopt.Stiefel, geoopt.Stiefel, 2),
+        (geoopt.Stiefel, tlm.SOn, 4),
+        (geoopt.EuclideanStiefel, tlm.SOn, 1),
+    ],
+)
+def test_the_lr_that_keeps_geoopts_steps(before, now, factor):
     """Its Cayley retraction doubles the step of a square matrix. The docs tell migrating users."""
     start, grads = tlm.SOn().random(5, 5, dtype=F64).detach(), torch.randn(1, 5, 5)
-    ours, theirs = (geoopt.ManifoldParameter(start.clone(), geoopt.Stiefel()) for _ in "ab")
-    feed(tlm.LieMomentum([ours], 2e-5), ours, grads)
-    close(ours, feed(geoopt.optim.RiemannianSGD([theirs], 1e-5), theirs, grads), 1e-10)
+    ours, theirs = (geoopt.ManifoldParameter(start.clone(), each()) for each in (now, before))
+    feed(tlm.LieMomentum([ours], factor * 1e-6), ours, grads)
+    close(ours, feed(geoopt.optim.RiemannianSGD([theirs], 1e-6), theirs, grads), 1e-10)
 
 
 FOREIGN = {
