@@ -105,18 +105,10 @@ def contest(count: int, angle: float, with_pypose: bool) -> list[str]:
     return [f"{count:,}", f"{angle} rad", contests.cell(ours), contests.cell(lbfgs, ours), best]
 
 
-def footprint(count: int) -> list[str]:
-    contests.by_least_squares(lambda: optimizer(cameras(5000)), 2)  # loads the kernels
-    data = cameras(count)
-    return measure.footprint(lambda: contests.by_least_squares(lambda: optimizer(data), 10))
-
-
 def main() -> None:
     rows = [contest(100, 1, True), contest(2000, 1, False), contest(2000, 2, False)]
     header = ["cameras", "a tenth start off by", "ours", "`LieLBFGS`", "pypose"]
-    print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
-    rows = [[f"{n:,}", *contests.in_a_new_process(footprint, n)] for n in (2000, 6000, 20_000)]
-    print(measure.table(["cameras, for ten iterations", "seconds", "MB"], rows))
+    print(measure.machine(), measure.table(header, rows), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""examples/bundle_adjustment.py beside GTSAM and Ceres, and how it grows with the problem.
+"""examples/bundle_adjustment.py beside GTSAM and Ceres.
 
 All get the same observations, start and Huber loss, and stop at the same cost, which the example's
 own function checks. The peers ignore a point that is behind its camera, so the observations that
@@ -8,7 +8,6 @@ start there are dropped for all. No time includes building the problem.
 from __future__ import annotations
 
 import argparse
-import bisect
 import dataclasses
 import functools
 import sys
@@ -20,7 +19,6 @@ import gtsam
 import numpy as np
 import pycolmap
 import torch
-from torch import Tensor
 
 import contests
 import measure
@@ -100,8 +98,8 @@ def by_gtsam(scene: Scene, target: float) -> Run:
     return Run(cost(result), seconds, solver.iterations())
 
 
-def by_ceres(scene: Scene, iterations: int) -> Run:
-    """With COLMAP's settings."""
+def by_ceres(scene: Scene, holds_gauge: bool, iterations: int) -> Run:
+    """With COLMAP's settings. Its own pipeline holds the gauge, which the others leave free."""
     model, tracks = pycolmap.Reconstruction(), [pycolmap.Track() for _ in scene.points]
     to_camera = se3.compose(FLIP, scene.poses)[:, :3].numpy()
     for i, (focal, k1, k2) in enumerate(scene.lenses.tolist()):
@@ -116,11 +114,14 @@ def by_ceres(scene: Scene, iterations: int) -> Run:
     ids = [*map(model.add_point3D, scene.points.numpy(), tracks)]
     options, config = pycolmap.BundleAdjustmentOptions(), pycolmap.BundleAdjustmentConfig()
     options.print_summary = False
+    options.ceres.solver_options.num_threads = torch.get_num_threads()
     options.ceres.solver_options.max_num_iterations = iterations
     options.ceres.loss_function_type = pycolmap.LossFunctionType.HUBER
     images = range(1, len(scene.poses) + 1)
     for i in images:
         config.add_image(i)
+    if holds_gauge:
+        config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
 
     adjuster = pycolmap.create_default_bundle_adjuster(options, config, model)
 
@@ -136,87 +137,14 @@ def by_ceres(scene: Scene, iterations: int) -> Run:
     return Run(cost(result), seconds, iterations)
 
 
-def iterations_of_ceres(scene: Scene, target: float) -> int:
-    """The fewest that reach the target, as pycolmap cannot stop at a cost."""
-
-    def reaches(iterations: int) -> bool:
-        return by_ceres(scene, iterations).cost <= target
-
-    return bisect.bisect_left(range(MOST_ITERATIONS), True, key=reaches)
-
-
-def copies(scene: Scene, count: int) -> Scene:
-    """That many times the points and observations, seen by the same cameras."""
-    offsets = torch.arange(count).repeat_interleave(len(scene.pixels)) * len(scene.points)
-    return dataclasses.replace(
-        scene,
-        points=scene.points.repeat(count, 1),
-        camera_of=scene.camera_of.repeat(count),
-        point_of=scene.point_of.repeat(count) + offsets,
-        pixels=scene.pixels.repeat(count, 1),
-    )
-
-
-def sequence(cameras: int) -> Scene:
-    """A walk along a wall. Each of its points is seen by six cameras in a row."""
-    generator = torch.Generator().manual_seed(0)
-
-    def noise(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float64)
-
-    first_seen = torch.arange(cameras - 5).repeat_interleave(20)
-    camera_of = (first_seen[:, None] + torch.arange(6)).flatten()
-    point_of = torch.arange(len(first_seen)).repeat_interleave(6)
-    along = torch.tensor([0.5, 0, 0], dtype=torch.float64)
-    points = (
-        noise(len(first_seen), 3) + (first_seen[:, None] + 2.5) * along + torch.tensor([0, 0, -8])
-    )
-    turns = tlm.so3.exp(0.05 * noise(cameras, 3))
-    to_world = se3.from_parts(
-        turns, torch.arange(cameras)[:, None] * along + 0.1 * noise(cameras, 3)
-    )
-    lenses = torch.tensor([500.0, 0, 0], dtype=torch.float64).repeat(cameras, 1)
-    poses = se3.inverse(to_world)
-    pixels = bundle_adjustment.project(poses[camera_of], lenses[camera_of], points[point_of])
-    return Scene(
-        poses=se3.compose(se3.exp(0.005 * noise(cameras, 6)), poses),
-        lenses=lenses,
-        points=points + 0.05 * noise(*points.shape),
-        camera_of=camera_of,
-        point_of=point_of,
-        pixels=pixels + 0.3 * noise(*pixels.shape),
-    )
+def ceres_to(target: float, scene: Scene, holds_gauge: bool) -> Callable[[], Run]:
+    """With the fewest iterations that reach the target, as pycolmap cannot stop at a cost."""
+    run = functools.partial(by_ceres, scene, holds_gauge)
+    count = next(n for n in range(1, MOST_ITERATIONS) if run(n).cost <= target)
+    return functools.partial(run, count)
 
 
 @contests.without_cholmod()
-def footprint(make_scene: Callable[[], Scene], iterations: int) -> list[str]:
-    contests.by_least_squares(lambda: optimizer(bundle_adjustment.courtyard()), 1)  # the kernels
-    scene, runs = make_scene(), []
-    figures = measure.footprint(
-        lambda: runs.append(contests.by_least_squares(lambda: optimizer(scene), iterations))
-    )
-    return [f"{len(scene.pixels):,}", *figures, f"{cost(scene):,.0f} to {runs[0].cost:,.0f}"]
-
-
-def ladybugs(path: Path, count: int) -> Scene:
-    return copies(in_front(bal.read(path)), count)
-
-
-def growth(path: Path, iterations: int) -> str:
-    scenes = {
-        "the file": functools.partial(ladybugs, path, 1),
-        "ten times its points": functools.partial(ladybugs, path, 10),
-        "a sequence of 2,000 cameras": functools.partial(sequence, 2000),
-    }
-    rows = [
-        [name, *contests.in_a_new_process(footprint, make, iterations)]
-        for name, make in scenes.items()
-    ]
-    return measure.table(
-        [f"{iterations} iterations", "observations", "seconds", "MB", "cost"], rows
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", type=Path, help="a BAL file")
@@ -224,20 +152,17 @@ def main() -> None:
     args = parser.parse_args()
     scene, target = in_front(bal.read(args.problem)), args.target
     make = functools.partial(optimizer, scene)
-    our_count, ceres_count = (
-        contests.iterations_to(target, make),
-        iterations_of_ceres(scene, target),
-    )
+    our_count = contests.iterations_to(target, make)
     contestants = {
         "ours": lambda: contests.by_least_squares(make, our_count),
-        "Ceres": lambda: by_ceres(scene, ceres_count),
+        "Ceres": ceres_to(target, scene, holds_gauge=False),
+        "Ceres, with the gauge held": ceres_to(target, scene, holds_gauge=True),
         "GTSAM": lambda: by_gtsam(scene, target),
         "`LieLBFGS`": lambda: contests.by_lbfgs(make, target),
     }
     ours, *others = contests.in_turns(contestants, target, turns=5).values()
     row = [contests.cell(ours), *(contests.cell(run, ours) for run in others)]
-    print(measure.machine(), measure.table(list(contestants), [row]), sep="\n\n", flush=True)
-    print(growth(args.problem, our_count))
+    print(measure.machine(), measure.table(list(contestants), [row]), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -86,7 +86,3 @@ def peers(values: list[Tensor], lr: float = LR, gradients: int = 1) -> dict[str,
         if max(rows, columns) <= 2 * min(rows, columns):
             found["geoopt Cayley"] = riemannian(tall, geoopt.CanonicalStiefel(), lr, gradients)
     return found | {"POGO": stepper(make, wide, None, gradients)}
-
-
-def fastest_peer(times: dict[str, float]) -> float:
-    return min(time for name, time in times.items() if name.startswith(("geoopt", "POGO")))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+import measure
 import torch_lie_momentum as tlm
 
 Make = Callable[[], tlm.LieLeastSquares]
@@ -105,8 +106,8 @@ def in_turns(
 
 def cell(run: Run, ours: Run | None = None) -> str:
     """Its seconds and iterations, and for a peer its time over ours."""
-    text = f"{run.seconds:.3g} s, {run.iterations}"
-    return text if ours is None else f"{text} (**{run.seconds / ours.seconds:.2g}×**)"
+    text = f"{run.seconds:.2g} s, {run.iterations}"
+    return text if ours is None else f"{text} (**{measure.ratio(run.seconds, ours.seconds)}**)"
 
 
 def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The tables of step_time.py on steps that people take every day, beside what they use now."""
+"""The table of step_time.py on steps that people take every day, beside what they use now."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ import random
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import geoopt
 import torch
 from torch import Tensor, nn
 
 import measure
 import torch_lie_momentum as tlm
-from contestants import LR, ours, peers
+from contestants import LR, ours, riemannian, sgd, stepper
 from measure import Setting, Step
-from orthogonal_steps import GRADIENTS, frames, label
+from orthogonal_steps import GRADIENTS, frames
 
 Make = Callable[[Any], torch.optim.Optimizer]
 ON_POSES = functools.partial(tlm.LieAdam, manifold="se3")
+ADAMS = {"Adam": torch.optim.Adam, "fused Adam": functools.partial(torch.optim.Adam, fused=True)}
 WINDOW = 8  # the poses that have a gradient
 
 
@@ -26,12 +28,6 @@ class Contest(NamedTuple):
     label: str
     ours: Step
     peers: dict[str, Step]
-
-
-def orthogonal(*shape: int, dtype: torch.dtype = torch.float32) -> Contest:
-    values = [frames(*shape, dtype=dtype)]
-    name = f'`"stiefel"`, {label(shape)}' + ", complex64" * dtype.is_complex
-    return Contest(name, ours(values, "stiefel", LR, GRADIENTS), peers(values, LR, GRADIENTS))
 
 
 def with_gradients(values: list[Tensor]) -> list[Tensor]:
@@ -43,12 +39,40 @@ def with_gradients(values: list[Tensor]) -> list[Tensor]:
     return params
 
 
+def ordinary_weights() -> Iterator[Contest]:
+    weights = list(torch.randn(100, 100_000))
+    sgds = {"SGD": sgd(weights), "fused SGD": sgd(weights, fused=True)}
+    yield Contest("`LieMomentum`, ten million ordinary weights", ours(weights, None), sgds)
+    adams = {name: stepper(make, weights) for name, make in ADAMS.items()}
+    yield Contest("`LieAdam`, the same", stepper(tlm.LieAdam, weights), adams)
+    without_kernel = stepper(functools.partial(tlm.LieAdam, fused=False), weights)
+    yield Contest(
+        "`LieAdam`, the same, with `fused=False`", without_kernel, {"Adam": adams["Adam"]}
+    )
+
+
+def on_geoopts_manifolds() -> Iterator[Contest]:
+    r = [tlm.so3.random(100_000)]
+    adam = functools.partial(stepper, geoopt.optim.RiemannianAdam, r)
+    adams = {"geoopt QR": adam(geoopt.EuclideanStiefel()), "geoopt Cayley": adam(geoopt.Stiefel())}
+    yield Contest("`LieAdam`, 100,000 rotations", stepper(tlm.LieAdam, r, tlm.SO3()), adams)
+    points = nn.functional.normalize(torch.randn(10_000, 32), dim=-1)
+    cases = {
+        "`Sphere`, 10,000×32": (geoopt.Sphere(), points),
+        "`PoincareBall`, 10,000×32": (geoopt.PoincareBall(), points / 2),
+        "canonical `Stiefel`, 256×8": (geoopt.CanonicalStiefel(), frames(256, 8)),
+    }
+    for name, (manifold, values) in cases.items():
+        mine, theirs = (make([values], manifold, LR, GRADIENTS) for make in (ours, riemannian))
+        yield Contest(f"`LieMomentum`, {name}", mine, {"geoopt": theirs})
+
+
 def convolutions() -> Contest:
     weights = [w.to(memory_format=torch.channels_last) for w in torch.randn(20, 128, 128, 3, 3)]
     return Contest(
         "`LieAdam`, twenty channels_last convolutions of 128×128×3×3",
         tlm.LieAdam(with_gradients(weights)).step,
-        {"fused Adam": torch.optim.Adam(with_gradients(weights), fused=True).step},
+        {name: make(with_gradients(weights)).step for name, make in ADAMS.items()},
     )
 
 
@@ -83,22 +107,23 @@ def slam(count: int, grouped: bool) -> Contest:
     return Contest(
         f"`LieAdam`, {count:,} poses, each {each}, of which {WINDOW} have gradients",
         window(ON_POSES, poses, WINDOW, grouped),
-        {"Adam": window(torch.optim.Adam, poses, WINDOW, grouped)},
+        {name: window(make, poses, WINDOW, grouped) for name, make in ADAMS.items()},
     )
 
 
 def tracking() -> Contest:
-    def track(make: Make, pose: list[Tensor]) -> None:
-        opt = make(pose)
-        for _ in range(10):
-            opt.step()
+    def tracker(make: Make) -> Step:
+        pose = with_gradients([torch.eye(4)])
 
-    a, b = (with_gradients([torch.eye(4)]) for _ in range(2))
-    return Contest(
-        "A new `LieAdam` and ten steps on one pose",
-        functools.partial(track, ON_POSES, a),
-        {"Adam": functools.partial(track, torch.optim.Adam, b)},
-    )
+        def track() -> None:
+            opt = make(pose)
+            for _ in range(10):
+                opt.step()
+
+        return track
+
+    adams = {name: tracker(make) for name, make in ADAMS.items()}
+    return Contest("A new `LieAdam` and ten steps on one pose", tracker(ON_POSES), adams)
 
 
 def sparse_rows(make: Make, table: Tensor, rows: int) -> Step:
@@ -127,23 +152,22 @@ def embedding() -> Contest:
 
 
 def contests() -> Iterator[Contest]:
-    for shape in ((50_000, 3, 2), (10_000, 8, 2), (1, 64, 64), (1, 4096, 8)):
-        yield orthogonal(*shape)
+    yield from ordinary_weights()
     yield convolutions()
     yield slam(1000, grouped=False)
     yield slam(200, grouped=True)
     yield tracking()
     yield embedding()
-    for shape in ((64, 32, 32), (1, 256, 256), (100, 10, 256)):
-        yield orthogonal(*shape, dtype=torch.complex64)
+    yield from on_geoopts_manifolds()
 
 
 def row(contest: Contest, turns: int) -> list[str]:
     times = measure.seconds({"ours": contest.ours} | contest.peers, turns)
-    return [contest.label, *measure.against_fastest(times)]
+    mine, peer = times["ours"], measure.fastest_peer(times)
+    return [contest.label, f"{mine * 1e3:.2g} ms", f"{measure.ratio(times[peer], mine)} {peer}"]
 
 
 def everyday(setting: Setting) -> str:
     """Everyday steps"""
     rows = [row(contest, 2 * setting.turns) for contest in contests()]
-    return measure.table(["", *measure.AGAINST_FASTEST], rows)
+    return measure.table(["", "ours", "fastest peer"], rows)

@@ -21,7 +21,6 @@ from torch import Tensor, nn
 
 import measure
 import torch_lie_momentum as tlm
-from measure import microseconds
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
@@ -58,11 +57,18 @@ class Pypose:
         self.opt = torch.optim.Adam([self.poses, *weights], LR)
 
     def move(self, rows: Tensor, points: Tensor) -> Tensor:
-        return self.poses[rows][:, None].Act(points)
+        # On many points for each pose, this is several times as fast as `Act`.
+        poses = self.poses.index_select(0, rows).matrix()
+        return points @ poses[:, :3, :3].mT + poses[:, None, :3, 3]
 
     def errors(self, graph: Graph) -> Callable[[], Tensor]:
-        (i, j), measured = graph.edges.T, pypose.mat2SE3(graph.measurements)
-        return lambda: ((self.poses[i] @ measured).Inv() @ self.poses[j]).Log().tensor()
+        measured = pypose.mat2SE3(graph.measurements)
+
+        def errors() -> Tensor:
+            first, second = (self.poses.index_select(0, ends) for ends in graph.edges.T)
+            return ((first @ measured).Inv() @ second).Log().tensor()
+
+        return errors
 
 
 class RomaWithGeoopt:
@@ -144,19 +150,18 @@ def field() -> Job:
     return job
 
 
-def row(label: str, job: Job, turns: int, with_step: bool = True) -> list[str]:
+def row(label: str, job: Job, turns: int) -> list[str]:
     def iteration(opt: Any, loss: Loss) -> None:
         opt.zero_grad()
         loss().backward()
-        if with_step:
-            opt.step()
+        opt.step()
 
     built = {name: job(kind) for name, kind in CONTESTANTS.items()}
     losses = [loss().item() for _, loss in built.values()]
     assert max(losses) - min(losses) < 1e-4 * losses[0], (label, losses)
     steps = {name: functools.partial(iteration, *pair) for name, pair in built.items()}
     ours, *peers = measure.seconds(steps, turns).values()
-    return [label, microseconds(ours), *(f"{microseconds(t)} ({t / ours:.1f}×)" for t in peers)]
+    return [label, f"{ours * 1e3:.1f} ms", *(measure.ratio(peer, ours) for peer in peers)]
 
 
 def main() -> None:
@@ -169,13 +174,12 @@ def main() -> None:
     name = args.graph.stem if args.graph else "a helix"
     rows = [
         row(f"Pose graph: {name}, float64", pose_graph(graph), args.turns),
-        row("The same, loss and gradient alone", pose_graph(graph), args.turns, with_step=False),
         row("Point clouds: 1 of 200,000", point_clouds(1, 200_000), args.turns),
         row("Point clouds: 32 of 4,096", point_clouds(32, 4096), args.turns),
         row("Neural field, 300 poses", field(), args.turns),
     ]
     print(measure.machine(), end="\n\n")
-    print(measure.table(["µs", *CONTESTANTS], rows))
+    print(measure.table(["", *CONTESTANTS], rows))
 
 
 if __name__ == "__main__":

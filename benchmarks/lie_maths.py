@@ -1,8 +1,13 @@
-"""The forward and backward pass of the functions in so3 and se3, beside roma's and pypose's."""
+"""The forward and backward pass of the functions in so3 and se3, beside roma's and pypose's.
+
+Each library holds rotations in its own way, so no time includes a conversion. None is compiled by
+torch.compile. A cell is the fastest peer's time over ours.
+"""
 
 from __future__ import annotations
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,84 +23,120 @@ from torch_lie_momentum import se3, so3
 Function = Callable[..., Tensor]
 
 
-class Contest(NamedTuple):
-    label: str
+SIZES = (1, 1000, 100_000)
+
+
+def same(values: Tensor) -> Tensor:
+    return values
+
+
+class Form(NamedTuple):
+    function: Function
     inputs: list[Tensor]
-    ours: Function
-    peers: dict[str, Function]  # each takes the same inputs, and gives the same result
+    as_ours: Function = same  # of its result, to check it
 
 
-def both_passes(function: Function, inputs: list[Tensor], seed: Tensor) -> Step:
-    leaves = [tensor.clone().requires_grad_() for tensor in inputs]
-    return lambda: torch.autograd.grad(function(*leaves), leaves, seed)
+def both_passes(form: Form) -> Step:
+    leaves = [tensor.clone().requires_grad_() for tensor in form.inputs]
+    seed = torch.randn_like(form.function(*leaves))
+    return lambda: torch.autograd.grad(form.function(*leaves), leaves, seed)
 
 
-def pypose_se3_exp(twist: Tensor) -> Tensor:
-    """pypose has the translation first."""
-    return pypose.se3(twist.roll(3, -1)).Exp().matrix()
+def on_rotations(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
+    turns, rough = torch.randn(n, 3) / 2, torch.randn(n, 3, 3)
+    rotations = so3.exp(turns)
+    quats = so3.to_quaternion(rotations, "xyzw")
 
+    def matrices(quats: Tensor) -> Tensor:
+        return pypose.SO3(quats).matrix()
 
-def pypose_se3_log(pose: Tensor) -> Tensor:
-    return pypose.mat2SE3(pose, check=False).Log().tensor().roll(3, -1)
-
-
-def conversions(n: int) -> Iterator[Contest]:
-    twists, size = torch.randn(n, 6) / 2, f"{n:,}"
-    turns, poses = twists[:, :3].contiguous(), se3.exp(twists)
-    rotations = poses[:, :3, :3].contiguous()
-    yield Contest(
-        f"`so3.exp`, {size}",
-        [turns],
-        so3.exp,
-        {"roma": roma.rotvec_to_rotmat, "pypose": lambda x: pypose.so3(x).Exp().matrix()},
-    )
-    yield Contest(
-        f"`so3.log`, {size}",
-        [rotations],
-        so3.log,
+    yield (
+        "so3.exp",
         {
-            "roma": roma.rotmat_to_rotvec,
-            "pypose": lambda r: pypose.mat2SO3(r, check=False).Log().tensor(),
+            "ours": Form(so3.exp, [turns]),
+            "roma": Form(roma.rotvec_to_rotmat, [turns]),
+            "roma's quaternions": Form(roma.rotvec_to_unitquat, [turns], matrices),
+            "pypose": Form(lambda x: pypose.so3(x).Exp().tensor(), [turns], matrices),
         },
     )
-    yield Contest(
-        f"`so3.from_quaternion`, {size}",
-        [so3.to_quaternion(rotations, "xyzw")],
-        lambda q: so3.from_quaternion(q, "xyzw"),
-        {"roma": roma.unitquat_to_rotmat, "pypose": lambda q: pypose.SO3(q).matrix()},
+    yield (
+        "so3.log",
+        {
+            "ours": Form(so3.log, [rotations]),
+            "roma": Form(roma.rotmat_to_rotvec, [rotations]),
+            "roma's quaternions": Form(roma.unitquat_to_rotvec, [quats]),
+            "pypose": Form(lambda q: pypose.SO3(q).Log().tensor(), [quats]),
+        },
     )
-    yield Contest(f"`se3.exp`, {size}", [twists], se3.exp, {"pypose": pypose_se3_exp})
-    yield Contest(f"`se3.log`, {size}", [poses], se3.log, {"pypose": pypose_se3_log})
+    yield (
+        "so3.from_quaternion",
+        {
+            "ours": Form(lambda q: so3.from_quaternion(q, "xyzw"), [quats]),
+            "roma": Form(roma.unitquat_to_rotmat, [quats]),
+            "pypose": Form(matrices, [quats]),
+        },
+    )
+    yield (
+        "so3.project",
+        {
+            "ours": Form(so3.project, [rough]),
+            "roma": Form(roma.special_procrustes, [rough]),
+        },
+    )
 
 
-def by_matmul(pose: Tensor, points: Tensor) -> Tensor:
-    return points @ pose[..., :3, :3].mT + pose[..., None, :3, 3]
+def on_poses(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
+    """pypose has the translation first."""
+    twists, points = torch.randn(2, n, 6) / 2, torch.randn(n, 3)
+    poses, lie = se3.exp(twists), pypose.SE3
+    sevens = pypose.mat2SE3(poses).tensor()
+
+    def matrices(sevens: Tensor) -> Tensor:
+        return lie(sevens).matrix()
+
+    yield (
+        "se3.exp",
+        {
+            "ours": Form(se3.exp, [twists[0]]),
+            "pypose": Form(
+                lambda x: pypose.se3(x).Exp().tensor(), [twists[0].roll(3, -1)], matrices
+            ),
+        },
+    )
+    yield (
+        "se3.log",
+        {
+            "ours": Form(se3.log, [poses[0]]),
+            "pypose": Form(lambda x: lie(x).Log().tensor(), [sevens[0]], lambda x: x.roll(3, -1)),
+        },
+    )
+    yield (
+        "se3.compose",
+        {
+            "ours": Form(se3.compose, [*poses]),
+            "matmul": Form(torch.matmul, [*poses]),
+            "pypose": Form(lambda a, b: (lie(a) @ lie(b)).tensor(), [*sevens], matrices),
+        },
+    )
+    yield (
+        "se3.apply",
+        {
+            "ours": Form(se3.apply, [poses[0, 0], points]),
+            "matmul": Form(
+                lambda pose, x: x @ pose[:3, :3].mT + pose[:3, 3], [poses[0, 0], points]
+            ),
+            "pypose": Form(lambda pose, x: lie(pose).Act(x), [sevens[0, 0], points]),
+        },
+    )
 
 
-def contests() -> Iterator[Contest]:
-    by_size = [list(conversions(n)) for n in (1, 1000, 100_000)]
-    for same_function in zip(*by_size, strict=True):
-        yield from same_function
-    poses = se3.exp(torch.randn(2, 100_000, 6))
-    matmul = {"`x @ R.mT + t`": by_matmul}
-    one, several = [poses[0, 0], torch.randn(200_000, 3)], [poses[0, :32], torch.randn(32, 4096, 3)]
-    yield Contest("`se3.apply`, 1 pose on 200,000 points", one, se3.apply, matmul)
-    label = "`se3.apply`, 32 poses on 4,096 each"
-    yield Contest(label, several, lambda pose, x: se3.apply(pose[:, None], x), matmul)
-    yield Contest("`se3.compose`, 100,000", list(poses), se3.compose, {"`a @ b`": torch.matmul})
-    for n in (1000, 100_000):
-        peers = {"roma": roma.special_procrustes}
-        yield Contest(f"`so3.project`, {n:,}", [torch.randn(n, 3, 3)], so3.project, peers)
-
-
-def row(contest: Contest, turns: int) -> list[str]:
-    expected = contest.ours(*contest.inputs)
-    for name, peer in contest.peers.items():
-        assert (peer(*contest.inputs) - expected).abs().median() < 1e-4, (contest.label, name)
-    seed = torch.randn_like(expected)
-    functions = {"ours": contest.ours} | contest.peers
-    steps = {name: both_passes(each, contest.inputs, seed) for name, each in functions.items()}
-    return [contest.label, *measure.against_fastest(measure.seconds(steps, turns), digits=1)]
+def cell(forms: dict[str, Form], turns: int) -> str:
+    results = {name: form.as_ours(form.function(*form.inputs)) for name, form in forms.items()}
+    for name, result in results.items():
+        assert (result - results["ours"]).abs().median() < 1e-4, name
+    times = measure.seconds({name: both_passes(form) for name, form in forms.items()}, turns)
+    peer = measure.fastest_peer(times)
+    return f"{measure.ratio(times[peer], times['ours'])} {peer}"
 
 
 def main() -> None:
@@ -104,8 +145,12 @@ def main() -> None:
     args = parser.parse_args()
     torch.manual_seed(0)
     print(measure.machine(), end="\n\n")
-    rows = [row(contest, args.turns) for contest in contests()]
-    print(measure.table(["", *measure.AGAINST_FASTEST], rows))
+    rows = defaultdict(list)
+    for n in SIZES:
+        for name, forms in (*on_rotations(n), *on_poses(n)):
+            rows[f"`{name}`"].append(cell(forms, args.turns))
+    header = ["elements", *(f"{n:,}" for n in SIZES)]
+    print(measure.table(header, [[name, *cells] for name, cells in rows.items()]))
 
 
 if __name__ == "__main__":

@@ -59,21 +59,14 @@ def _synchronize() -> None:
         torch.accelerator.synchronize(device)
 
 
-def microseconds(time: float) -> str:
-    return f"{time * 1e6:,.0f}"
+def ratio(theirs: float, ours: float) -> str:
+    """Every benchmark's ratios go this way: above 1, we are the faster."""
+    return f"{float(f'{theirs / ours:.2g}'):g}×"
 
 
-#: The header of the cells that `against_fastest` gives.
-AGAINST_FASTEST = ["ours, µs", "fastest peer, µs", "peer ÷ ours"]
-
-
-def against_fastest(times: Mapping[str, float], digits: int = 2) -> list[str]:
-    """The time named "ours", the least of the others, and their ratio."""
-    peers = {name: time for name, time in times.items() if name != "ours"}
-    fastest = min(peers, key=peers.__getitem__)
-    ours, theirs = times["ours"], peers[fastest]
-    ratio = f"{theirs / ours:.{digits}f}×"
-    return [microseconds(ours), f"{microseconds(theirs)} ({fastest})", ratio]
+def fastest_peer(times: Mapping[str, float]) -> str:
+    """The names of our own contestants start with "ours"."""
+    return min((name for name in times if not name.startswith("ours")), key=times.__getitem__)
 
 
 def extra_bytes(step: Step) -> int:
@@ -105,13 +98,6 @@ def peak_megabytes(function: Step) -> float:
     before = peak()
     function()
     return peak() - before
-
-
-def footprint(function: Step) -> list[str]:
-    """The seconds of one call, and its `peak_megabytes`."""
-    times = []
-    megabytes = peak_megabytes(lambda: times.append(mean_seconds(function, 1)))
-    return [f"{times[0]:.2f}", f"{megabytes:.0f}"]
 
 
 def ops(step: Step) -> list[int]:

@@ -1,17 +1,17 @@
-"""The tables of step_time.py on orthogonal weights and on geoopt's manifolds."""
+"""The table of step_time.py on orthogonal and unitary weights."""
 
 from __future__ import annotations
 
-import geoopt
 import torch
 from torch import Tensor
 
 import measure
 import torch_lie_momentum as tlm
-from contestants import LR, fastest_peer, ours, peers, riemannian
-from measure import Setting, microseconds
+from contestants import LR, ours, peers
+from measure import Setting
 
 GRADIENTS = 41  # taken in turn: more than the momentum remembers
+LENGTHS = (0.01, 0.3, 1)
 
 
 def frames(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -37,56 +37,28 @@ def lr_for(length: float, values: Tensor) -> float:
     return LR * length / torch.cat(lengths).median().item()
 
 
-def matrices(setting: Setting) -> str:
-    """SO(n) in float32, µs for a step"""
-    rows = []
-    for shape in ((1, 512, 512), (64, 64, 64), (4096, 8, 8)):
-        values = [frames(*shape)]
-        steps = {name: ours(values, "so", retraction=name) for name in ("exp", "cayley", "skew")}
-        times = measure.seconds(steps | peers(values), 2 * setting.turns)
-        ratios = [fastest_peer(times), times["cayley"], times["skew"]]
-        rows.append([label(shape), *map(microseconds, times.values())])
-        rows[-1] += [f"{time / times['exp']:.2f}×" for time in ratios]
-    return measure.table(["", *times, "fastest peer ÷ exp", "cayley ÷ exp", "skew ÷ exp"], rows)
-
-
-def long_steps(setting: Setting) -> str:
-    """Orthogonal weights in float32, with steps that stay long"""
-    cases = [
-        (shape, "exp", length)
-        for shape in ((1, 1024, 64), (12, 768, 64), (1, 4096, 8), (1, 512, 256), (1, 64, 64))
-        for length in (0.01, 0.3)
-    ]
-    cases += [((1, 512, 512), name, d) for name in ("exp", "cayley", "skew") for d in (0.3, 1)]
-    rows = []
-    for shape, retraction, length in cases:
-        values = [frames(*shape)]
+def row(turns: int, *shape: int, retraction: str = "exp", is_complex: bool = False) -> list[str]:
+    values, steps = [frames(*shape, dtype=torch.complex64 if is_complex else torch.float32)], {}
+    for length in LENGTHS:
         lr = lr_for(length, values[0])
-        steps = {"ours": ours(values, "stiefel", lr, GRADIENTS, retraction=retraction)}
+        step = ours(values, "stiefel", lr, GRADIENTS, retraction=retraction)
         for _ in range(GRADIENTS // 2):  # until the momentum has built up
-            steps["ours"]()
-        # A peer's time does not depend on the step, and POGO diverges on long ones.
-        times = measure.seconds(steps | peers(values, LR, GRADIENTS), 2 * setting.turns)
-        law = retraction if shape[-1] == shape[-2] else "polar"
-        rows.append([label(shape), law, length, *measure.against_fastest(times)])
-    return measure.table(["", "retraction", "length", *measure.AGAINST_FASTEST], rows)
+            step()
+        steps[f"ours {length}"] = step
+    # A peer's time does not depend on the step, and POGO diverges on long ones.
+    times = measure.seconds(steps | peers(values, LR, GRADIENTS), turns)
+    peer = measure.fastest_peer(times)
+    name = label(shape) + ", complex" * is_complex + f", {retraction}" * (retraction != "exp")
+    ratios = (measure.ratio(times[peer], times[each]) for each in steps)
+    return [name, f"{times[peer] * 1e3:.2g} ms, {peer}", *ratios]
 
 
-def manifolds(setting: Setting) -> str:
-    """Other geoopt manifolds in float32, µs for a step"""
-    points = torch.nn.functional.normalize(torch.randn(10_000, 32), dim=-1)
-    cases = {
-        "`Sphere`, 10,000×32": (geoopt.Sphere(), points),
-        "`PoincareBall`, 10,000×32": (geoopt.PoincareBall(), points / 2),
-        "canonical `Stiefel`, 256×8": (geoopt.CanonicalStiefel(), frames(256, 8)),
-    }
-    rows = []
-    for name, (manifold, values) in cases.items():
-        steps = {"ours": ours, "peer": riemannian}
-        steps = {key: make([values], manifold, LR, GRADIENTS) for key, make in steps.items()}
-        a, b = measure.seconds(steps, 2 * setting.turns).values()
-        rows.append([name, microseconds(a), microseconds(b), f"{b / a:.2f}×"])
-    return measure.table(["", "ours", "`RiemannianSGD`", "peer ÷ ours"], rows)
-
-
-SECTIONS = (matrices, long_steps, manifolds)
+def orthogonal(setting: Setting) -> str:
+    """Orthogonal weights, by the length of the step"""
+    turns = setting.turns
+    rectangular = [(50_000, 3, 2), (1, 4096, 8), (12, 768, 64), (1, 512, 256)]
+    square = [(4096, 8, 8), (1, 64, 64), (64, 64, 64), (1, 512, 512)]
+    rows = [row(turns, *shape) for shape in rectangular + square]
+    rows += [row(turns, 1, 512, 512, retraction=name) for name in ("cayley", "skew")]
+    rows += [row(turns, *shape, is_complex=True) for shape in [(1, 256, 256), (100, 10, 256)]]
+    return measure.table(["", "fastest peer", *(f"length {each}" for each in LENGTHS)], rows)

@@ -1,8 +1,8 @@
-"""examples/pose_graph.py beside GTSAM, and how it grows with the graph.
+"""examples/pose_graph.py beside GTSAM.
 
 Both start from the example's chordal poses, hold the first, and stop within a millionth of the
-least cost. GTSAM runs Levenberg–Marquardt at its defaults. No time includes reading the file,
-finding the start or building the problem.
+least cost. GTSAM runs Gauss–Newton, as its own g2o examples do, and Levenberg–Marquardt.
+No time includes reading the file, finding the start or building the problem.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from contests import Run
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import pose_graph
-from support import chordal, g2o, graphs, synthetic
+from support import chordal, g2o, graphs
 
 CLOSE_ENOUGH = 1 + 1e-6
 
@@ -49,15 +49,15 @@ def in_gtsam(path: Path, graph: graphs.Graph) -> tuple[gtsam.NonlinearFactorGrap
     return anchored, start
 
 
-def by_gtsam(path: Path, graph: graphs.Graph, target: float) -> Run:
+def by_gtsam(method: str, path: Path, graph: graphs.Graph, target: float) -> Run:
     anchored, start = in_gtsam(path, graph)
-    options = gtsam.LevenbergMarquardtParams()
+    options = getattr(gtsam, f"{method}Params")()
     options.setErrorTol(target)
     options.setRelativeErrorTol(0)
     options.setAbsoluteErrorTol(0)
 
     began = time.perf_counter()
-    optimizer = gtsam.LevenbergMarquardtOptimizer(anchored, start, options)
+    optimizer = getattr(gtsam, f"{method}Optimizer")(anchored, start, options)
     result = optimizer.optimize()
     seconds = time.perf_counter() - began
     return Run(anchored.error(result), seconds, optimizer.iterations())
@@ -72,14 +72,13 @@ def contest(path: Path) -> list[str]:
     make = functools.partial(optimizer, graph)
     target = contests.by_least_squares(make, 100).cost * CLOSE_ENOUGH
     ours = functools.partial(contests.by_least_squares, make, contests.iterations_to(target, make))
-    contestants = {
-        "default": contests.without_cholmod()(ours),
-        "cholmod": ours,
-        "gtsam": lambda: by_gtsam(path, graph, target),
-    }
-    default, cholmod, peer = contests.in_turns(contestants, target, turns=9).values()
-    ratios = (f"**{peer.seconds / run.seconds:.2f}×**" for run in (default, cholmod))
-    return [path.stem, *map(contests.cell, (default, cholmod, peer)), *ratios]
+    contestants = {"default": contests.without_cholmod()(ours), "cholmod": ours}
+    for method in ("GaussNewton", "LevenbergMarquardt"):
+        contestants[method] = functools.partial(by_gtsam, method, path, graph, target)
+    default, cholmod, *peers = contests.in_turns(contestants, target, turns=9).values()
+    fastest = min(peer.seconds for peer in peers)
+    cells = [contests.cell(default), *(contests.cell(peer, default) for peer in peers)]
+    return [path.stem, *cells, measure.ratio(fastest, cholmod.seconds)]
 
 
 @contests.without_cholmod()
@@ -100,14 +99,7 @@ def covariances(path: Path) -> list[str]:
     for key in graph.ids:
         marginals.marginalCovariance(key)
     peer = time.perf_counter() - began - ours
-    return [path.stem, f"{ours:.3g} s", f"{peer:.3g} s (**{peer / ours:.2g}×**)"]
-
-
-@contests.without_cholmod()
-def footprint(laps: int) -> list[str]:
-    optimizer(started(synthetic.helix(100, 50)[0])).step()  # loads the kernels
-    opt = optimizer(started(synthetic.helix(laps, 50)[0]))
-    return [*measure.footprint(opt.step), str(max(state["step"] for state in opt.state.values()))]
+    return [path.stem, f"{ours:.2g} s", measure.ratio(peer, ours)]
 
 
 def main() -> None:
@@ -115,11 +107,9 @@ def main() -> None:
     parser.add_argument("graphs", type=Path, nargs="*", help="g2o files")
     paths = parser.parse_args().graphs
     rows = [contest(path) for path in paths]
-    header = ["", "ours", "with CHOLMOD", "GTSAM", "GTSAM ÷ ours", "÷ with CHOLMOD"]
+    header = ["", "ours", "Gauss–Newton", "Levenberg–Marquardt", "the faster, if we have CHOLMOD"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
     print(measure.table(["all covariances", "ours", "GTSAM"], [*map(covariances, paths)]))
-    rows = [[f"{50 * n:,}", *contests.in_a_new_process(footprint, n)] for n in (50, 500)]
-    print(measure.table(["poses on a helix", "seconds", "MB", "iterations"], rows))
 
 
 if __name__ == "__main__":

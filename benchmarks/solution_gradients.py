@@ -63,7 +63,7 @@ def seconds(opt: tlm.LieLeastSquares) -> list[float]:
 def row(name: str, make: Callable[[], tlm.LieLeastSquares]) -> list[str]:
     runs = [seconds(make()) for _ in range(6)][1:]
     solve, call, backward = map(statistics.median, zip(*runs, strict=True))
-    ratios = (f"**{solve / each:.2g}×**" for each in (backward, call + backward))
+    ratios = (measure.ratio(solve, each) for each in (backward, call + backward))
     return [name, *(f"{each:.3g} s" for each in (solve, call, backward)), *ratios]
 
 

@@ -32,7 +32,6 @@ def on(manifold: geoopt.Manifold) -> Form:
 
 def quaternions(start: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     def matrices(q: Tensor) -> Tensor:
-        """Quicker than so3.from_quaternion, to be fair to the peers."""
         x, y, z, w = normalize(q, dim=-1).unbind(-1)
         half = [
             *(0.5 - y * y - z * z, x * y - z * w, x * z + y * w),

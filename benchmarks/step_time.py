@@ -10,30 +10,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-import geoopt
 import torch
 from matplotlib.figure import Figure
 
 import measure
-import orthogonal_steps
 import torch_lie_momentum as tlm
-from contestants import fastest_peer, ours, peers, sgd, stepper
+from contestants import ours, peers, sgd, stepper
 from everyday_steps import everyday
-from measure import Setting, microseconds
+from measure import Setting
+from orthogonal_steps import orthogonal
 
 SIZES = (1, 1000, 100_000, 1_000_000)
+PLAIN = "fused SGD, which leaves the group"
 
 
 def rotations(setting: Setting) -> str:
-    """Rotations in float32, µs for a step"""
+    """Rotations"""
     batches = {"500 parameters": list(tlm.so3.random(500))}
     batches |= {f"{n:,}": [tlm.so3.random(n)] for n in SIZES}
     results, memory = {}, {}
     for label, values in batches.items():
         steps = {
             "ours": ours(values),
-            "ours, tensor path": ours(values, fused=False),
-            "fused SGD": sgd(values, fused=True),
+            "ours, fused=False": ours(values, fused=False),
+            PLAIN: sgd(values, fused=True),
             **peers(values),
         }
         small = values[0].numel() < 100_000
@@ -41,28 +41,31 @@ def rotations(setting: Setting) -> str:
         if label == f"{SIZES[-1]:,}":
             memory = {name: measure.extra_bytes(step) for name, step in steps.items()}
     plot(list(results.values())[1:], setting.out / "step_time.png")
-    columns = results.values()
-    rows = [
-        [name, *(microseconds(t[name]) for t in columns), f"{size / 1e6:.3f}"]
-        for name, size in memory.items()
-    ]
-    for name in ("ours", "ours, tensor path"):
-        ratios = (f"{fastest_peer(t) / t[name]:.1f}×" for t in columns)
-        rows.append([f"**fastest peer ÷ {name}**", *ratios, ""])
-    rows.append(
-        ["**ours ÷ fused SGD**", *(f"{t['ours'] / t['fused SGD']:.2f}×" for t in columns), ""]
-    )
-    return measure.table(["", *results, f"peak extra MB at {SIZES[-1]:,}"], rows)
+    columns = []
+    for times in results.values():
+        plain = times.pop(PLAIN)
+        peer, mine = times[measure.fastest_peer(times)], times["ours"]
+        pairs = [(peer, mine), (peer, times["ours, fused=False"]), (plain, mine)]
+        columns.append([measure.ratio(*pair) for pair in pairs])
+    labels = ["The fastest peer", "The same, when we have no kernel", "Fused SGD"]
+    speeds = measure.table(["rotations", *results], [*zip(labels, *columns, strict=True)])
+    megabytes = [[name, f"{size / 1e6:.3f}"] for name, size in memory.items()]
+    return f"{speeds}\n{measure.table(['', f'peak extra MB at {SIZES[-1]:,}'], megabytes)}"
 
 
 def plot(results: list[dict[str, float]], path: Path) -> None:
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.subplots()
     for name in results[0]:
-        axes.loglog(SIZES, [times[name] * 1e6 for times in results], "o-", label=name)
-    axes.set(xlabel="rotations", ylabel="µs for a step", title="opt.step() in float32")
-    axes.legend()
-    figure.savefig(path, dpi=110)
+        axes.loglog(
+            SIZES,
+            [times[name] * 1e6 for times in results],
+            "o-" if "ours" in name else "s--",
+            label=name,
+        )
+    axes.set(xlabel="rotations", ylabel="µs for a step")
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def variants(setting: Setting) -> str:
@@ -86,69 +89,8 @@ def variants(setting: Setting) -> str:
         "LieAdam": stepper(tlm.LieAdam, r, tlm.SO3()),
     }
     times = measure.seconds(steps, 5 * setting.turns)
-    rows = [[name, microseconds(t), f"{t / times['default']:.2f}×"] for name, t in times.items()]
-    return measure.table(["", "µs", "÷ default"], rows)
-
-
-def pairs(setting: Setting) -> str:
-    """Other comparisons, each pair taking turns"""
-    r, weights = [tlm.so3.random(100_000)], list(torch.randn(100, 100_000))
-    few = [r[0][:1000]]
-    adam = functools.partial(stepper, geoopt.optim.RiemannianAdam, r)
-    contests = {
-        "`RiemannianAdam` (Cayley) ÷ `LieAdam`, 100,000": (
-            adam(geoopt.CanonicalStiefel()),
-            stepper(tlm.LieAdam, r, tlm.SO3()),
-        ),
-        "ours ÷ `SGD(foreach=True)`, 100 tensors of 100,000 weights": (
-            ours(weights, None),
-            sgd(weights, foreach=True),
-        ),
-        "bfloat16 ÷ float32, the same weights": (
-            ours([w.bfloat16() for w in weights], None),
-            ours(weights, None),
-        ),
-        "float16 ÷ float32, the same weights": (
-            ours([w.half() for w in weights], None),
-            ours(weights, None),
-        ),
-        "`LieAdam`, tensor path ÷ `Adam(foreach=True)`, the same weights": (
-            stepper(functools.partial(tlm.LieAdam, fused=False), weights),
-            stepper(functools.partial(torch.optim.Adam, foreach=True), weights),
-        ),
-        "`LieAdam` ÷ `Adam(fused=True)`, the same weights": (
-            stepper(tlm.LieAdam, weights),
-            stepper(functools.partial(torch.optim.Adam, fused=True), weights),
-        ),
-        "adaptive ÷ plain, 1,000": (ours(few, momentum="adaptive"), ours(few)),
-        "adaptive ÷ plain, tensor path, 100,000": (
-            ours(r, momentum="adaptive", fused=False),
-            ours(r, fused=False),
-        ),
-    }
-    rows = []
-    for label, (first, second) in contests.items():
-        a, b = measure.seconds({"a": first, "b": second}, 2 * setting.turns).values()
-        rows.append([label, f"{microseconds(a)} ÷ {microseconds(b)}", f"{a / b:.2f}×"])
-    return measure.table(["", "µs", "ratio"], rows)
-
-
-def scaling(setting: Setting) -> str:
-    """Ten million rotations"""
-    million = tlm.so3.random(1_000_000)
-    batches = {1_000_000: [million], 10_000_000: [million.repeat(10, 1, 1)]}
-    steps = {f"ours {n}": ours(values) for n, values in batches.items()}
-    steps |= {f"SGD {n}": sgd(values, fused=True) for n, values in batches.items()}
-    times = measure.seconds(steps, 2 * setting.turns)
-    rows = [
-        [
-            f"{n:,}",
-            *(f"{times[f'{name} {n}'] / n * 1e9:.2f}" for name in ("ours", "SGD")),
-            f"{measure.extra_bytes(steps[f'ours {n}']) / 1e6:.3f}",
-        ]
-        for n in batches
-    ]
-    return measure.table(["rotations", "ns for each", "fused SGD", "our peak extra MB"], rows)
+    rows = [[name, measure.ratio(times["default"], time)] for name, time in times.items()]
+    return measure.table(["", "the default's time over its own"], rows)
 
 
 def launches(setting: Setting) -> str:
@@ -209,8 +151,7 @@ def startup(setting: Setting) -> str:
 
 
 def main() -> None:
-    every = (rotations, variants, pairs, scaling, *orthogonal_steps.SECTIONS, everyday)
-    every += (launches, startup)
+    every = (rotations, variants, orthogonal, everyday, launches, startup)
     sections = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, help="which tables to make")

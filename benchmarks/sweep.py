@@ -1,8 +1,9 @@
 """Looks for slow corners: every optimizer's step, along one axis at a time, beside a peer's.
 
 The peer is POGO on orthogonal matrices, and torch's own optimizer on all else, even though that
-leaves a group. For LieLBFGS it is torch's, on a loss that projects by QR. A cell is the peer's time
-for each gradient over ours, and is bold where that is under a half.
+leaves a group. That is fused wherever it can be. For LieLBFGS it is torch's, with the same history,
+on a loss that projects by QR. A cell is the peer's time for each gradient over ours, and is bold
+where that is under a half.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import pogo
 import pogo.base
 import torch
+import torch._dynamo
 from torch import Tensor
 
 import measure
@@ -25,7 +27,7 @@ from everyday_steps import Make, window, with_gradients
 from measure import Step
 from orthogonal_steps import label
 
-ITERATIONS = 20  # of L-BFGS in a step, as by default
+LBFGS = {"max_iter": 20, "history_size": 10}
 WARM_UP = 30  # steps, until the momentum has built up
 MOST_FOR_LBFGS = 200_000  # numbers, to keep the run short
 LAYOUTS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -157,8 +159,8 @@ PAIRS = {
     "`LieAdam`": Pair(tlm.LieAdam, torch.optim.Adam, pogo.base.VectorAdam),
     "`LieMuon`": Pair(functools.partial(tlm.LieMuon, lr=LR), torch.optim.Adam, pogo.base.Muon),
     "`LieLBFGS`": Pair(
-        functools.partial(tlm.LieLBFGS, max_iter=ITERATIONS),
-        functools.partial(torch.optim.LBFGS, max_iter=ITERATIONS, line_search_fn="strong_wolfe"),
+        functools.partial(tlm.LieLBFGS, **LBFGS),
+        functools.partial(torch.optim.LBFGS, line_search_fn="strong_wolfe", **LBFGS),
         None,
         lbfgs,
     ),
@@ -174,6 +176,8 @@ def cell(job: Job, pair: Pair, turns: int) -> str:
     values, peer = job.values(), pair.from_torch
     if job.is_orthogonal and pair.pogos_base:
         peer = functools.partial(pogo.POGO, base_optimizer=pair.pogos_base(), lr=LR)
+    elif not (is_lbfgs or job.dtype.is_complex or job.layout == "sliced"):
+        peer = functools.partial(peer, fused=True)
     # torch's L-BFGS fails on a transposed parameter.
     peers_values = [each.contiguous() for each in values] if is_lbfgs else values
     make = functools.partial(pair.ours, manifold=job.manifold)
@@ -192,7 +196,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=axes(), help="which axes to sweep")
     parser.add_argument("--turns", type=int, default=3)
     args = parser.parse_args()
-    torch.compiler.set_stance("force_eager")  # POGO would compile its Muon for each shape
+    torch._dynamo.config.cache_size_limit = 64  # POGO compiles its Muon for many shapes
     print(measure.machine(), end="\n\n")
     for name in args.only or axes():
         torch.manual_seed(0)

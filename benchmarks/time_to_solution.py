@@ -152,7 +152,7 @@ def contest(problem: Problem, tuned: dict[str, Options | None]) -> dict[str, str
     }
     unit = seconds.get(names[0], math.nan)
     cells = {
-        n: f"{results[n][0].evaluations:,} in {t:.3g} s ({t / unit:.1f}×)"
+        n: f"{t:.2g} s, {results[n][0].evaluations:,} ({measure.ratio(t, unit)})"
         for n, t in seconds.items()
     }
     return dict.fromkeys(names, "not solved") | cells
