@@ -25,9 +25,11 @@ def inverse_at(upper: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     starts, indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
     below, diagonal = np.zeros(len(indices)), 1 / pivots
     kernel = lower.nnz >= _WORTH_A_KERNEL and loading.load_or_warn("takahashi", False, _compiled)
-    # Unsigned, or Numba would test each index for a negative one.
-    unsigned = starts.view(np.uint64), indices.view(np.uint64)
-    (kernel or _recurrence)(*unsigned, lower.data, below, diagonal)
+    if kernel:
+        # Unsigned, or Numba would test each index for a negative one.
+        kernel(starts.view(np.uint64), indices.view(np.uint64), lower.data, below, diagonal)
+    else:  # where NumPy 1 would make a float of an unsigned index plus one
+        _recurrence(starts, indices, lower.data, below, diagonal)
 
     size, places = len(order), np.argsort(order)
     first, last = (
