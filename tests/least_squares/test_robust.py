@@ -25,7 +25,8 @@ def test_the_scale_is_scipys(loss):
 
     residuals = np.array([0, 0.1, -2.4, 2.6, 40])
     name = geman_mcclure if loss is robust.geman_mcclure else loss.__name__
-    expected = least_squares(lambda _: residuals, [0], loss=name, f_scale=2.5).cost
+    # Older versions of SciPy scale the array in place.
+    expected = least_squares(lambda _: residuals.copy(), [0], loss=name, f_scale=2.5).cost
     close(loss(2.5)(torch.from_numpy(residuals).square()).sum() / 2, expected)
 
 
