@@ -25,6 +25,7 @@ from support import language, runs
 
 LEVELS = 16
 STEPS, BATCH = 60, 3  # a batch counts sequences
+Rounding = Callable[[Tensor], Tensor]
 
 
 def rounded(x: Tensor) -> Tensor:
@@ -82,7 +83,7 @@ class Rotations(nn.Module):
 
 @contextlib.contextmanager
 def quantized(
-    model: nn.Module, rotations: Rotations, rounding: Callable[[Tensor], Tensor] = rounded
+    model: nn.Module, rotations: Rotations, rounding: Rounding = rounded
 ) -> Iterator[None]:
     def hook(rotation: Tensor) -> Callable[..., Tensor]:
         return lambda _, inputs: turned(rounding(turned(inputs[0], rotation)), rotation.mT)
@@ -148,8 +149,10 @@ def scores(model: nn.Module, tokens: Tensor, choices: list[Rotations | None]) ->
     return [*map(Score, (divergences / count).tolist(), (surprises / count).exp().tolist())]
 
 
-def predictions(model: nn.Module, tokens: Tensor, rotations: Rotations) -> Tensor:
-    with quantized(model, rotations):
+def predictions(
+    model: nn.Module, tokens: Tensor, rotations: Rotations, rounding: Rounding = rounded
+) -> Tensor:
+    with quantized(model, rotations, rounding):
         return model(tokens).logits.log_softmax(-1)
 
 
@@ -157,8 +160,8 @@ def predictions(model: nn.Module, tokens: Tensor, rotations: Rotations) -> Tenso
 def change_without_rounding(model: nn.Module, tokens: Tensor, rotations: Rotations) -> float:
     """The largest change of any token's log-probability."""
     full = model(tokens).logits.log_softmax(-1)
-    with quantized(model, rotations, rounding=lambda x: x):
-        return (model(tokens).logits.log_softmax(-1) - full).abs().max().item()
+    found = predictions(model, tokens, rotations, rounding=lambda x: x)
+    return (found - full).abs().max().item()
 
 
 @torch.no_grad()
