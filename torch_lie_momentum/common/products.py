@@ -24,6 +24,11 @@ def batch_innermost(tensor: Tensor) -> bool:
     return not tensor.is_contiguous() and _entries_vectorise(tensor)
 
 
+def by_columns(tensor: Tensor) -> bool:
+    """Whether its matrices lie one after another, but each transposed, as QR leaves them."""
+    return not tensor.is_contiguous() and tensor.dim() >= 2 and tensor.mT.is_contiguous()
+
+
 def _by_entries(a: Tensor) -> bool:
     return _entries_vectorise(a) and a.shape[2] <= MOST_TERMS
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from ..common.products import by_columns
 from ..groups.base import Group, Outcome
 from . import placement
 from .slot import Slot
@@ -70,7 +71,7 @@ def parts(group: Group, members: list[Member]) -> list[Part]:
     (member,) = members
     point = member.arrays.point
     many = point.numel() >= max(_WORTH_BLOCKS, _FEWEST_ELEMENTS * math.prod(group.shape))
-    in_rows = point.is_contiguous() or (len(group.shape) == 2 and point.mT.is_contiguous())
+    in_rows = point.is_contiguous() or (len(group.shape) == 2 and by_columns(point))
     if not (many and point.is_cpu and group.is_tiny and in_rows):
         return [Part(members)]
     batch_dims = point.dim() - len(group.shape)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.precision import working_dtype
+from ..common.products import by_columns
 from ..groups.base import Group
 from ..groups.lookup import NAMED
 from ..kernels import memory
@@ -112,7 +113,8 @@ def memory_order(param: Tensor, group: Group) -> list[int] | None:
     """The order of its dimensions in memory, if that is another and it can be stepped so."""
     if group.flat:
         return memory.permutation(param)
-    if group.element_dims != 2 or not memory.is_transposed(param):
+    is_plain = memory.storage_of(param) is not None
+    if not (group.element_dims == 2 and is_plain and by_columns(param.detach())):
         return None
     *batch, rows, columns = range(param.dim())
     return [*batch, columns, rows]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.products import batch_innermost
+from ..common.products import batch_innermost, by_columns
 from .base import Motion, Outcome
 from .numerics import polar
 from .orthogonal import Orthogonal
@@ -47,7 +47,7 @@ class Frames(Orthogonal):
         return polar.tangent(point, vector)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
-        if not point.is_contiguous() and point.mT.is_contiguous():
+        if by_columns(point):
             return Frames(self.shape[::-1]).move(point.mT, step.mT, motion, vectors)
         if point.dim() == 3 and (point.is_contiguous() or batch_innermost(point)):
             return Outcome(*polar.retract(point, step))

@@ -59,13 +59,6 @@ def permutation(tensor: Tensor) -> list[int] | None:
     return order if tensor.detach().permute(order).is_contiguous() else None
 
 
-def is_transposed(tensor: Tensor) -> bool:
-    """Whether its matrices lie one after another, but each column by column."""
-    if storage_of(tensor) is None or tensor.dim() < 2 or tensor.is_contiguous():
-        return False
-    return tensor.detach().mT.is_contiguous()
-
-
 def passes(tensor: Tensor, contiguous: bool = True) -> bool:
     """Whether the memory at its address holds just its values.
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...common.matrices import finite, identity_like, nearest_orthonormal, widest
-from ...common.products import add_product, norm, product
+from ...common.products import add_product, by_columns, norm, product
 from .polynomials import Fit, fit, rounded_up
 
 _Numbers = TypeVar("_Numbers", float, Tensor)
@@ -36,7 +36,7 @@ def add_mixed(
     base: Tensor, point: Tensor, mix: Tensor, beta: float, alpha: float, out: Tensor | None = None
 ) -> Tensor:
     """beta × `base` + alpha × `point` with its short side mixed by a symmetric matrix."""
-    if not point.is_contiguous() and point.mT.is_contiguous() and not _is_square(point):
+    if by_columns(point) and not _is_square(point):
         turned = None if out is None else out.mT  # so that the result lies as the point does
         return add_mixed(base.mT, point.mT, mix.mT, beta, alpha, turned).mT
     if point.dim() > 3:
