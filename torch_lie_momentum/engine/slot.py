@@ -58,10 +58,8 @@ class Slot:
         group, tails = self.group, self.rule.tails(self.group).values()
         arrays = [Form(elements * math.prod(group.shape), self.dtype, order)]
         for tail in tails:
-            like_point = group.embedded and tail == group.shape
-            arrays.append(
-                Form(elements * math.prod(tail), self.dtype, order if like_point else None)
-            )
+            own_order = order if group.lies_like_points(tail) else None
+            arrays.append(Form(elements * math.prod(tail), self.dtype, own_order))
         return arrays + [Form(1, torch.int64)] * len(COUNTERS)
 
     def grad_address(self, param: Any) -> int:

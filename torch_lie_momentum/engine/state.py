@@ -98,11 +98,12 @@ def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> St
     dtypes |= {"master": dtype} | dict.fromkeys(COUNTERS, torch.int64)
     keys = [key for key in dtypes if key in state]
     permuted = memory_order(param, group) is not None
+    like_points = {"master", *(key for key in tails if group.lies_like_points(tails[key]))}
     for key in keys:
         value = torch.as_tensor(state[key], device=param.device) if key in COUNTERS else state[key]
         value = value.detach() if value.requires_grad else value
         value = value.to(param.device, dtypes[key]).resolve_conj().resolve_neg()
-        like_param = permuted and value.shape == param.shape and (key == "master" or group.embedded)
+        like_param = permuted and key in like_points
         state[key] = _with_strides_of(param, value) if like_param else value.contiguous()
     if gate.overlapping([extents([param, *map(state.__getitem__, keys)])]):
         state |= {key: state[key].clone() for key in keys}

@@ -73,6 +73,10 @@ class Group(ABC):
         """The dimensions of a parameter that make one element."""
         return len(self.shape) - self.paired
 
+    def lies_like_points(self, tail: tuple[int, ...]) -> bool:
+        """Whether state with this shape for each element takes the strides of its parameter."""
+        return self.embedded and tail == self.shape
+
     @property
     def algebra_shape(self) -> tuple[int, ...]:
         return self.shape
