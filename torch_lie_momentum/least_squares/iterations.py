@@ -175,8 +175,7 @@ class Iterations:
         Along a screw those would ruin the shift, which alone keeps nearly all of the promise.
         """
         problems, shifts = self._problems, self._space.shifts(step)
-        changes = products.times(self._layout, model.jacobians, shifts)
-        curved = products.transposed_times(self._layout, model.jacobians, changes)
+        curved = products.normal_times(self._layout, model.jacobians, shifts)
         promise = -problems.total(shifts * (model.gradient + curved / 2))
         is_enough = turns_far & (promise > _NEARLY_ALL * proposal.promise)
         return where(problems.spread(is_enough), shifts, step)

@@ -51,6 +51,11 @@ def transposed_times(
     return scattered(layout, [values[:, None, None] @ jacobian for jacobian, values in pairs])
 
 
+def normal_times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> Tensor:
+    """JᵀJ v."""
+    return transposed_times(layout, jacobians, times(layout, jacobians, vector))
+
+
 def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:
     """That of JᵀJ, except that a node which one row takes twice counts as two."""
     return scattered(layout, map(_squared_columns, jacobians))

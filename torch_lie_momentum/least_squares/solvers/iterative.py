@@ -40,6 +40,5 @@ class Iterative:
         ).solution
 
     def _times(self, vector: Tensor) -> Tensor:
-        changes = products.times(self._layout, self._jacobians, vector)
-        found = products.transposed_times(self._layout, self._jacobians, changes)
+        found = products.normal_times(self._layout, self._jacobians, vector)
         return found.addcmul_(self._damping, vector)
