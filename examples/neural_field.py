@@ -105,10 +105,8 @@ def main(argv: list[str] | None = None) -> None:
 
     with tlm.TensorBoardLogger(opt, runs.fresh(args.out), every=20) as log:
         for _ in runs.progress(args.steps):
-            sensors, readings = (
-                torch.randint(args.sensors, (48, 1)),
-                torch.randint(READINGS, (48, 24)),
-            )
+            sensors = torch.randint(args.sensors, (48, 1))
+            readings = torch.randint(READINGS, (48, 24))
             chosen = torch.gather(poses, 0, sensors[..., None].expand(-1, 4, 4), sparse_grad=True)
             predicted = field(tlm.se3.apply(chosen[:, None], points[sensors, readings]))
             loss = nn.functional.mse_loss(predicted, values[sensors, readings])

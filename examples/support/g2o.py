@@ -112,10 +112,8 @@ def _line(*fields: object) -> str:
 
 
 def _with_numbers(line: str, numbers: list[float]) -> str:
-    (record, mark, comment), replacements = (
-        line.partition("#"),
-        iter([None, None, *map(str, numbers)]),
-    )
+    (record, mark, comment) = line.partition("#")
+    replacements = iter([None, None, *map(str, numbers)])
     return _FIELD.sub(lambda field: next(replacements) or field[0], record) + mark + comment
 
 
@@ -194,11 +192,9 @@ def _graph(records: list[Record]) -> Graph:
     edges = [record for record in records if record.form.role == "edge"]
     if not edges:
         raise ValueError("the file has no edges (EDGE_SE3:QUAT or EDGE_SE2 lines)")
-    d, vertices, offsets = (
-        edges[0].form.dimension,
-        _by_id(records, "vertex"),
-        _by_id(records, "offset"),
-    )
+    d = edges[0].form.dimension
+    vertices = _by_id(records, "vertex")
+    offsets = _by_id(records, "offset")
     ids = sorted(vertices or {name for edge in edges for name in edge.vertices})
     position, world = {name: i for i, name in enumerate(ids)}, len(ids)
     for line, form, *names, _ in records:

@@ -262,10 +262,8 @@ def test_a_parameter_that_is_a_negative_view_takes_the_true_step(case, kind, dty
 @every_kind
 def test_conjugate_views_and_wrapped_parameters_take_the_true_step(kind, fused):
     start, grads = torch.randn(5, dtype=torch.cfloat), torch.randn(3, 5, dtype=torch.cfloat)
-    p, twin = (
-        torch.nn.Parameter(start.conj().resolve_conj().conj()),
-        torch.nn.Parameter(start.clone()),
-    )
+    p = torch.nn.Parameter(start.conj().resolve_conj().conj())
+    twin = torch.nn.Parameter(start.clone())
     expected = feed(OPTIMIZERS[kind]([twin]), twin, grads.conj().resolve_conj())
     close(feed(OPTIMIZERS[kind]([p], fused=fused), p, grads.conj()).resolve_conj(), expected, 1e-6)
 
@@ -283,10 +281,8 @@ def test_two_parameters_on_one_storage_both_apply(case, kind, compiled, fused):
     start, grads = case.points(3), torch.randn(3, 2, 3, *case.shape).double()
     tied, twins = ([case.parameter(start) for _ in "ab"] for _ in "ab")
     tied[1].data, twins[1].data = tied[0].data, twins[0].data
-    opt, others = (
-        OPTIMIZERS[kind](tied, fused=fused and None),
-        [OPTIMIZERS[kind]([p]) for p in twins],
-    )
+    opt = OPTIMIZERS[kind](tied, fused=fused and None)
+    others = [OPTIMIZERS[kind]([p]) for p in twins]
     torch._dynamo.reset()
     step = torch.compile(opt.step, backend="eager") if compiled else opt.step
     for pair in grads:

@@ -44,10 +44,8 @@ def gather(table, rows):
 def test_a_sparse_gradient_moves_only_its_rows(case, kind, source, fused):
     start, rows, others = case.points(6), torch.tensor([4, 1, 4]), [0, 2, 3, 5]
     table, dense = case.parameter(start), case.parameter(start[[1, 4]])
-    opt, weights = (
-        OPTIMIZERS[kind]([table], fused=fused and None),
-        torch.randn(3, 3, *case.shape).double(),
-    )
+    opt = OPTIMIZERS[kind]([table], fused=fused and None)
+    weights = torch.randn(3, 3, *case.shape).double()
     for weight in weights:
         opt.zero_grad()
         if source == "gather":

@@ -98,10 +98,8 @@ def test_rotation_averaging_solves_sphere2500_on_the_kernel(
 ):
     monkeypatch.setattr(tensor_path, "step", lambda *_: pytest.fail("took the tensor path"))
     output, written = solved(rotation_averaging, public_graph("sphere2500.g2o"), "--start", start)
-    losses, cost = (
-        scalars(tmp_path)["loss"],
-        rotation_averaging.cost(written.poses[:, :3, :3], written),
-    )
+    losses = scalars(tmp_path)["loss"]
+    cost = rotation_averaging.cost(written.poses[:, :3, :3], written)
     found = [change("loss", output)[1], losses[max(losses)], cost.item()]
     assert found == pytest.approx([4.432857614675038] * 3, rel=1e-6)
 
@@ -144,11 +142,9 @@ def test_the_cost_is_that_of_edges_offsets_and_priors_as_g2o_defines_them(d, tmp
     rng, lines, expected = np.random.default_rng(0), [], 0
 
     def record(head):
-        turn, shift, pose = (
-            rng.normal(size=3) / 3 * [d - 2, d - 2, 1],
-            rng.normal(size=d),
-            np.eye(4),
-        )
+        turn = rng.normal(size=3) / 3 * [d - 2, d - 2, 1]
+        shift = rng.normal(size=d)
+        pose = np.eye(4)
         pose[:3, :3], pose[:d, 3] = Rotation.from_rotvec(turn).as_matrix(), shift
         numbers = [*shift, *(Rotation.from_rotvec(turn).as_quat() if d == 3 else turn[2:])]
         lines.append(" ".join([head, *map(str, numbers)]))

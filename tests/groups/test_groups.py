@@ -179,10 +179,8 @@ def foreign(name):
 def test_heavy_ball_on_other_manifolds_is_geoopts(name):
     manifold, start = foreign(name)
     ours, theirs = (geoopt.ManifoldParameter(start.clone(), manifold) for _ in "ab")
-    grads, peer = (
-        torch.randn(10, *start.shape, dtype=F64),
-        geoopt.optim.RiemannianSGD([theirs], 0.01, 0.8),
-    )
+    grads = torch.randn(10, *start.shape, dtype=F64)
+    peer = geoopt.optim.RiemannianSGD([theirs], 0.01, 0.8)
     peer.state[theirs]["momentum_buffer"] = torch.zeros_like(start)
     feed(tlm.LieMomentum([ours], 0.01, 0.8, nesterov=False), ours, grads)
     close(ours, feed(peer, theirs, grads), 1e-10)

@@ -89,10 +89,8 @@ def test_a_step_is_right_or_else_shorter_and_counted(name, retraction):
     manifold, n = tlm.MatrixLieGroup(matrices), matrices.shape[-1]
     for size in (0.1, 1, 3, 10, 1e3, 1e30):
         p = geoopt.ManifoldParameter(manifold.origin(n, n, dtype=F64))
-        opt, grad = (
-            tlm.LieMomentum([p], 1, retraction=retraction),
-            size * torch.randn(n, n, dtype=F64),
-        )
+        opt = tlm.LieMomentum([p], 1, retraction=retraction)
+        grad = size * torch.randn(n, n, dtype=F64)
         g = feed(opt, p, [grad])
         counts.append(opt.state[p]["saturated"].item())
         assert manifold.check_point_on_manifold(g, atol=1e-9, rtol=0) and not torch.equal(

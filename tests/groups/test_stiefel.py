@@ -78,10 +78,8 @@ def test_a_convolution_is_its_matrix(kind, shape, dtype, layout, tmp_path):
 @every_kind
 @pytest.mark.parametrize("batch", [(), (3,), (2, 3)], ids=str)
 def test_a_wide_matrix_is_a_tall_one_transposed(kind, batch):
-    start, grads = (
-        geoopt.EuclideanStiefel().random(*batch, 7, 3, dtype=F64).detach(),
-        torch.randn(5, *batch, 7, 3),
-    )
+    start = geoopt.EuclideanStiefel().random(*batch, 7, 3, dtype=F64).detach()
+    grads = torch.randn(5, *batch, 7, 3)
     tall = geoopt.ManifoldParameter(start.clone(), geoopt.EuclideanStiefel())
     wide = torch.nn.Parameter(start.mT.contiguous())
     feed(OPTIMIZERS[kind]([wide], manifold="stiefel"), wide, grads.mT)
@@ -201,10 +199,8 @@ def test_10000_float32_steps_stay_on_the_manifold(kind, lr):
 def test_a_step_of_length_one_is_matmuls_and_one_read(shape, retraction, spectrum, monkeypatch):
     p, reads, listed = weight(*shape, dtype=F32), [], torch.Tensor.tolist
     opt = tlm.LieMomentum([p], 1e-9, 0, manifold="stiefel", retraction=retraction)
-    start, grad = (
-        feed(opt, p, [torch.zeros(shape)]).double().numpy(),
-        np.random.default_rng(0).normal(size=shape),
-    )
+    start = feed(opt, p, [torch.zeros(shape)]).double().numpy()
+    grad = np.random.default_rng(0).normal(size=shape)
     if shape[0] == shape[1]:
         step = reference.skew(reference.polar(reference.skew(grad)) if spectrum == "flat" else grad)
         step /= np.linalg.norm(step, 2)
@@ -241,10 +237,8 @@ def test_a_shape_that_is_no_matrix_is_refused(shape, name):
 
 
 def test_state_moves_between_geoopts_manifold_and_the_string():
-    p, grads = (
-        geoopt.ManifoldParameter(weight(5, 2), geoopt.EuclideanStiefel()),
-        torch.randn(2, 5, 2),
-    )
+    p = geoopt.ManifoldParameter(weight(5, 2), geoopt.EuclideanStiefel())
+    grads = torch.randn(2, 5, 2)
     opt = tlm.LieAdam([p])
     twin = torch.nn.Parameter(feed(opt, p, grads).clone())
     other = tlm.LieAdam([twin], manifold="stiefel")

@@ -174,10 +174,8 @@ def test_only_one_input_may_want_a_gradient(wanted):
 
 @pytest.mark.slow
 def test_the_result_does_not_depend_on_the_threads():
-    inputs, before = (
-        [se3.exp(torch.randn(3, 1, 6)), torch.randn(3, 9000, 3)],
-        torch.get_num_threads(),
-    )
+    inputs = [se3.exp(torch.randn(3, 1, 6)), torch.randn(3, 9000, 3)]
+    before = torch.get_num_threads()
     try:
         results = [torch.set_num_threads(n) or passes(se3.apply, inputs) for n in (1, 2, 5)]
     finally:

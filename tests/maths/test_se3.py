@@ -62,11 +62,9 @@ def test_all_is_differentiable_twice(angle):
 
 
 def test_inverse_from_parts_and_apply_broadcast():
-    rotations, shift, points = (
-        so3.random(4, dtype=F64),
-        torch.randn(3).double(),
-        torch.randn(5, 3).double(),
-    )
+    rotations = so3.random(4, dtype=F64)
+    shift = torch.randn(3).double()
+    points = torch.randn(5, 3).double()
     poses = se3.from_parts(rotations, shift)
     close(se3.inverse(poses), np.linalg.inv(poses.numpy()))
     identical(se3.inverse(poses[:, :3]), se3.inverse(poses)[:, :3])

@@ -11,11 +11,9 @@ from torch_lie_momentum import so3
 def test_follows_its_definition_with_one_counter_for_the_group(fused):
     def problem(momentum):
         torch.manual_seed(0)
-        r, w, target = (
-            rotations(3),
-            torch.nn.Parameter(torch.randn(4, dtype=F64)),
-            so3.random(3, dtype=F64),
-        )
+        r = rotations(3)
+        w = torch.nn.Parameter(torch.randn(4, dtype=F64))
+        target = so3.random(3, dtype=F64)
         opt = tlm.LieMomentum([r, w], 0.05, momentum, fused=fused)
         return r, w, opt, lambda: (r - target).square().sum() + w.square().sum()
 

@@ -144,10 +144,8 @@ def test_an_element_at_rest_starts_with_a_plain_gradient_step(fused):
 
 def test_rotations_and_weights_learn_together(fused):
     r, w = rotations(), torch.nn.Parameter(torch.zeros(3, dtype=F64))
-    truth, points = (
-        so3.exp(torch.tensor([0.4, 0, -0.7], dtype=F64)) @ r.detach(),
-        torch.randn(50, 3).double(),
-    )
+    truth = so3.exp(torch.tensor([0.4, 0, -0.7], dtype=F64)) @ r.detach()
+    points = torch.randn(50, 3).double()
     opt = tlm.LieMomentum([r, w], 0.2, 0.7, fused=fused)
     descend(opt, lambda: (points @ (r - truth).T + w - 2).square().mean(), 300)
     close(r, truth, 1e-9)

@@ -20,10 +20,8 @@ def quintic(matrix):
 
 @pytest.mark.parametrize("name", ORTHOGONAL)
 def test_follows_its_equations(name):
-    p, grads = (
-        CASE[name].parameter(CASE[name].points()),
-        torch.randn(6, *CASE[name].shape, dtype=F64),
-    )
+    p = CASE[name].parameter(CASE[name].points())
+    grads = torch.randn(6, *CASE[name].shape, dtype=F64)
     point, average = p.detach().numpy().copy(), 0
     for grad in grads.numpy():
         if name == "tall":

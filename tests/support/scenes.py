@@ -52,10 +52,8 @@ def scans(count=4, noise=0.1, dtype=F64):
     """They have 6, 7, 8 and so on points, in no order."""
     scan_of = torch.arange(count).repeat_interleave(6 + torch.arange(count) % 5)
     scan_of = scan_of[torch.randperm(len(scan_of))]
-    truth, points = (
-        se3.exp(torch.randn(count, 6, dtype=F64) / 2),
-        torch.randn(len(scan_of), 3).double(),
-    )
+    truth = se3.exp(torch.randn(count, 6, dtype=F64) / 2)
+    points = torch.randn(len(scan_of), 3).double()
     targets = se3.apply(truth[scan_of], points) + noise * torch.randn_like(points)
     poses = torch.eye(4, dtype=dtype).repeat(count, 1, 1).requires_grad_()
     return Scans(poses, scan_of, points.to(dtype), targets.to(dtype))

@@ -119,10 +119,8 @@ def test_converges_on_other_manifolds(name):
 
 @pytest.mark.parametrize(("name", "shape"), [("stiefel", (3, 8)), ("stiefel_conv", (3, 2, 2, 2))])
 def test_finds_the_leading_eigenvectors(name, shape):
-    p, spectrum = (
-        torch.nn.init.orthogonal_(torch.empty(shape, dtype=F64)).requires_grad_(),
-        torch.arange(8.0),
-    )
+    p = torch.nn.init.orthogonal_(torch.empty(shape, dtype=F64)).requires_grad_()
+    spectrum = torch.arange(8.0)
     opt = tlm.LieLBFGS([p], manifold=name)
     assert min(solve(opt, lambda: -(p.flatten(1) ** 2 * spectrum).sum())) == pytest.approx(
         -18, abs=1e-12
@@ -199,11 +197,9 @@ def test_separate_parameters_step_as_their_batch_does_in_as_few_matrix_ops(name)
 
 def test_an_exact_preconditioner_solves_a_quadratic_at_once():
     root, r = torch.randn(30, 30, dtype=F64), rotations()
-    hessian, w, target = (
-        root @ root.T,
-        torch.zeros(30, dtype=F64, requires_grad=True),
-        r.detach().clone(),
-    )
+    hessian = root @ root.T
+    w = torch.zeros(30, dtype=F64, requires_grad=True)
+    target = r.detach().clone()
     r.data = tlm.so3.exp(torch.full([3], 1e-5, dtype=F64)) @ target
     opt = tlm.LieLBFGS(
         [w, r], max_iter=1, preconditioner=lambda v: [hessian.inverse() @ v[0], v[1] / 4]
@@ -347,11 +343,9 @@ def test_is_logged(tmp_path):
 
 
 def test_frozen_and_unused_parameters_stay():
-    (p, target, loss), frozen, unused = (
-        problem(CASE["so3"]),
-        rotations().requires_grad_(False),
-        rotations(),
-    )
+    (p, target, loss) = problem(CASE["so3"])
+    frozen = rotations().requires_grad_(False)
+    unused = rotations()
     before = copy.deepcopy([frozen, unused])
     opt = tlm.LieLBFGS([{"params": [frozen, p, unused]}, {"params": []}])
     solve(opt, lambda: loss() + frozen.sum())

@@ -98,10 +98,8 @@ def test_it_is_the_dense_inverse_in_every_solver(shape):
     camera_of = (
         point_of // 3 * (points > 4) + torch.randint(cameras if points < 100 else 3, (990,))
     ) % cameras
-    maps, chain = (
-        torch.randn(990, 4, 5, dtype=F64) * (torch.rand(990, 1, 5) > 0.1),
-        torch.arange(cameras),
-    )
+    maps = torch.randn(990, 4, 5, dtype=F64) * (torch.rand(990, 1, 5) > 0.1)
+    chain = torch.arange(cameras)
 
     def seen(x, y):
         return (maps @ torch.cat([x, y], 1)[..., None])[..., 0]
@@ -132,10 +130,8 @@ def test_it_is_the_dense_inverse_in_every_solver(shape):
 @pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 def test_it_is_the_scatter_of_many_noisy_solves(dtype):
     truth, points = se3.exp(torch.randn(6, dtype=dtype)), torch.randn(5, 3, dtype=dtype) + 2
-    poses, scan_of = (
-        truth.repeat(1500, 1, 1).requires_grad_(),
-        torch.arange(1500).repeat_interleave(5),
-    )
+    poses = truth.repeat(1500, 1, 1).requires_grad_()
+    scan_of = torch.arange(1500).repeat_interleave(5)
     points = points.repeat(1500, 1)
     seen = se3.apply(truth, points) + 0.01 * torch.randn_like(points)
     errors = tlm.Residuals(lambda pose: (se3.apply(pose, points) - seen) / 0.01, (poses, scan_of))
@@ -184,10 +180,8 @@ def test_of_ordinary_weights_only_the_undetermined_numbers_are_nan():
 
 
 def test_a_frozen_parameter_has_none_and_other_groups_are_refused():
-    frozen, r = (
-        torch.nn.Parameter(torch.eye(4).repeat(2, 1, 1), False),
-        torch.eye(4).requires_grad_(),
-    )
+    frozen = torch.nn.Parameter(torch.eye(4).repeat(2, 1, 1), False)
+    r = torch.eye(4).requires_grad_()
     errors = tlm.Residuals(lambda a, b: (a - b).flatten(1), (frozen, [0, 1]), r)
     groups = [{"params": [frozen], "manifold": "se3"}, {"params": [r], "manifold": "so"}]
     opt = tlm.LieLeastSquares(groups, errors)

@@ -62,10 +62,8 @@ def test_it_is_the_derivative_of_kabschs_closed_form(dtype, tolerance, given):
 def test_it_is_the_derivative_of_the_solve_on_every_group(case, whole):
     p, index = case.parameter(case.points(2)), torch.tensor([0, 1, 1])
     targets = (p.detach()[index] + 0.1 * torch.randn_like(p[index])).requires_grad_()
-    scales, seed = (
-        (0.5 + torch.rand(targets.shape, dtype=F64)).requires_grad_(),
-        torch.randn_like(p),
-    )
+    scales = (0.5 + torch.rand(targets.shape, dtype=F64)).requires_grad_()
+    seed = torch.randn_like(p)
 
     def errors(x):
         return (scales * ((x[index] if whole else x) - targets)).flatten(1)

@@ -32,10 +32,8 @@ def inverse_at(upper: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         _recurrence(starts, indices, lower.data, below, diagonal)
 
     size, places = len(order), np.argsort(order)
-    first, last = (
-        np.minimum(places[rows], places[columns]),
-        np.maximum(places[rows], places[columns]),
-    )
+    first = np.minimum(places[rows], places[columns])
+    last = np.maximum(places[rows], places[columns])
     keys = np.arange(size, dtype=np.int64).repeat(np.diff(starts)) * size + indices
     found, is_below = diagonal[first], first != last
     found[is_below] = below[np.searchsorted(keys, (first * size + last)[is_below])]
