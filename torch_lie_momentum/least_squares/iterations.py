@@ -66,9 +66,8 @@ class Iterations:
     def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
         """With nothing remembered. A problem that is not finite does not go on."""
         model = models.model_of(self._layout, self._problems, linearized)
-        is_rest = (
-            torch.arange(self._problems.count, device=self._layout.device) == self._problems.rest
-        )
+        problems = torch.arange(self._problems.count, device=self._layout.device)
+        is_rest = problems == self._problems.rest
         return Progress(
             iterations=0,
             point=point,

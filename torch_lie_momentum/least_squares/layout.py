@@ -115,11 +115,8 @@ class Layout:
         rows = 1 if term.rows is None else term.rows
         positions: dict[int, list[int]] = {}
         for position, each in enumerate(term.inputs):
-            if (
-                id(each.param) in numbers
-                and rows
-                and (each.indices is None or each.indices.numel())
-            ):
+            takes_some = each.indices is None or each.indices.numel() > 0
+            if rows and takes_some and id(each.param) in numbers:
                 positions.setdefault(numbers[id(each.param)], []).append(position)
         slots = []
         for variable, own in positions.items():

@@ -19,11 +19,8 @@ _FEW = 16
 
 def gathered(slot: Slot, vector: Tensor) -> Tensor:
     """Each row's part of a vector of the unknowns, ``(rows, columns, width)``."""
-    return (
-        slot.span.of(vector)
-        .index_select(0, slot.indices.flatten())
-        .unflatten(0, slot.indices.shape)
-    )
+    parts = slot.span.of(vector).index_select(0, slot.indices.flatten())
+    return parts.unflatten(0, slot.indices.shape)
 
 
 def scattered(layout: Layout, parts: Iterable[Tensor]) -> Tensor:

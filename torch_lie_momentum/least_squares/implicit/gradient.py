@@ -106,8 +106,9 @@ class Loss:
         layout, problems, _ = self._equations
 
         def miss(length: float) -> Tensor:
-            ends = [self._recorded(each * probe, is_finite, False) for each in (length, -length)]
-            return (ends[0].values - ends[1].values).detach() / (2 * length) - product
+            ahead = self._recorded(length * probe, is_finite, masks=False)
+            behind = self._recorded(-length * probe, is_finite, masks=False)
+            return (ahead.values - behind.values).detach() / (2 * length) - product
 
         def norms(vector: Tensor) -> Tensor:
             return problems.total(torch.where(layout.free, vector, 0).square()).sqrt()

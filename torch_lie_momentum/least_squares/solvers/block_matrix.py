@@ -76,6 +76,5 @@ class BlockMatrix:
         inner = self._inward(vector, padding=0)
         pairs = zip(self._solvers, self._pattern.parts, strict=True)
         found = torch.cat([solver.solve(inner[part.unknowns]) for solver, part in pairs])
-        return torch.zeros_like(vector).index_copy_(
-            0, self._outer, found.index_select(0, self._inner)
-        )
+        own = found.index_select(0, self._inner)
+        return torch.zeros_like(vector).index_copy_(0, self._outer, own)

@@ -43,18 +43,19 @@ class Closure:
     def _first_call(self) -> Any:
         """An earlier gradient that stays zero may be ours or the true one. Only a hook tells."""
         arrivals: set[int] = set()
+
+        def note(key: int, gradient: Tensor) -> None:
+            arrivals.add(key)
+
         with ExitStack() as hooks:
             for param in self.params:
                 if param.requires_grad and self._has_earlier_grad(param):
-                    note = functools.partial(lambda key, _: arrivals.add(key), id(param))
-                    hooks.enter_context(param.register_hook(note))
-            self.first_result, self._replicated = replicas.call_and_find(
-                self._function, self.params
-            )
-        self._called = True
+                    hooks.enter_context(param.register_hook(functools.partial(note, id(param))))
+            result, self._replicated = replicas.call_and_find(self._function, self.params)
+        self.first_result, self._called = result, True
         # The ranks must agree, and each has hooks of its own.
         self.reached |= set(self._earlier_grads) if self.is_replicated else arrivals
-        return self.first_result
+        return result
 
     def _has_news(self, param: Tensor) -> bool:
         if param.grad is None or id(param) in self.reached:

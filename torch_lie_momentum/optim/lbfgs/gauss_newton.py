@@ -94,9 +94,8 @@ class GaussNewton(Preconditioner):
     def _factor(self, at: Evaluation, linearized: list[Linearized]) -> None:
         pairs = zip(self._terms, linearized, strict=True)
         own_loss = sum(term.total(each.residuals).item() for term, each in pairs)
-        self._is_whole_loss = math.isclose(
-            own_loss, at.loss, rel_tol=math.sqrt(max(self._roundings))
-        )
+        tolerance = math.sqrt(max(self._roundings))
+        self._is_whole_loss = math.isclose(own_loss, at.loss, rel_tol=tolerance)
         jacobians = [jacobian for each in linearized for jacobian in each.jacobians]
         diagonal = products.diagonal(self._layout, jacobians)
         self._measured = self._find_measured(jacobians)
@@ -139,9 +138,8 @@ class GaussNewton(Preconditioner):
         return self._space.flatten(vectors)
 
     def at(self, at: Evaluation, scales: Callable[[], Operator]) -> Operator:
-        return functools.partial(
-            self._apply, at.point, scales() if self._pulls_unmeasured else None
-        )
+        for_the_unmeasured = scales() if self._pulls_unmeasured else None
+        return functools.partial(self._apply, at.point, for_the_unmeasured)
 
     def _apply(self, point: list[Tensor], scales: Operator | None, vector: Tensor) -> Tensor:
         step = self._flat(point, self._solver.solve(self._unknowns(point, vector)) * self._measured)

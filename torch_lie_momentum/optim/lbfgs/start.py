@@ -37,9 +37,8 @@ def on_their_groups(factors: list[Factor]) -> Iterator[list[Tensor]]:
 
 def _on_group(factor: Factor, values: Tensor) -> Tensor:
     with factor.place:
-        return factor.keeping_fixed(
-            values, on_group(values, factor.group, not factor.state["step"])
-        )
+        projected = on_group(values, factor.group, is_new=not factor.state["step"])
+    return factor.keeping_fixed(values, projected)
 
 
 def objective_at(

@@ -31,7 +31,7 @@ def check_no_copies(terms: Sequence[Term], movable: Mapping[int, Place], held: s
     for term in terms:
         named = {f"input {i}": each.param for i, each in enumerate(term.inputs)}
         for name, tensor in named.items():
-            if place := id(tensor) not in held and _reached(tensor, movable):
+            if id(tensor) not in held and (place := _reached(tensor, movable)):
                 raise ValueError(
                     f"{name} of Residuals is a slice or a copy of {place}, which the optimizer "
                     "does not hold. Pass the very tensor that it was given, or detach it to make "

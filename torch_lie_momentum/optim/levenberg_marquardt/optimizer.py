@@ -193,9 +193,8 @@ class LieLeastSquares(Solver):
         taken = {id(each.param) for term in terms for each in term.inputs}
         movers = [_mover(p, admitted[key], terms) for key, p in movable.items() if key in taken]
         states = {place.param: admitted[id(place.param)].state for place in trainable}
-        return _Beginning(
-            terms, states, Run(terms, movers, movable, self._cache) if movers else None
-        )
+        run = Run(terms, movers, movable, self._cache) if movers else None
+        return _Beginning(terms, states, run)
 
     def _held(self) -> set[int]:
         return {id(param) for options in self.param_groups for param in options["params"]}
@@ -244,7 +243,8 @@ class LieLeastSquares(Solver):
             if self._moves(param) and (run := self._begin().run):
                 blocks = run.covariance(param).to(param.dtype.to_real()).to(param.device)
             else:
-                size = math.prod(Variable(param, group, True, None).vector_shape[len(rows) :])
+                vector_shape = Variable(param, group, left=True, fixed=None).vector_shape
+                size = math.prod(vector_shape[len(rows) :])
                 blocks = param.real.new_zeros(math.prod(rows), size, size)
         if count := int(blocks.isnan().flatten(1).any(1).sum()):
             warn(f"{place}: {_UNDETERMINED.format(count, len(blocks))}")
@@ -294,4 +294,5 @@ def _mover(place: Place, admitted: admission.Admitted, terms: Sequence[Term]) ->
     with place:
         fixed = fixed_elements(place.param, admitted.group, terms)
     # In the body's frame, a step does not depend on where the world's origin is.
-    return Mover(place, Variable(place.param, admitted.group, True, fixed), admitted.state)
+    variable = Variable(place.param, admitted.group, left=True, fixed=fixed)
+    return Mover(place, variable, admitted.state)

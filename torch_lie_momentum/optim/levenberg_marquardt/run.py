@@ -68,7 +68,8 @@ class Run:
         layout = Layout(terms, variables)
         self._space = space = Space(layout, variables)
         inspect = functools.partial(inputs.check_graph, movable)
-        linearized = linearize(layout, terms, space.variables_at(point), True, inspect)
+        at_start = space.variables_at(point)
+        linearized = linearize(layout, terms, at_start, check=True, inspect=inspect)
         totals = [term.total(each.residuals) for term, each in zip(terms, linearized, strict=True)]
         #: At the start.
         self.loss: Tensor = sum((each.to(totals[0].device) for each in totals[1:]), totals[0])
@@ -119,10 +120,9 @@ class Run:
 
         variable = self._number_of(param)
         point = start.point[variable]
+        solution = Solution(equations, space, start.model, gradient, variable, point, report)
         with torch.enable_grad():
-            return Solution(
-                equations, space, start.model, gradient, variable, point, report
-            ).tensor()
+            return solution.tensor()
 
     def _number_of(self, param: Tensor) -> int:
         return next(i for i, each in enumerate(self._space.variables) if each.param is param)
@@ -148,9 +148,8 @@ class Run:
             with torch.inference_mode(param.is_inference()), torch.no_grad():
                 placement.assign(param, values)
         memory.store(end, self._is_finite, states, space, problems)
-        for state, variable, mask in zip(
-            states, space.variables, space.split(is_skipped), strict=True
-        ):
+        masks = space.split(is_skipped)
+        for state, variable, mask in zip(states, space.variables, masks, strict=True):
             state["step"] += end.iterations
             state["skipped"] += variable.group.sum(mask).count_nonzero().to(state["skipped"].device)
         return Summary(end, space, problems)

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...groups.base import Group
 from ...least_squares.iterations import Progress
+from ...least_squares.layout import Span
 from ...least_squares.problems import Problems
 from ...least_squares.space import Space
+
+
+class _Part(NamedTuple):
+    group: Group
+    span: Span
 
 
 class Summary:
@@ -21,12 +29,12 @@ class Summary:
         self._problems, self._gradient = problems, end.model.gradient
         self._damping, self._has_converged = end.search.damping, end.has_converged
         pairs = zip(space.variables, space.layout.spans, strict=True)
-        self._parts = {id(variable.param): (variable.group, span) for variable, span in pairs}
+        self._parts = {id(variable.param): _Part(variable.group, span) for variable, span in pairs}
 
     def figures(self, params: Sequence[Tensor]) -> dict[str, float]:
         """Of the problems that any of the parameters has a part in."""
         moved = [param for param in params if id(param) in self._parts]
-        spans = [span for _, span in map(self._parts.__getitem__, map(id, moved))]
+        spans = [self._parts[id(param)].span for param in moved]
         of_nodes = [self._problems.of_node[span.nodes] for span in spans]
         own = np.setdiff1d(np.hstack([[], *of_nodes]).astype(np.int64), [self._problems.rest])
         if not len(own):
