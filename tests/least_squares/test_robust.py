@@ -40,12 +40,13 @@ def test_at_zero_it_is_the_square_and_has_two_derivatives(loss):
 @every_loss
 def test_far_outliers_keep_their_true_weight_in_float32(loss):
     squares = torch.logspace(1, 12, 12)
-    exact = {"huber": squares**-0.5, "cauchy": 1 / (1 + squares)}
-    close(
-        slopes_of(loss(1), squares)[1] / exact.get(loss.__name__, (1 + squares) ** -2),
-        [1.0] * 12,
-        1e-5,
-    )
+    exact = {
+        "huber": squares**-0.5,
+        "cauchy": 1 / (1 + squares),
+        "geman_mcclure": (1 + squares) ** -2,
+    }
+    _, slopes = slopes_of(loss(1), squares)
+    close(slopes / exact[loss.__name__], torch.ones(12), 1e-5)
 
 
 @every_loss

@@ -61,9 +61,8 @@ def fit(dtype, manifold="se3", offset=0.0, shift=0.0, noise=0.0, spread=10.0, we
         return ((x - x.mean(0)) @ linear.T - (y - y.mean(0))).square().sum(1).mean().item()
 
     def loss():
-        return (
-            weight * (points @ pose[0, :n, :n].T + pose[0, :n, n] - targets).square().sum(1).mean()
-        )
+        moved = points @ pose[0, :n, :n].T + pose[0, :n, n]
+        return weight * (moved - targets).square().sum(1).mean()
 
     def gap():
         linear, translation = pose.detach()[0, :n, :n].double(), pose.detach()[0, :n, n].double()

@@ -71,9 +71,8 @@ def test_it_is_the_dense_inverse_on_every_group(case, whole, robust):
     function = (lambda x: errors(x[first], x[second])) if whole else errors
     opt = tlm.LieLeastSquares([p], tlm.Residuals(function, *inputs, robust=robust))
     point = p.detach().clone()
-    roots = (
-        (1 + errors(point[first], point[second]).square().sum(1, True) / 4).rsqrt() if robust else 1
-    )
+    squares = errors(point[first], point[second]).square().sum(1, True)
+    roots = (1 + squares / 4).rsqrt() if robust else 1
 
     def weighted(vector):
         moved = chart(point, vector.view(3, size))
@@ -90,14 +89,13 @@ def test_it_is_the_dense_inverse_on_every_group(case, whole, robust):
 def test_it_is_the_dense_inverse_in_every_solver(shape):
     """Some blocks of the Jacobian are exactly zero, and some nodes are fixed."""
     cameras, points = {"sparse": (130, 4), "eliminated": (6, 90)}.get(shape, (110, 330))
-    a, b = (
-        torch.zeros(n, 3 - i, dtype=F64, requires_grad=True)
-        for i, n in enumerate([points, cameras])
-    )
+    a = torch.zeros(points, 3, dtype=F64, requires_grad=True)
+    b = torch.zeros(cameras, 2, dtype=F64, requires_grad=True)
     point_of = torch.arange(990) % points
-    camera_of = (
-        point_of // 3 * (points > 4) + torch.randint(cameras if points < 100 else 3, (990,))
-    ) % cameras
+    if shape == "eliminated, then sparse":  # only cameras that follow each other share a point
+        camera_of = (point_of // 3 + torch.randint(3, (990,))) % cameras
+    else:
+        camera_of = torch.randint(cameras, (990,))
     maps = torch.randn(990, 4, 5, dtype=F64) * (torch.rand(990, 1, 5) > 0.1)
     chain = torch.arange(cameras)
 

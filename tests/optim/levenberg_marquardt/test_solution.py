@@ -21,9 +21,8 @@ def agrees_with_differences(loss_of, *leaves, tolerance=2e-5):
             leaf.copy_(start)
         expected = (8 * (ends[0] - ends[1]) - (ends[2] - ends[3])) / 12e-3
         assert gradient.norm() > 1e-3
-        assert (
-            abs((gradient.conj() * direction).real.sum() - expected) < tolerance * gradient.norm()
-        )
+        found = (gradient.conj() * direction).real.sum()
+        assert abs(found - expected) < tolerance * gradient.norm()
 
 
 def solved(opt, param):
@@ -132,9 +131,8 @@ def test_several_terms_fixed_rows_and_several_calls_in_one_loss():
     def loss():
         poses = solved(scene.opt, scene.poses)
         points, again = map(scene.opt.solution, (scene.points, scene.poses))
-        return (
-            se3.apply(poses[1] @ again[0], points[:6]).sin().sum() + scene.opt.solution(frozen)[0]
-        )
+        moved = se3.apply(poses[1] @ again[0], points[:6])
+        return moved.sin().sum() + scene.opt.solution(frozen)[0]
 
     agrees_with_differences(loss, scene.seen, pull, frozen)
 

@@ -68,9 +68,8 @@ def test_a_long_chain_in_float32_is_straightened():
     opt = tlm.LieLeastSquares([poses], errors, manifold="se3")
     opt.step()
     assert opt.status == "converged"
-    close(
-        poses[-1, :3, 3], torch.tensor([299, 0, 0]), 3
-    )  # which is 4e-5 at each edge, its rounding
+    # This slack is 4e-5 at each edge, which is its rounding.
+    close(poses[-1, :3, 3], torch.tensor([299, 0, 0]), 3)
 
 
 def test_a_turn_far_from_the_origin_is_found():
