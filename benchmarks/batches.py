@@ -1,7 +1,7 @@
 """Many camera poses at once, each from 20 points and their pixels: beside LieLBFGS and pypose.
 
 All get the same float64 data and start, and stop within a millionth of the least total cost. pypose
-has its Levenberg–Marquardt at its defaults, on the whole batch or on one camera after another.
+has its Levenberg–Marquardt at its defaults, and takes 1, 10 or all cameras at once.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -30,8 +31,17 @@ from support import bal, synthetic
 from support.bal import Scene
 
 ITERATIONS = 5
-#: From a size to an optimizer, and the rows of its errors.
-Build = Callable[[int], tuple[tlm.LieLeastSquares, int]]
+
+
+class Problem(NamedTuple):
+    opt: tlm.LieLeastSquares
+    rows: int  # of its errors
+
+
+class Footprint(NamedTuple):
+    rows: int
+    seconds: float  # for an iteration
+    megabytes: float
 
 
 def copies(scene: Scene, count: int) -> Scene:
@@ -57,15 +67,12 @@ def sequence(cameras: int) -> Scene:
     camera_of = (first_seen[:, None] + torch.arange(6)).flatten()
     point_of = torch.arange(len(first_seen)).repeat_interleave(6)
     along = torch.tensor([0.5, 0, 0], dtype=torch.float64)
-    points = (
-        noise(len(first_seen), 3) + (first_seen[:, None] + 2.5) * along + torch.tensor([0, 0, -8])
-    )
+    middles = (first_seen[:, None] + 2.5) * along + torch.tensor([0, 0, -8])
+    points = middles + noise(len(first_seen), 3)
     turns = tlm.so3.exp(0.05 * noise(cameras, 3))
-    to_world = se3.from_parts(
-        turns, torch.arange(cameras)[:, None] * along + 0.1 * noise(cameras, 3)
-    )
+    places = torch.arange(cameras)[:, None] * along + 0.1 * noise(cameras, 3)
     lenses = torch.tensor([500.0, 0, 0], dtype=torch.float64).repeat(cameras, 1)
-    poses = se3.inverse(to_world)
+    poses = se3.inverse(se3.from_parts(turns, places))
     pixels = bundle_adjustment.project(poses[camera_of], lenses[camera_of], points[point_of])
     return Scene(
         poses=se3.compose(se3.exp(0.005 * noise(cameras, 6)), poses),
@@ -77,38 +84,36 @@ def sequence(cameras: int) -> Scene:
     )
 
 
-def cameras(count: int) -> tuple[tlm.LieLeastSquares, int]:
-    return batches.optimizer(batches.cameras(count)), count * batches.POINTS
+def cameras(count: int) -> Problem:
+    return Problem(batches.optimizer(batches.cameras(count)), count * batches.POINTS)
 
 
-def helix(laps: int) -> tuple[tlm.LieLeastSquares, int]:
+def helix(laps: int) -> Problem:
     graph = pose_graphs.started(synthetic.helix(laps, 50)[0])
-    return pose_graphs.optimizer(graph), len(graph.edges)
+    return Problem(pose_graphs.optimizer(graph), len(graph.edges))
 
 
-def walk(count: int) -> tuple[tlm.LieLeastSquares, int]:
+def walk(count: int) -> Problem:
     scene = sequence(count)
-    return bundles.optimizer(scene), len(scene.pixels)
+    return Problem(bundles.optimizer(scene), len(scene.pixels))
 
 
-def copied(path: Path, count: int) -> tuple[tlm.LieLeastSquares, int]:
+def copied(path: Path, count: int) -> Problem:
     scene = copies(bundles.in_front(bal.read(path)), count)
-    return bundles.optimizer(scene), len(scene.pixels)
+    return Problem(bundles.optimizer(scene), len(scene.pixels))
 
 
 @contests.without_cholmod()
-def footprint(build: Build, least_size: int, size: int) -> tuple[int, float, float]:
-    """The rows, the seconds for an iteration, and the MB."""
-    contests.by_least_squares(lambda: build(least_size)[0], 2)  # loads the kernels
-    (opt, rows), runs = build(size), []
-    megabytes = measure.peak_megabytes(
-        lambda: runs.append(contests.by_least_squares(lambda: opt, ITERATIONS))
-    )
+def footprint(build: Callable[[int], Problem], least_size: int, size: int) -> Footprint:
+    contests.by_least_squares(lambda: build(least_size).opt, 2)  # loads the kernels
+    opt, rows = build(size)
+    solve = functools.partial(contests.by_least_squares, lambda: opt, ITERATIONS)
+    run, megabytes = measure.with_megabytes(solve)
     taken = max(state["step"] for state in opt.state.values())
-    return rows, runs[0].seconds / taken, megabytes
+    return Footprint(rows, run.seconds / taken, megabytes)
 
 
-def plot(results: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
+def plot(results: dict[str, list[Footprint]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name, points in results.items():
@@ -127,13 +132,11 @@ def main() -> None:
     parser.add_argument("problem", type=Path, help="a BAL file")
     parser.add_argument("--out", type=Path, default="runs/benchmarks", help="for the plot")
     args = parser.parse_args()
+    bundle = functools.partial(copied, args.problem)
     kinds = {
         "a batch of 2,000 to 20,000 cameras": (cameras, (2000, 6000, 20_000)),
         "a pose graph of 2,500 to 25,000 poses": (helix, (50, 150, 500)),
-        "a bundle, with 1 to 10 times its points": (
-            functools.partial(copied, args.problem),
-            (1, 3, 10),
-        ),
+        "a bundle, with 1 to 10 times its points": (bundle, (1, 3, 10)),
         "a sequence of 200 to 2,000 cameras": (walk, (200, 600, 2000)),
     }
     results = {

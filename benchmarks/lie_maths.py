@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import argparse
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pypose
@@ -42,7 +42,7 @@ def both_passes(form: Form) -> Step:
     return lambda: torch.autograd.grad(form.function(*leaves), leaves, seed)
 
 
-def on_rotations(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
+def on_rotations(n: int) -> dict[str, dict[str, Form]]:
     turns, rough = torch.randn(n, 3) / 2, torch.randn(n, 3, 3)
     rotations = so3.exp(turns)
     quats = so3.to_quaternion(rotations, "xyzw")
@@ -50,42 +50,32 @@ def on_rotations(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
     def matrices(quats: Tensor) -> Tensor:
         return pypose.SO3(quats).matrix()
 
-    yield (
-        "so3.exp",
-        {
+    return {
+        "so3.exp": {
             "ours": Form(so3.exp, [turns]),
             "roma": Form(roma.rotvec_to_rotmat, [turns]),
             "roma's quaternions": Form(roma.rotvec_to_unitquat, [turns], matrices),
             "pypose": Form(lambda x: pypose.so3(x).Exp().tensor(), [turns], matrices),
         },
-    )
-    yield (
-        "so3.log",
-        {
+        "so3.log": {
             "ours": Form(so3.log, [rotations]),
             "roma": Form(roma.rotmat_to_rotvec, [rotations]),
             "roma's quaternions": Form(roma.unitquat_to_rotvec, [quats]),
             "pypose": Form(lambda q: pypose.SO3(q).Log().tensor(), [quats]),
         },
-    )
-    yield (
-        "so3.from_quaternion",
-        {
+        "so3.from_quaternion": {
             "ours": Form(lambda q: so3.from_quaternion(q, "xyzw"), [quats]),
             "roma": Form(roma.unitquat_to_rotmat, [quats]),
             "pypose": Form(matrices, [quats]),
         },
-    )
-    yield (
-        "so3.project",
-        {
+        "so3.project": {
             "ours": Form(so3.project, [rough]),
             "roma": Form(roma.special_procrustes, [rough]),
         },
-    )
+    }
 
 
-def on_poses(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
+def on_poses(n: int) -> dict[str, dict[str, Form]]:
     """pypose has the translation first."""
     twists, points = torch.randn(2, n, 6) / 2, torch.randn(n, 3)
     poses, lie = se3.exp(twists), pypose.SE3
@@ -94,40 +84,30 @@ def on_poses(n: int) -> Iterator[tuple[str, dict[str, Form]]]:
     def matrices(sevens: Tensor) -> Tensor:
         return lie(sevens).matrix()
 
-    yield (
-        "se3.exp",
-        {
+    return {
+        "se3.exp": {
             "ours": Form(se3.exp, [twists[0]]),
             "pypose": Form(
                 lambda x: pypose.se3(x).Exp().tensor(), [twists[0].roll(3, -1)], matrices
             ),
         },
-    )
-    yield (
-        "se3.log",
-        {
+        "se3.log": {
             "ours": Form(se3.log, [poses[0]]),
             "pypose": Form(lambda x: lie(x).Log().tensor(), [sevens[0]], lambda x: x.roll(3, -1)),
         },
-    )
-    yield (
-        "se3.compose",
-        {
+        "se3.compose": {
             "ours": Form(se3.compose, [*poses]),
             "matmul": Form(torch.matmul, [*poses]),
             "pypose": Form(lambda a, b: (lie(a) @ lie(b)).tensor(), [*sevens], matrices),
         },
-    )
-    yield (
-        "se3.apply",
-        {
+        "se3.apply": {
             "ours": Form(se3.apply, [poses[0, 0], points]),
             "matmul": Form(
                 lambda pose, x: x @ pose[:3, :3].mT + pose[:3, 3], [poses[0, 0], points]
             ),
             "pypose": Form(lambda pose, x: lie(pose).Act(x), [sevens[0, 0], points]),
         },
-    )
+    }
 
 
 def cell(forms: dict[str, Form], turns: int) -> str:
@@ -147,7 +127,7 @@ def main() -> None:
     print(measure.machine(), end="\n\n")
     rows = defaultdict(list)
     for n in SIZES:
-        for name, forms in (*on_rotations(n), *on_poses(n)):
+        for name, forms in (on_rotations(n) | on_poses(n)).items():
             rows[f"`{name}`"].append(cell(forms, args.turns))
     header = ["elements", *(f"{n:,}" for n in SIZES)]
     print(measure.table(header, [[name, *cells] for name, cells in rows.items()]))

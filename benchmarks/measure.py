@@ -12,13 +12,14 @@ import time
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
 
 Step = Callable[[], Any]
+Result = TypeVar("Result")
 # A multiple of the default period of drift removal, so that every turn pays its share of it.
 CYCLE = 4
 #: Where the contestants' parameters are put.
@@ -86,8 +87,8 @@ def extra_bytes(step: Step) -> int:
     return python + max(itertools.accumulate(changes, initial=0))
 
 
-def peak_megabytes(function: Step) -> float:
-    """By which the process's peak grows in one call. It needs Linux."""
+def with_megabytes(function: Callable[[], Result]) -> tuple[Result, float]:
+    """Its result, and by how much the process's peak grows in the call. It needs Linux."""
 
     def peak() -> float:  # getrusage would count the parent process's too
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
@@ -96,8 +97,8 @@ def peak_megabytes(function: Step) -> float:
     ctypes.CDLL(None).malloc_trim(0)  # or memory that is already free would hide some growth
     Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from the present use
     before = peak()
-    function()
-    return peak() - before
+    result = function()
+    return result, peak() - before
 
 
 def ops(step: Step) -> list[int]:

@@ -71,6 +71,12 @@ class Outcome(NamedTuple):
     distance: float  # of the largest matrix from the group
 
 
+class Tuned(NamedTuple):
+    by_lr: dict[float, float]  # the divergence on the validation text
+    best_lr: float
+    outcomes: list[Outcome]  # of that, for each seed
+
+
 def distance(matrix: Tensor) -> float:
     matrix = matrix.detach().double()
     return (matrix.mT @ matrix - torch.eye(len(matrix))).abs().max().item()
@@ -113,13 +119,12 @@ class Study:
         scores = job.scores(self.model, self.test, choices)
         return [Outcome(*s, distance(each.shared)) for s, each in zip(scores, choices, strict=True)]
 
-    def tuned(self, method: Method, seeds: int) -> tuple[dict[float, float], list[Outcome]]:
-        """The divergence on the validation text at each lr, and the outcomes of the best."""
+    def tuned(self, method: Method, seeds: int) -> Tuned:
         tried = {lr: self.learnt(method.make, lr, seed=0) for lr in method.tries}
         by_lr = dict(zip(tried, self.divergences([*tried.values()]), strict=True))
         best = min(by_lr, key=by_lr.__getitem__)
         others = [self.learnt(method.make, best, seed) for seed in range(1, seeds)]
-        return by_lr, self.outcomes([tried[best], *others])
+        return Tuned(by_lr, best, self.outcomes([tried[best], *others]))
 
 
 def cells(outcomes: list[Outcome]) -> list[str]:
@@ -151,8 +156,7 @@ def results(study: Study, args: argparse.Namespace) -> dict[str, float]:
     starts = [study.start(seed) for seed in range(args.seeds)]
     rows = [["random rotations", "", *cells(study.outcomes(starts))]]
     for name in args.methods:
-        curves[name], outcomes = study.tuned(METHODS[name], args.seeds)
-        best[name] = min(curves[name], key=curves[name].__getitem__)
+        curves[name], best[name], outcomes = study.tuned(METHODS[name], args.seeds)
         rows.append([name, best[name], *cells(outcomes)])
         print(*rows[-1], curves[name], file=sys.stderr)
     (unlearnt,) = study.divergences(starts[:1])
@@ -188,15 +192,13 @@ def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> tuple
     left, right = torch.linalg.qr(torch.randn(2, width, len(grads[0]))).Q
     embedded = [{"matrix": left @ grad @ right.mT} for grad in grads]
     stepper(name, lr, {"matrix": torch.eye(8)}, [{"matrix": torch.eye(8)}])()  # loads the modules
-    times = []
 
-    def run() -> None:
+    def seconds() -> float:
         step = stepper(name, lr, {"matrix": start}, embedded)
         step()
-        times.append(measure.mean_seconds(step, measure.CYCLE))
+        return measure.mean_seconds(step, measure.CYCLE)
 
-    megabytes = measure.peak_megabytes(run)
-    return times[0], megabytes
+    return measure.with_megabytes(seconds)
 
 
 def costs(study: Study, lrs: dict[str, float], width: int) -> None:

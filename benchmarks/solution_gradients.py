@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import functools
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,11 @@ import measure
 import pose_graphs
 import torch_lie_momentum as tlm
 from torch_lie_momentum import se3
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import pose_graph
+from support import g2o
+from support.graphs import Graph
 
 
 def cameras(count: int, dtype: torch.dtype) -> tlm.LieLeastSquares:
@@ -35,9 +41,9 @@ def cameras(count: int, dtype: torch.dtype) -> tlm.LieLeastSquares:
     return tlm.LieLeastSquares([poses], errors, manifold="se3")
 
 
-def pose_graph(graph: pose_graphs.graphs.Graph) -> tlm.LieLeastSquares:
-    solver, (first, second) = pose_graphs.pose_graph.Solver(graph), graph.edges.T
-    poses, unweighted = solver.poses, pose_graphs.pose_graph.Errors(graph)
+def weighted(graph: Graph) -> tlm.LieLeastSquares:
+    solver, (first, second) = pose_graph.Solver(graph), graph.edges.T
+    poses, unweighted = solver.poses, pose_graph.Errors(graph)
     weights = poses.new_ones(len(first), 1).requires_grad_()
     errors = tlm.Residuals(
         lambda a, b: weights * unweighted(a, b),
@@ -75,12 +81,11 @@ def main() -> None:
         for count, dtype in [(64, torch.float32), (2000, torch.float32), (2000, torch.float64)]
     }
     for path in parser.parse_args().graphs:
-        graph = pose_graphs.started(pose_graphs.g2o.read(path))
-        makers[path.stem] = functools.partial(pose_graph, graph)
+        graph = pose_graphs.started(g2o.read(path))
+        makers[path.stem] = functools.partial(weighted, graph)
     header = ["", "`step`", "`solution`", "`backward`", "`step` ÷ `backward`", "÷ both"]
-    print(
-        measure.machine(), measure.table(header, [*map(row, makers, makers.values())]), sep="\n\n"
-    )
+    rows = [row(name, make) for name, make in makers.items()]
+    print(measure.machine(), measure.table(header, rows), sep="\n\n")
 
 
 if __name__ == "__main__":
