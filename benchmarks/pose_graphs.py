@@ -11,6 +11,7 @@ import argparse
 import dataclasses
 import functools
 import math
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -88,17 +89,21 @@ def covariances(path: Path) -> list[str]:
     solver = pose_graph.Solver(graph)
     solver.start(graph, graph.poses, None)
     solver.opt.step()
-    solver.opt.covariance(solver.poses)  # loads the kernels
     graph = dataclasses.replace(graph, poses=solver.result())
-    opt, problem = optimizer(graph), in_gtsam(path, graph)
+    problem = in_gtsam(path, graph)
 
-    began = time.perf_counter()
-    opt.covariance(opt.param_groups[0]["params"][0])
-    ours = time.perf_counter() - began
-    marginals = gtsam.Marginals(*problem)
-    for key in graph.ids:
-        marginals.marginalCovariance(key)
-    peer = time.perf_counter() - began - ours
+    def turn() -> tuple[float, float]:
+        opt = optimizer(graph)
+        ours = functools.partial(opt.covariance, opt.param_groups[0]["params"][0])
+        return measure.mean_seconds(ours, 1), measure.mean_seconds(theirs, 1)
+
+    def theirs() -> None:
+        marginals = gtsam.Marginals(*problem)
+        for key in graph.ids:
+            marginals.marginalCovariance(key)
+
+    turns = [turn() for _ in range(4)][1:]  # the first loads the kernels
+    ours, peer = map(statistics.median, zip(*turns, strict=True))
     return [path.stem, f"{ours:.2g} s", measure.ratio(peer, ours)]
 
 
