@@ -85,7 +85,10 @@ def test_it_is_the_dense_inverse_on_every_group(case, whole, robust):
     identical(p, point)
 
 
-@pytest.mark.parametrize("shape", ["sparse", "eliminated", "eliminated, then sparse"])
+@pytest.mark.parametrize(
+    "shape",
+    ["sparse", "eliminated", pytest.param("eliminated, then sparse", marks=pytest.mark.slow)],
+)
 def test_it_is_the_dense_inverse_in_every_solver(shape):
     """Some blocks of the Jacobian are exactly zero, and some nodes are fixed."""
     cameras, points = {"sparse": (130, 4), "eliminated": (6, 90)}.get(shape, (110, 330))

@@ -57,7 +57,6 @@ def test_it_is_the_derivative_of_kabschs_closed_form(dtype, tolerance, given):
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.name != "sphere"], ids=str)
 @pytest.mark.parametrize("whole", [False, True], ids=["indexed", "whole"])
-@pytest.mark.every_group
 def test_it_is_the_derivative_of_the_solve_on_every_group(case, whole):
     p, index = case.parameter(case.points(2)), torch.tensor([0, 1, 1])
     targets = (p.detach()[index] + 0.1 * torch.randn_like(p[index])).requires_grad_()
@@ -82,7 +81,14 @@ def test_it_is_the_derivative_of_the_solve_on_complex_numbers(manifold, shape):
     agrees_with_differences(lambda: (seed * solved(opt, p)).real.sum(), targets)
 
 
-@pytest.mark.parametrize("name", ["huber", "cauchy", "geman_mcclure"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "geman_mcclure",
+        pytest.param("huber", marks=pytest.mark.slow),
+        pytest.param("cauchy", marks=pytest.mark.slow),
+    ],
+)
 def test_it_reaches_a_network_and_the_scale_of_a_robust_loss(name):
     scene, scale = scans(2), weights(0.7)
     start = scene.best()
