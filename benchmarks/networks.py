@@ -1,4 +1,4 @@
-"""Every method on both orthogonal networks, with three lr trials and three seeds each."""
+"""Every method on both orthogonal networks, with five lr trials and three seeds each."""
 
 from __future__ import annotations
 

@@ -11,14 +11,7 @@ from torch.func import functional_call
 
 from support import digits
 
-LRS = {
-    "LieMomentum": (0.03, 0.1, 0.3),
-    "LieAdam": (0.01, 0.03, 0.1),
-    "LieMuon": (0.003, 0.01, 0.03),
-    "RiemannianAdam": (0.01, 0.03, 0.1),
-    "parametrization+Adam": (0.003, 0.01, 0.03),
-    "parametrization+Muon": (0.003, 0.01, 0.03),
-}
+LRS = dict.fromkeys(digits.METHODS, digits.USUAL_LRS) | {"LieMomentum": (0.03, 0.1, 0.3, 1, 3)}
 
 
 class Convolutional(digits.Classifier):

@@ -9,13 +9,9 @@ from torch import Tensor, nn
 from support import digits
 
 HIDDEN = 64
-LRS = {
-    "LieMomentum": (0.01, 0.03, 0.1),
-    "LieAdam": (0.01, 0.03, 0.1),
-    "LieMuon": (0.003, 0.01, 0.03),
-    "RiemannianAdam": (0.01, 0.03, 0.1),
-    "parametrization+Adam": (0.001, 0.003, 0.01),
-    "parametrization+Muon": (0.003, 0.01, 0.03),
+LRS = dict.fromkeys(digits.METHODS, digits.USUAL_LRS) | {
+    "LieMomentum": (0.01, 0.03, 0.1, 0.3, 1),
+    "parametrization+Adam": (0.001, 0.003, 0.01, 0.03, 0.1),
 }
 
 

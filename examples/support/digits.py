@@ -1,6 +1,6 @@
 """Trains a classifier with orthogonal weights on scikit-learn's digits, by several methods.
 
-Each method has one lr for the whole model: of three, the one with the best validation accuracy on
+Each method has one lr for the whole model: of five, the one with the best validation accuracy on
 the first seed. The test images are used only for the final figure.
 """
 
@@ -27,6 +27,7 @@ import torch_lie_momentum as tlm
 from support import runs
 
 BATCH = 128
+USUAL_LRS = (0.003, 0.01, 0.03, 0.1, 0.3)
 Split = tuple[Tensor, Tensor]
 
 
