@@ -60,9 +60,13 @@ METHODS = {
     "LieAdam": Method(ours(tlm.LieAdam), (0.05, 0.15, 0.5, 1.5)),
     "LieMuon": Method(ours(tlm.LieMuon), (0.01, 0.03, 0.1, 0.3)),
     "Cayley SGD": Method(cayley_sgd, (0.005, 0.015, 0.05, 1.5)),
-    "geoopt's RiemannianAdam": Method(riemannian_adam, (0.05, 0.15, 0.5, 1.5)),
+    "geoopt's RiemannianAdam": Method(riemannian_adam, (0.15, 0.5, 1.5, 5)),
     "torch's orthogonal, Adam": Method(parametrized_adam, (0.0003, 0.001, 0.003, 0.01)),
 }
+
+
+def is_ours(name: str) -> bool:
+    return name.startswith("Lie")
 
 
 class Outcome(NamedTuple):
@@ -140,7 +144,7 @@ def plot(curves: dict[str, dict[float, float]], unlearnt: float, path: Path) -> 
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel="lr", ylabel="KL divergence", xscale="log", yscale="log")
     for name, by_lr in curves.items():
-        axes.plot(*zip(*by_lr.items(), strict=True), "o-" if "Lie" in name else "s--", label=name)
+        axes.plot([*by_lr], [*by_lr.values()], "o-" if is_ours(name) else "s--", label=name)
     axes.axhline(unlearnt, color="0.6", linestyle=":", label="random rotations")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
@@ -201,15 +205,27 @@ def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> tuple
     return measure.with_megabytes(seconds)
 
 
+def with_ratios(seconds: dict[str, float]) -> list[str]:
+    """Each of ours also gets the fastest peer's time over its own."""
+    peers = [time for name, time in seconds.items() if not is_ours(name)]
+    cells = []
+    for name, time in seconds.items():
+        ratio = f" ({measure.ratio(min(peers), time)})" if peers and is_ours(name) else ""
+        cells.append(f"{time:.2g} s{ratio}")
+    return cells
+
+
 def costs(study: Study, lrs: dict[str, float], width: int) -> None:
     starts, grads = study.gradients(count=3)
     steps = {name: stepper(name, lr, starts, grads) for name, lr in lrs.items()}
-    rows, shared = [], [each["shared"] for each in grads]
-    for name, seconds in measure.seconds(steps, turns=5).items():
-        large, megabytes = contests.in_a_new_process(at_full_size, name, lrs[name], width, shared)
-        rows.append([name, f"{seconds * 1e3:.0f}", f"{large:.1f}", f"{megabytes:.0f}"])
-    size = f"{width}×{width}"
-    print(measure.table(["", "ms for the job's step", f"s at {size}", f"MB at {size}"], rows))
+    in_the_job, shared = measure.seconds(steps, turns=5), [each["shared"] for each in grads]
+    large, megabytes = {}, {}
+    for name, lr in lrs.items():
+        found = contests.in_a_new_process(at_full_size, name, lr, width, shared)
+        large[name], megabytes[name] = found
+    columns = with_ratios(in_the_job), with_ratios(large), (f"{n:.0f}" for n in megabytes.values())
+    header = ["", "the job's step", f"one at {width}×{width}", "MB there"]
+    print(measure.table(header, [*zip(lrs, *columns, strict=True)]))
 
 
 def main() -> None:
