@@ -112,7 +112,7 @@ def _line(*fields: object) -> str:
 
 
 def _with_numbers(line: str, numbers: list[float]) -> str:
-    (record, mark, comment) = line.partition("#")
+    record, mark, comment = line.partition("#")
     replacements = iter([None, None, *map(str, numbers)])
     return _FIELD.sub(lambda field: next(replacements) or field[0], record) + mark + comment
 

@@ -343,7 +343,7 @@ def test_is_logged(tmp_path):
 
 
 def test_frozen_and_unused_parameters_stay():
-    (p, target, loss) = problem(CASE["so3"])
+    p, target, loss = problem(CASE["so3"])
     frozen = rotations().requires_grad_(False)
     unused = rotations()
     before = copy.deepcopy([frozen, unused])
