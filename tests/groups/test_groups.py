@@ -152,8 +152,8 @@ def test_the_lr_that_keeps_geoopts_steps(before, now, factor):
     """Its Cayley retraction doubles the step of a square matrix. The docs tell migrating users."""
     start, grads = tlm.SOn().random(5, 5, dtype=F64).detach(), torch.randn(1, 5, 5)
     ours, theirs = (geoopt.ManifoldParameter(start.clone(), each()) for each in (now, before))
-    feed(tlm.LieMomentum([ours], factor * 1e-6), ours, grads)
-    close(ours, feed(geoopt.optim.RiemannianSGD([theirs], 1e-6), theirs, grads), 1e-10)
+    feed(tlm.LieMomentum([ours], factor * 1e-5), ours, grads)
+    close(ours, feed(geoopt.optim.RiemannianSGD([theirs], 1e-5), theirs, grads), 1e-10)
 
 
 FOREIGN = {
