@@ -106,20 +106,20 @@ def copied(path: Path, count: int) -> Problem:
 @contests.without_cholmod()
 def footprint(build: Callable[[int], Problem], least_size: int, size: int) -> Footprint:
     contests.by_least_squares(lambda: build(least_size).opt, 2)  # loads the kernels
-    opt, rows = build(size)
-    solve = functools.partial(contests.by_least_squares, lambda: opt, ITERATIONS)
+    problem = build(size)
+    solve = functools.partial(contests.by_least_squares, lambda: problem.opt, ITERATIONS)
     run, megabytes = measure.with_megabytes(solve)
-    taken = max(state["step"] for state in opt.state.values())
-    return Footprint(rows, run.seconds / taken, megabytes)
+    taken = max(state["step"] for state in problem.opt.state.values())
+    return Footprint(problem.rows, run.seconds / taken, megabytes)
 
 
 def plot(results: dict[str, list[Footprint]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
     for name, points in results.items():
-        rows, seconds, megabytes = zip(*points, strict=True)
-        left.loglog(rows, seconds, "o-", label=name)
-        right.loglog(rows, megabytes, "o-")
+        rows = [point.rows for point in points]
+        left.loglog(rows, [point.seconds for point in points], "o-", label=name)
+        right.loglog(rows, [point.megabytes for point in points], "o-")
     left.set(xlabel="rows of errors", ylabel="seconds for an iteration")
     right.set(xlabel="rows of errors", ylabel="peak MB")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
@@ -145,9 +145,9 @@ def main() -> None:
     }
     plot(results, args.out / "growth.png")
     rows = [
-        [name, f"{count:,}", f"{seconds:.3f}", f"{megabytes:.0f}"]
+        [name, f"{point.rows:,}", f"{point.seconds:.3f}", f"{point.megabytes:.0f}"]
         for name, points in results.items()
-        for count, seconds, megabytes in points
+        for point in points
     ]
     header = ["", "rows", "seconds for an iteration", "MB"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n")

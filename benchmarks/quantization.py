@@ -81,6 +81,11 @@ class Tuned(NamedTuple):
     outcomes: list[Outcome]  # of that, for each seed
 
 
+class Cost(NamedTuple):
+    seconds: float  # for a step
+    megabytes: float  # at the peak, with the matrix and the optimizer's state
+
+
 def distance(matrix: Tensor) -> float:
     matrix = matrix.detach().double()
     return (matrix.mT @ matrix - torch.eye(len(matrix))).abs().max().item()
@@ -121,7 +126,10 @@ class Study:
 
     def outcomes(self, choices: list[job.Rotations]) -> list[Outcome]:
         scores = job.scores(self.model, self.test, choices)
-        return [Outcome(*s, distance(each.shared)) for s, each in zip(scores, choices, strict=True)]
+        return [
+            Outcome(score.divergence, score.perplexity, distance(rotations.shared))
+            for score, rotations in zip(scores, choices, strict=True)
+        ]
 
     def tuned(self, method: Method, seeds: int) -> Tuned:
         tried = {lr: self.learnt(method.make, lr, seed=0) for lr in method.tries}
@@ -132,11 +140,11 @@ class Study:
 
 
 def cells(outcomes: list[Outcome]) -> list[str]:
-    divergences, perplexities, distances = zip(*outcomes, strict=True)
+    divergences = [each.divergence for each in outcomes]
     return [
         f"{statistics.mean(divergences):.3f} ± {statistics.stdev(divergences):.3f}",
-        f"{statistics.mean(perplexities):.0f}",
-        f"{max(distances):.0e}",
+        f"{statistics.mean(each.perplexity for each in outcomes):.0f}",
+        f"{max(each.distance for each in outcomes):.0e}",
     ]
 
 
@@ -160,8 +168,9 @@ def results(study: Study, args: argparse.Namespace) -> dict[str, float]:
     starts = [study.start(seed) for seed in range(args.seeds)]
     rows = [["random rotations", "", *cells(study.outcomes(starts))]]
     for name in args.methods:
-        curves[name], best[name], outcomes = study.tuned(METHODS[name], args.seeds)
-        rows.append([name, best[name], *cells(outcomes)])
+        tuned = study.tuned(METHODS[name], args.seeds)
+        curves[name], best[name] = tuned.by_lr, tuned.best_lr
+        rows.append([name, tuned.best_lr, *cells(tuned.outcomes)])
         print(*rows[-1], curves[name], file=sys.stderr)
     (unlearnt,) = study.divergences(starts[:1])
     plot(curves, unlearnt, args.out / "quantization_lr.png")
@@ -186,11 +195,8 @@ def stepper(name: str, lr: float, starts: Tensors, grads: list[Tensors]) -> meas
     return step
 
 
-def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> tuple[float, float]:
-    """The seconds for a step, and the peak MB with the matrix and the optimizer's state.
-
-    The job's gradients are embedded at random. That keeps the steps as long as they are there.
-    """
+def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> Cost:
+    """The job's gradients are embedded at random. So the steps are as long as they are there."""
     torch.manual_seed(0)
     start = tlm.SOn().random(width, width).detach().contiguous()
     left, right = torch.linalg.qr(torch.randn(2, width, len(grads[0]))).Q
@@ -202,30 +208,31 @@ def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> tuple
         step()
         return measure.mean_seconds(step, measure.CYCLE)
 
-    return measure.with_megabytes(seconds)
+    return Cost(*measure.with_megabytes(seconds))
 
 
-def with_ratios(seconds: dict[str, float]) -> list[str]:
-    """Each of ours also gets the fastest peer's time over its own."""
-    peers = [time for name, time in seconds.items() if not is_ours(name)]
-    cells = []
-    for name, time in seconds.items():
-        ratio = f" ({measure.ratio(min(peers), time)})" if peers and is_ours(name) else ""
-        cells.append(f"{time:.2g} s{ratio}")
-    return cells
+def timed(name: str, seconds: dict[str, float]) -> str:
+    """One of ours also gets the fastest peer's time over its own."""
+    peers = [time for other, time in seconds.items() if not is_ours(other)]
+    ratio = f" ({measure.ratio(min(peers), seconds[name])})" if peers and is_ours(name) else ""
+    return f"{seconds[name]:.2g} s{ratio}"
 
 
 def costs(study: Study, lrs: dict[str, float], width: int) -> None:
     starts, grads = study.gradients(count=3)
     steps = {name: stepper(name, lr, starts, grads) for name, lr in lrs.items()}
-    in_the_job, shared = measure.seconds(steps, turns=5), [each["shared"] for each in grads]
-    large, megabytes = {}, {}
-    for name, lr in lrs.items():
-        found = contests.in_a_new_process(at_full_size, name, lr, width, shared)
-        large[name], megabytes[name] = found
-    columns = with_ratios(in_the_job), with_ratios(large), (f"{n:.0f}" for n in megabytes.values())
-    header = ["", "the job's step", f"one at {width}×{width}", "MB there"]
-    print(measure.table(header, [*zip(lrs, *columns, strict=True)]))
+    in_the_job = measure.seconds(steps, turns=5)
+    shared = [each["shared"] for each in grads]
+    large = {
+        name: contests.in_a_new_process(at_full_size, name, lr, width, shared)
+        for name, lr in lrs.items()
+    }
+    at_width = {name: cost.seconds for name, cost in large.items()}
+    rows = [
+        [name, timed(name, in_the_job), timed(name, at_width), f"{cost.megabytes:.0f}"]
+        for name, cost in large.items()
+    ]
+    print(measure.table(["", "the job's step", f"one at {width}×{width}", "MB there"], rows))
 
 
 def main() -> None:

@@ -47,8 +47,9 @@ class Summary:
 
     def _gradient_norm(self, param: Tensor) -> float:
         """In the group's metric, which weighs each entry by a constant unless it is the user's."""
-        group, span = self._parts[id(param)]
-        derivatives = self._gradient[span.unknowns].view(-1, *group.algebra_shape)
+        part = self._parts[id(param)]
+        group = part.group
+        derivatives = self._gradient[part.span.unknowns].view(-1, *group.algebra_shape)
         ones = torch.ones_like(derivatives)
         weights = ones if group.custom or group.paired else group.covector(param, ones)
         return math.sqrt((derivatives.square() / weights).nan_to_num(0, 0).sum().item())
