@@ -7,6 +7,7 @@ import pytest
 import qdldl
 import torch
 from scipy import sparse
+from torch.profiler import ProfilerActivity, profile
 
 from tests.support.helpers import F64, close
 from torch_lie_momentum import Residuals
@@ -16,6 +17,7 @@ from torch_lie_momentum.least_squares.layout import Layout, Variable
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.solvers import fill, pattern
+from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
 from torch_lie_momentum.least_squares.solvers.sparse import Sparse
 
@@ -110,6 +112,21 @@ def test_a_problem_that_fails_is_named_and_spoils_no_other(make, fault):
         damping = torch.where(is_own, -1e3 if fault == "indefinite" else torch.nan, ones)
         assert solver.factor(damping).nonzero().tolist() == [[problem]]
         close(solver.solve(ones)[~is_own], expected[~is_own])
+
+
+def test_many_rows_of_wide_nodes_are_summed_with_no_copy_of_the_jacobian():
+    rows = np.arange(200_000)
+    nodes = rows // 100_000
+    jacobian = torch.randn(len(rows), 1, 20, dtype=F64)
+    items = Items(places=rows, rows=rows, nodes=nodes, width=20)
+    sums = BlockSums(items, items, jacobian.device)
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        blocks = sums(jacobian, jacobian)
+    allocated = sum(max(event.self_cpu_memory_usage, 0) for event in profiler.events())
+    assert 0 < allocated < jacobian.nbytes / 2
+    for node, block in enumerate(blocks):
+        own = jacobian[nodes == node, 0]
+        close(block, own.T @ own, 1e-8)
 
 
 def test_points_are_eliminated_and_the_poses_of_a_graph_are_not():

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from . import runs
 
-_NUMBERS_AT_ONCE = 1 << 21
+_NUMBERS_AT_ONCE = 1 << 20
+_LONGEST = 1024  # in pairs. A chunk is copied whole, and a longer one is no quicker.
 
 
 class Pairs(NamedTuple):
@@ -49,10 +50,14 @@ class Chunks:
         (count, length), (_, first_width, second_width) = self._left.shape, sums.shape
         stacked = length * first.shape[1] * (first_width + second_width)
         step = max(1, _NUMBERS_AT_ONCE // (stacked + first_width * second_width))
+        # New copies in each round would leave holes in the heap, of several times their size.
+        most = min(step, count) * length
+        room_a, room_b = (each.new_empty(most, *each.shape[1:]) for each in (first, second))
         for start in range(0, count, step):
             part = slice(start, start + step)
-            a = first.index_select(0, self._left[part].flatten())
-            b = second.index_select(0, self._right[part].flatten())
+            left, right = self._left[part].flatten(), self._right[part].flatten()
+            a = torch.index_select(first, 0, left, out=room_a[: len(left)])
+            b = torch.index_select(second, 0, right, out=room_b[: len(right)])
             if self._padding is not None:
                 a.masked_fill_(self._padding[part].view(-1, 1, 1), 0)
             a, b = (each.unflatten(0, (-1, length)).flatten(1, 2) for each in (a, b))
@@ -65,7 +70,7 @@ def _chunks_for(counts: np.ndarray, length: int) -> np.ndarray:
 
 def _best_length(counts: np.ndarray, first_width: int, second_width: int) -> int:
     """Long chunks waste time on padding, and short ones on adding their products up."""
-    longest = int(counts.max(initial=1))
+    longest = min(int(counts.max(initial=1)), _LONGEST)
 
     def numbers_moved(length: int) -> int:
         chunks = int(_chunks_for(counts, length).sum())
