@@ -40,10 +40,20 @@ def random_graph():
     return w, tlm.Residuals(lambda a, b: b - a - (truth[j] - truth[i]), (w, i), (w, j))
 
 
+def load_the_libraries():
+    """Any optimizer imports torch's compiler, and 10,000 rows get one of Numba's kernels.
+
+    They take 0.15 and 0.1 GB, more or less, by the machine and by what is installed.
+    """
+    w = zeros(10_000, 1)
+    tlm.LieLeastSquares([w], tlm.Residuals(lambda p: p - 1, (w, torch.arange(len(w))))).step()
+
+
 def gigabytes_to_solve(w, errors, with_lbfgs):
     def peak():
         return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
 
+    load_the_libraries()
     before = peak()
     start = errors().item()
     if with_lbfgs:
@@ -59,12 +69,12 @@ def gigabytes_to_solve(w, errors, with_lbfgs):
 @pytest.mark.parametrize(
     ("case", "most"),
     [
-        ("one_long_row(False)", 0.3),
-        ("one_long_row(True)", 0.3),
-        ("wide_nodes()", 0.6),
-        ("wide_index()", 0.3),
-        ("random_graph()", 0.5),
-        pytest.param("large_whole_input()", 2, marks=pytest.mark.exhaustive),
+        ("one_long_row(False)", 0.05),
+        ("one_long_row(True)", 0.05),
+        ("wide_nodes()", 0.45),  # the Jacobian takes 0.1, and the function itself 0.3
+        ("wide_index()", 0.05),
+        ("random_graph()", 0.25),
+        pytest.param("large_whole_input()", 1.85, marks=pytest.mark.exhaustive),
     ],
 )
 @pytest.mark.parametrize("with_lbfgs", [True, False])
