@@ -43,7 +43,7 @@ def random_graph():
 def load_the_libraries():
     """Any optimizer imports torch's compiler, and 10,000 rows get one of Numba's kernels.
 
-    They take 0.15 and 0.1 GB, more or less, by the machine and by what is installed.
+    They take 0.16 and 0.11 GB, more or less, by the machine and by what is installed.
     """
     w = zeros(10_000, 1)
     tlm.LieLeastSquares([w], tlm.Residuals(lambda p: p - 1, (w, torch.arange(len(w))))).step()
@@ -71,10 +71,10 @@ def gigabytes_to_solve(w, errors, with_lbfgs):
     [
         ("one_long_row(False)", 0.05),
         ("one_long_row(True)", 0.05),
-        ("wide_nodes()", 0.45),  # the Jacobian takes 0.1, and the function itself 0.3
-        ("wide_index()", 0.05),
-        ("random_graph()", 0.25),
-        pytest.param("large_whole_input()", 1.85, marks=pytest.mark.exhaustive),
+        ("wide_nodes()", 0.44),  # the Jacobian takes 0.1, and the function itself 0.3
+        ("wide_index()", 0.04),
+        ("random_graph()", 0.23),
+        pytest.param("large_whole_input()", 1.84, marks=pytest.mark.exhaustive),
     ],
 )
 @pytest.mark.parametrize("with_lbfgs", [True, False])
