@@ -65,9 +65,13 @@ def ratio(theirs: float, ours: float) -> str:
     return f"{float(f'{theirs / ours:.2g}'):g}×"
 
 
+def is_ours(name: str) -> bool:
+    """A contestant of ours is called so, or by the name of its optimizer."""
+    return name.startswith(("ours", "Lie"))
+
+
 def fastest_peer(times: Mapping[str, float]) -> str:
-    """The names of our own contestants start with "ours"."""
-    return min((name for name in times if not name.startswith("ours")), key=times.__getitem__)
+    return min((name for name in times if not is_ours(name)), key=times.__getitem__)
 
 
 def extra_bytes(step: Step) -> int:

@@ -65,10 +65,6 @@ METHODS = {
 }
 
 
-def is_ours(name: str) -> bool:
-    return name.startswith("Lie")
-
-
 class Outcome(NamedTuple):
     divergence: float
     perplexity: float
@@ -152,7 +148,8 @@ def plot(curves: dict[str, dict[float, float]], unlearnt: float, path: Path) -> 
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel="lr", ylabel="KL divergence", xscale="log", yscale="log")
     for name, by_lr in curves.items():
-        axes.plot([*by_lr], [*by_lr.values()], "o-" if is_ours(name) else "s--", label=name)
+        style = "o-" if measure.is_ours(name) else "s--"
+        axes.plot([*by_lr], [*by_lr.values()], style, label=name)
     axes.axhline(unlearnt, color="0.6", linestyle=":", label="random rotations")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
@@ -213,9 +210,11 @@ def at_full_size(name: str, lr: float, width: int, grads: list[Tensor]) -> Cost:
 
 def timed(name: str, seconds: dict[str, float]) -> str:
     """One of ours also gets the fastest peer's time over its own."""
-    peers = [time for other, time in seconds.items() if not is_ours(other)]
-    ratio = f" ({measure.ratio(min(peers), seconds[name])})" if peers and is_ours(name) else ""
-    return f"{seconds[name]:.2g} s{ratio}"
+    cell = f"{seconds[name]:.2g} s"
+    if not measure.is_ours(name) or all(map(measure.is_ours, seconds)):
+        return cell
+    peer = measure.fastest_peer(seconds)
+    return f"{cell} ({measure.ratio(seconds[peer], seconds[name])})"
 
 
 def costs(study: Study, lrs: dict[str, float], width: int) -> None:

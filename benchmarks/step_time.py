@@ -60,7 +60,7 @@ def plot(results: list[dict[str, float]], path: Path) -> None:
         axes.loglog(
             SIZES,
             [times[name] * 1e6 for times in results],
-            "o-" if "ours" in name else "s--",
+            "o-" if measure.is_ours(name) else "s--",
             label=name,
         )
     axes.set(xlabel="rotations", ylabel="µs for a step")
