@@ -100,11 +100,11 @@ class Poses(Constrained):
         return Outcome(skipped, self._move(point, self.parts(step), motion))
 
     def _move(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor | None:
-        translation(point).add_(self._screw(point, parts, motion) if motion.explicit else parts[1])
+        translation(point).add_(self.screw(point, parts, motion) if motion.explicit else parts[1])
         return self.rotations.turn(linear(point), parts[0], motion)
 
     @abstractmethod
-    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+    def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         """The shift when the velocity turns along with the pose, so that one axis stays put.
 
         Points far from the origin then stay in place under a turn about their centre.

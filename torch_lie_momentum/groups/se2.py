@@ -21,7 +21,7 @@ class PlanarPoses(Poses):
     blocks = (1, 2)
     pullback = "se2_pullback"
 
-    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+    def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         """The chord of an arc: the velocity, turned by half the angle and shortened."""
         half, (x, y) = parts[0] / 2, parts[1].split(1, -1)
         cosine, sine = half.cos(), half.sin()

@@ -21,7 +21,7 @@ class SpatialPoses(Poses):
     blocks = (3, 3)
     pullback = "se3_pullback"
 
-    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+    def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         turn = in_the_world(linear(point), parts[0]) if motion.left else parts[0]
         return translation(se3.exp(torch.cat([turn, parts[1]], -1)))
 

@@ -20,6 +20,12 @@ def _square_scale(pose: Tensor) -> Tensor:
     return dot(linear(pose), linear(pose)) / 3
 
 
+def limited_growth(wanted: Tensor, square_scale: Tensor) -> Tensor:
+    """The change of log s that a step may make."""
+    inward = torch.where(wanted > 0, square_scale < SCALE_RANGE**2, square_scale > SCALE_RANGE**-2)
+    return wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH) * inward
+
+
 @dataclass(frozen=True)
 class Similarities(Poses):
     """SO(3) × ℝ³ × log s. The last number of a vector is the change of log s."""
@@ -37,14 +43,13 @@ class Similarities(Poses):
         return torch.cat([2 * turn, shift, 3 * growth], -1)
 
     def _move(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
-        wanted, square = parts[2], _square_scale(point).squeeze(-1)
-        inward = torch.where(wanted > 0, square < SCALE_RANGE**2, square > SCALE_RANGE**-2)
-        growth = wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH) * inward
+        wanted = parts[2]
+        growth = limited_growth(wanted, _square_scale(point).squeeze(-1))
         cut = super()._move(point, (*parts[:2], growth), motion)
         linear(point).addcmul_(linear(point), growth.expm1().unsqueeze(-1))
         return growth != wanted if cut is None else cut | (growth != wanted)
 
-    def _screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
+    def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         turn = in_the_world(self.rotation(point), parts[0]) if motion.left else parts[0]
         return translation(sim3.exp(torch.cat([turn, *parts[1:]], -1)))
 

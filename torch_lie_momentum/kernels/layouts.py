@@ -206,6 +206,12 @@ class Pose(Layout):
         return stretched
 
 
+def limited_growth(wanted: Lanes, square_scale: Lanes) -> Lanes:
+    """The change of log s that a step may make."""
+    inward = (wanted > 0).choose(square_scale < SCALE_RANGE**2, square_scale > SCALE_RANGE**-2)
+    return inward.choose(wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH), 0)
+
+
 class Similarity(Pose):
     metric = (2, 2, 2, 1, 1, 1, 3)
 
@@ -214,9 +220,8 @@ class Similarity(Pose):
         return [*super().gradient(point, grad), growing]
 
     def _move_matrix(self, matrix: Vector, step: Vector) -> Moved:
-        wanted, square = step[6], dot(matrix, matrix) * (1 / 3)
-        inward = (wanted > 0).choose(square < SCALE_RANGE**2, square > SCALE_RANGE**-2)
-        growth = inward.choose(wanted.clamp(-LONGEST_GROWTH, LONGEST_GROWTH), 0)
+        wanted = step[6]
+        growth = limited_growth(wanted, dot(matrix, matrix) * (1 / 3))
         gain, short = expm1(growth), abs(growth - wanted) > 0
         turned, cut = super()._move_matrix(matrix, step)
         return [item * gain + item for item in turned], short if cut is None else cut | short
