@@ -42,7 +42,7 @@ def test_imports_between_folders_go_one_way():
         "optim": {"least_squares", "engine", "groups", "common"},
         "least_squares": {"engine", "groups", "kernels", "common"},
         "engine": {"groups", "kernels", "common"},
-        "groups": {"so3", "se3", "sim3", "maths", "common"},
+        "groups": {"so3", "se3", "sim3", "maths", "kernels", "common"},
         "maths": {"kernels", "common"},
         "kernels": {"common"},
         "common": set(),

@@ -9,12 +9,13 @@ import geoopt
 from torch import Tensor
 
 from . import stiefel
-from .base import Constrained, Group
+from .base import Constrained, Group, element_shape
 from .euclidean import Numbers
 from .foreign import Foreign
 from .manifold import LieManifold
 from .quaternion import UnitQuaternion
 from .recast import Pairs
+from .rotation_vector import RotationVectors
 from .se2 import SE2
 from .se3 import SE3
 from .sim3 import Sim3
@@ -33,6 +34,7 @@ NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
     "se2": SE2()._group,
     "se3": SE3()._group,
     "sim3": Sim3()._group,
+    "rotvec": lambda shape: RotationVectors(element_shape(shape, "rotvec", (3,))),
     "quat_xyzw": UnitQuaternion("xyzw")._group,
     "quat_wxyz": UnitQuaternion("wxyz")._group,
 }

@@ -12,10 +12,10 @@ from .. import so3
 from ..common import torch_internals
 from ..common.products import norm
 from ..maths.series import quaternion_parts
-from .base import Constrained, Motion, Outcome, element_shape
+from .base import Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles, cross_products
-from .so3 import Rotations
+from .so3 import StoredRotations
 
 Parts = tuple[Tensor, Tensor]  # the scalar (..., 1) and the vector (..., 3)
 
@@ -31,20 +31,15 @@ def _conjugate(q: Parts) -> Parts:
 
 
 @dataclass(frozen=True)
-class Quaternions(Constrained):
-    """It has the algebra and the metric of the matrices, so that it follows the same rotations."""
-
+class Quaternions(StoredRotations):
     order: str
-
-    algebra_shape = (3,)
 
     @property
     def name(self) -> str:
         return f"quat_{self.order}"
 
-    @property
-    def kernel(self) -> str:
-        return self.name
+    def matrices(self, point: Tensor) -> Tensor:
+        return so3.from_quaternion(point, self.order)
 
     def split(self, q: Tensor) -> Parts:
         scalar_at, vector_at = (3, 0) if self.order == "xyzw" else (0, 1)
@@ -58,9 +53,6 @@ class Quaternions(Constrained):
         cross = cross_products.cross(grad_v, v) if left else cross_products.cross(v, grad_v)
         return cross.addcmul(w, grad_v).addcmul(grad_w, v, value=-1).mul_(scale * 0.25)
 
-    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
-        return Rotations().covector(point, vector)
-
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         step, skipped = self.screened(step)
         axis, angle, saturated = angles.axis_angle(step, motion.retraction, -1)
@@ -71,9 +63,6 @@ class Quaternions(Constrained):
         moved = _product(q, turn) if motion.left else _product(turn, q)
         torch_internals.copy_each(q, moved)
         return Outcome(skipped, saturated)
-
-    def angle(self, step: Tensor, retraction: str) -> Tensor:
-        return Rotations().angle(step, retraction)
 
     def distance(self, point: Tensor) -> Tensor:
         return (point.square().sum(-1) - 1).abs()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -44,6 +45,26 @@ class Rotations(SmallRotations):
 
     def _cofactors(self, point: Tensor) -> Tensor:
         return cross(cross_products.roll_rows(point, -1), cross_products.roll_rows(point, 1))
+
+
+@dataclass(frozen=True)
+class StoredRotations(Constrained):
+    """Rotations in fewer numbers than a matrix. They have its algebra, its metric and its steps."""
+
+    algebra_shape = (3,)
+
+    @property
+    def kernel(self) -> str:
+        return self.name
+
+    @abstractmethod
+    def matrices(self, point: Tensor) -> Tensor: ...
+
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        return Rotations().covector(point, vector)
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor:
+        return Rotations().angle(step, retraction)
 
 
 class SO3(LieManifold):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..common.limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
+from .formulas import rotation_vectors
 from .lanes import Lanes, Vector, cross, dot, size
 from .solvers import change, expm1, turn
 
@@ -265,6 +266,20 @@ class Quaternion(Layout):
         return [component * shrink for component in scaled]
 
 
+@dataclass
+class RotationVector(Layout):
+    width = 3
+    metric = (2, 2, 2)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        return [component * 0.5 for component in rotation_vectors.torque(point, grad, self.left)]
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        before = rotation_vectors.to_quaternion(point)
+        after, saturated = Quaternion(self.retraction, self.left, scalar_at=3).move(before, step)
+        return rotation_vectors.turned(point, before, after), saturated
+
+
 def layouts(retraction: str, left: bool) -> dict[str, Layout]:
     """By the names that the groups give as their `kernel`."""
     plane, space = Rotation2(retraction, left), Rotation3(retraction, left)
@@ -277,4 +292,5 @@ def layouts(retraction: str, left: bool) -> dict[str, Layout]:
         **{f"sim3_{rows}": Similarity(retraction, left, space, rows) for rows in (3, 4)},
         "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
         "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
+        "rotvec": RotationVector(retraction, left),
     }

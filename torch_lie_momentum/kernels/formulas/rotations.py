@@ -115,11 +115,16 @@ class Logarithm(NamedTuple):
     factor: Lanes  # the angle over that sine
 
 
+def angle_over_sine(sine: Length, cosine: Lanes) -> Lanes:
+    """From the sine and the cosine of half the angle, which is at most half a turn."""
+    return sine.even(sine.far.atan2(cosine) * 2 / sine.far, (2, 1 / 3, 3 / 20, 5 / 56))
+
+
 def logarithm(matrix: Vector, bad: Lanes | None = None) -> Logarithm:
     q = _quaternion(matrix, bad)
     vector, cosine = q[:3], q[3]
     sine = length_of(vector)
-    factor = sine.even(sine.far.atan2(cosine) * 2 / sine.far, (2, 1 / 3, 3 / 20, 5 / 56))
+    factor = angle_over_sine(sine, cosine)
     return Logarithm(scaled(vector, factor), cosine, sine, factor)
 
 
