@@ -8,12 +8,14 @@ from functools import partial
 import geoopt
 from torch import Tensor
 
+from ..common.fields import PACKED_POSES
 from . import stiefel
 from .base import Constrained, Group, element_shape
 from .euclidean import Numbers
 from .foreign import Foreign
 from .manifold import LieManifold
-from .quaternion import UnitQuaternion
+from .packed import PackedPoses
+from .quaternion import Quaternions, UnitQuaternion
 from .recast import Pairs
 from .rotation_vector import RotationVectors
 from .se2 import SE2
@@ -22,6 +24,23 @@ from .sim3 import Sim3
 from .so3 import SO3
 from .son import SOn, rotations
 from .unitary import Unitary, require_complex
+
+_ROTATIONS = {
+    "rotvec": RotationVectors(),
+    "quat_xyzw": Quaternions((4,), "xyzw"),
+    "quat_wxyz": Quaternions((4,), "wxyz"),
+}
+
+
+def _rotation_vectors(shape: Sequence[int]) -> RotationVectors:
+    return RotationVectors(element_shape(shape, '"rotvec"', (3,)))
+
+
+def _packed_poses(name: str, shape: Sequence[int]) -> PackedPoses:
+    fields = PACKED_POSES[name]
+    row = element_shape(shape, f'"{name}"', (fields.width,))
+    return PackedPoses(row, fields, _ROTATIONS[fields.rotation])
+
 
 #: Each takes a parameter's shape, and raises a ValueError if it does not fit.
 NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
@@ -34,9 +53,10 @@ NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
     "se2": SE2()._group,
     "se3": SE3()._group,
     "sim3": Sim3()._group,
-    "rotvec": lambda shape: RotationVectors(element_shape(shape, "rotvec", (3,))),
+    "rotvec": _rotation_vectors,
     "quat_xyzw": UnitQuaternion("xyzw")._group,
     "quat_wxyz": UnitQuaternion("wxyz")._group,
+    **{name: partial(_packed_poses, name) for name in PACKED_POSES},
 }
 _COMPLEX: dict[str, Callable[[Sequence[int]], Constrained]] = {
     "unitary": Unitary()._group,

@@ -1,4 +1,4 @@
-"""Each kind of element that has a kernel: the group contract again, in lanes.
+"""The group contract again, in lanes, for the numbers and matrices that have a kernel.
 
 A point is the list of its numbers, row by row.
 """
@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..common.limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
-from .formulas import rotation_vectors
 from .lanes import Lanes, Vector, cross, dot, size
 from .solvers import change, expm1, turn
 
@@ -232,54 +231,6 @@ class Similarity(Pose):
         return [item * scale for item in super()._mend_matrix(matrix, reflections)]
 
 
-@dataclass
-class Quaternion(Layout):
-    scalar_at: int
-
-    width = 4
-    metric = (2, 2, 2)
-
-    def _split(self, point: Vector) -> tuple[Lanes, Vector]:
-        return point[self.scalar_at], point[: self.scalar_at] + point[self.scalar_at + 1 :]
-
-    def _cross(self, a: Vector, b: Vector) -> Vector:
-        return cross(b, a) if self.left else cross(a, b)
-
-    def gradient(self, point: Vector, grad: Vector) -> Vector:
-        (w, v), (grad_w, grad_v) = self._split(point), self._split(grad)
-        parts = zip(grad_v, v, self._cross(v, grad_v), strict=True)
-        return [(w * g - grad_w * q + c) * 0.25 for g, q, c in parts]
-
-    def move(self, point: Vector, step: Vector) -> Moved:
-        found = turn(step, self.retraction, any_size=True)
-        scalar, vector = found.scalar, found.vector(step)
-        w, v = self._split(point)
-        parts = zip(v, vector, self._cross(vector, v), strict=True)
-        moved = [scalar * q + (w * t + c) for q, t, c in parts]
-        moved.insert(self.scalar_at, scalar * w - dot(vector, v))
-        return moved, found.saturated
-
-    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
-        rough = 1 / size(point)  # or the square could overflow
-        scaled = [component * rough for component in point]
-        shrink = 1 / dot(scaled, scaled).sqrt()
-        return [component * shrink for component in scaled]
-
-
-@dataclass
-class RotationVector(Layout):
-    width = 3
-    metric = (2, 2, 2)
-
-    def gradient(self, point: Vector, grad: Vector) -> Vector:
-        return [component * 0.5 for component in rotation_vectors.torque(point, grad, self.left)]
-
-    def move(self, point: Vector, step: Vector) -> Moved:
-        before = rotation_vectors.to_quaternion(point)
-        after, saturated = Quaternion(self.retraction, self.left, scalar_at=3).move(before, step)
-        return rotation_vectors.turned(point, before, after), saturated
-
-
 def layouts(retraction: str, left: bool) -> dict[str, Layout]:
     """By the names that the groups give as their `kernel`."""
     plane, space = Rotation2(retraction, left), Rotation3(retraction, left)
@@ -290,7 +241,4 @@ def layouts(retraction: str, left: bool) -> dict[str, Layout]:
         **{f"se2_{rows}": Pose(retraction, left, plane, rows) for rows in (2, 3)},
         **{f"se3_{rows}": Pose(retraction, left, space, rows) for rows in (3, 4)},
         **{f"sim3_{rows}": Similarity(retraction, left, space, rows) for rows in (3, 4)},
-        "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
-        "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
-        "rotvec": RotationVector(retraction, left),
     }

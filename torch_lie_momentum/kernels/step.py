@@ -10,6 +10,7 @@ from ..common.scalars import Scalars
 from . import rules
 from .lanes import Lanes, Vector, size
 from .layouts import Layout, layouts
+from .packed_layouts import packed_layouts
 from .step_table import Variant
 
 
@@ -20,7 +21,8 @@ class Result(NamedTuple):
 
 
 def layout_of(variant: Variant) -> Layout:
-    return layouts(variant.retraction, variant.left)[variant.layout]
+    motion = variant.retraction, variant.left
+    return (layouts(*motion) | packed_layouts(*motion))[variant.layout]
 
 
 def widths(variant: Variant) -> list[int]:

@@ -7,7 +7,9 @@ import itertools
 import torch
 from torch import Tensor, where
 
+from ..common import fields
 from ..groups.base import Group
+from ..groups.packed import PackedPoses
 from ..groups.poses import Poses, linear
 from . import rank
 from .layout import Span
@@ -16,7 +18,7 @@ from .normal_equations import NormalEquations
 from .solvers.direct import Direct
 from .space import Space
 
-_GROUPS = ("euclidean", "so3", "quat_xyzw", "quat_wxyz", "se2", "se3", "sim3")
+_GROUPS = ("euclidean", "so3", "se2", "se3", "sim3", *fields.ROTATIONS, *fields.PACKED_POSES)
 # A variance is not determined if the damping has this share in it. The probes estimate that share.
 _MOST_SHARE, _PROBES = 0.01, 8
 
@@ -88,9 +90,11 @@ def _variances_by_damping(
 
 def _in_the_body(group: Group, point: Tensor, blocks: Tensor) -> Tensor:
     """A step turns a pose in its own frame, but shifts it in the world's."""
+    if isinstance(group, PackedPoses):
+        return _in_the_body(group.poses, group.matrices(point), blocks)
     if not isinstance(group, Poses):
         return blocks
-    matrices = linear(point.view(-1, *group.shape))
+    matrices = linear(point.reshape(-1, *group.shape))
     turning, axes, size = group.blocks[0], group.blocks[1], group.algebra_shape[0]
     maps = torch.eye(size).to(blocks).repeat(len(matrices), 1, 1)
     shifts = slice(turning, turning + axes)

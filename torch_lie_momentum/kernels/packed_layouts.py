@@ -1,0 +1,120 @@
+"""The layouts of rotations and poses that are stored in one row, and not as a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..common.fields import PACKED_POSES, Fields
+from .formulas import rotation_vectors
+from .lanes import Lanes, Vector, cross, dot, size
+from .layouts import Layout, Moved, limited_growth
+from .solvers import turn
+
+
+@dataclass
+class Quaternion(Layout):
+    scalar_at: int
+
+    width = 4
+    metric = (2, 2, 2)
+
+    def _split(self, point: Vector) -> tuple[Lanes, Vector]:
+        return point[self.scalar_at], point[: self.scalar_at] + point[self.scalar_at + 1 :]
+
+    def _cross(self, a: Vector, b: Vector) -> Vector:
+        return cross(b, a) if self.left else cross(a, b)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        (w, v), (grad_w, grad_v) = self._split(point), self._split(grad)
+        parts = zip(grad_v, v, self._cross(v, grad_v), strict=True)
+        return [(w * g - grad_w * q + c) * 0.25 for g, q, c in parts]
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        found = turn(step, self.retraction, any_size=True)
+        scalar, vector = found.scalar, found.vector(step)
+        w, v = self._split(point)
+        parts = zip(v, vector, self._cross(vector, v), strict=True)
+        moved = [scalar * q + (w * t + c) for q, t, c in parts]
+        moved.insert(self.scalar_at, scalar * w - dot(vector, v))
+        return moved, found.saturated
+
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        rough = 1 / size(point)  # or the square could overflow
+        scaled = [component * rough for component in point]
+        shrink = 1 / dot(scaled, scaled).sqrt()
+        return [component * shrink for component in scaled]
+
+
+@dataclass
+class RotationVector(Layout):
+    width = 3
+    metric = (2, 2, 2)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        return [component * 0.5 for component in rotation_vectors.torque(point, grad, self.left)]
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        before = rotation_vectors.to_quaternion(point)
+        after, saturated = Quaternion(self.retraction, self.left, scalar_at=3).move(before, step)
+        return rotation_vectors.turned(point, before, after), saturated
+
+
+@dataclass
+class PackedPose(Layout):
+    rotation: Layout
+    fields: Fields
+
+    @property
+    def width(self) -> int:
+        return self.fields.width
+
+    @property
+    def metric(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (2, 2, 2, 1, 1, 1, 3) if self.fields.has_scale else (2, 2, 2, 1, 1, 1)
+
+    def _split(self, row: Vector) -> dict[str, Vector]:
+        return {name: row[self.fields.place(name)] for name in self.fields.names}
+
+    def _join(self, fields: dict[str, Vector]) -> Vector:
+        return [number for name in self.fields.names for number in fields[name]]
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        rotation, by_field = self.fields.rotation, self._split(grad)
+        turning = self.rotation.gradient(self._split(point)[rotation], by_field[rotation])
+        growing = [each * (1 / 3) for each in by_field.get("log_scale", [])]
+        return turning + by_field["xyz"] + growing
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        rotation, fields = self.fields.rotation, self._split(point)
+        fields[rotation], saturated = self.rotation.move(fields[rotation], step[:3])
+        fields["xyz"] = [t + shift for t, shift in zip(fields["xyz"], step[3:6], strict=True)]
+        if self.fields.has_scale:
+            (log_scale,), wanted = fields["log_scale"], step[6]
+            growth = limited_growth(wanted, (log_scale * 2).exp())
+            fields["log_scale"] = [log_scale + growth]
+            is_cut = abs(growth - wanted) > 0
+            saturated = is_cut if saturated is None else saturated | is_cut
+        return self._join(fields), saturated
+
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        rotation, fields = self.fields.rotation, self._split(point)
+        first, *others = self.rotation.remove_drift(fields[rotation], reflections)
+        # Any number that is not finite spoils the whole pose.
+        fields[rotation] = [first + size(point) * 0, *others]
+        return self._join(fields)
+
+    def stretch(self, step: Vector, translation_scale: Lanes) -> Vector:
+        return [*step[:3], *(shift * translation_scale for shift in step[3:6]), *step[6:]]
+
+
+def packed_layouts(retraction: str, left: bool) -> dict[str, Layout]:
+    """By the names that the groups give as their `kernel`."""
+    rotations: dict[str, Layout] = {
+        "rotvec": RotationVector(retraction, left),
+        "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
+        "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
+    }
+    return rotations | {
+        name: PackedPose(retraction, left, rotations[fields.rotation], fields)
+        for name, fields in PACKED_POSES.items()
+    }
