@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 ROTATIONS = ("rotvec", "quat_xyzw", "quat_wxyz")
 _WIDTHS = {"rotvec": 3, "quat_xyzw": 4, "quat_wxyz": 4, "xyz": 3, "log_scale": 1}
+GRAMMAR = (
+    'Or list the fields of the last dimension in their order, joined by "+": one of "rotvec", '
+    '"quat_xyzw" and "quat_wxyz", perhaps "xyz", and with that perhaps "log_scale", as in '
+    '"xyz+rotvec". A count in front repeats them all, as in "23*rotvec"'
+)
 
 
 class Fields(NamedTuple):
@@ -42,3 +47,6 @@ PACKED_POSES = {
     for rotation in ROTATIONS
     for names in itertools.permutations([*others, rotation])
 }
+#: The numbers in each kind of row.
+ROW_WIDTHS = {name: _WIDTHS[name] for name in ROTATIONS}
+ROW_WIDTHS |= {name: fields.width for name, fields in PACKED_POSES.items()}

@@ -148,7 +148,7 @@ def parts(param: Tensor, group: Group) -> Iterator[Tensor]:
     if values.numel() == 0:
         return
     pieces = [values]
-    if group.uniform and values.dim() > len(group.shape):
+    if group.uniform and values.shape != group.shape:
         count = max(1, _NUMBERS_AT_ONCE // math.prod(group.shape))
         pieces = list(values.reshape(-1, *group.shape).split(count))
     for piece in pieces:

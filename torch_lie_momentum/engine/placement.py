@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from ..groups.base import Group
 from . import agreement
 
 
@@ -65,16 +66,21 @@ def count(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
 
-def assign(target: Tensor, numbers: Tensor) -> None:
-    """Copy real numbers into a tensor, of which they are the pairs if it is complex."""
-    target.copy_(torch.view_as_complex(numbers) if target.is_complex() else numbers)
+def assign(target: Tensor, points: Tensor) -> None:
+    """The inverse of `points_of`, into a parameter or its gradient."""
+    target.copy_(like_parameter(points, target))
 
 
-def values_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """A contiguous copy, as real numbers."""
+def points_of(tensor: Tensor, group: Group, dtype: torch.dtype) -> Tensor:
+    """A contiguous copy of a parameter or of its gradient, as the group takes it."""
     values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
     values.copy_(tensor)  # of a subclass, this returns another subclass
-    return real(values)
+    return group.as_points(real(values))
+
+
+def like_parameter(points: Tensor, param: Tensor) -> Tensor:
+    """Points in the shape of their parameter, and complex if that is."""
+    return torch.view_as_complex(points) if param.is_complex() else points.reshape(param.shape)
 
 
 def local(tensor: Tensor) -> Tensor:

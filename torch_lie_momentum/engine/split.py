@@ -63,6 +63,6 @@ def together(param_groups: Sequence[dict[str, Any]]) -> AbstractContextManager[N
 def _is_gathered(param: Tensor, options: dict[str, Any]) -> bool:
     try:
         group = group_of(param, options["manifold"])
-    except (ValueError, TypeError, KeyError):  # the checks will say why, on every rank
+    except (ValueError, TypeError):  # the checks will say why, on every rank
         return False
     return is_split(param, group) and placement.has_values(placement.shard(param))

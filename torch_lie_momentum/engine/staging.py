@@ -92,9 +92,10 @@ def _stage(
         homes.insert(0, visible)
     copies = [plain(_taken(home, rows), home.dtype, contiguous) for home in homes]
     point, *buffers = map(placement.real, copies)
+    point, grad = map(slot.group.as_points, (point, placement.real(grad)))
     if slot.has_master:
         shown = plain(_taken(visible, rows), visible.dtype)
-        _accept_overwrites(slot.group, point, placement.real(shown))
+        _accept_overwrites(slot.group, point, slot.group.as_points(placement.real(shown)))
         homes.append(visible)
         copies.append(copies[0])
 
@@ -107,7 +108,7 @@ def _stage(
                 home.copy_(values)
         torch.autograd.graph.increment_version(param)
 
-    member = Member(Arrays(point, placement.real(grad), buffers), skipped, saturated)
+    member = Member(Arrays(point, grad, buffers), skipped, saturated)
     return Staged(member, write_back)
 
 

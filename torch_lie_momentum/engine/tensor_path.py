@@ -83,7 +83,7 @@ def members_of(batch: Batch) -> tuple[list[Member], list[Callable[[], None]]]:
 
 def _as_it_lies(slot: Slot, param: Any, state: State) -> Member:
     *buffers, skipped, saturated = slot.read(state)
-    arrays = Arrays(param, param.grad, buffers)
+    arrays = Arrays(slot.group.as_points(param), slot.group.as_points(param.grad), buffers)
     if slot.stored.is_complex:
         arrays = arrays.map(placement.real)
     return Member(arrays, skipped, saturated)

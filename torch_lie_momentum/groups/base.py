@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -42,6 +42,9 @@ class Group(ABC):
     """
 
     shape: tuple[int, ...]
+    #: ``(n,)`` if the last dimension of a parameter holds n elements, one after another. That is
+    #: then a further dimension of the batch, in its points and its state.
+    repeats: tuple[int, ...] = field(default=(), kw_only=True)
 
     #: Whether it uses matmuls, which must be shielded from autocast and TF32, so are not traced.
     #: Only such a group may read back from a GPU, once for a batch, to spare itself the masking.
@@ -70,8 +73,15 @@ class Group(ABC):
 
     @property
     def element_dims(self) -> int:
-        """The dimensions of a parameter that make one element."""
+        """The dimensions of a parameter that make one element, or one run of its `repeats`."""
         return len(self.shape) - self.paired
+
+    def batch_shape(self, param: Tensor) -> tuple[int, ...]:
+        return (*param.shape[: param.dim() - self.element_dims], *self.repeats)
+
+    def as_points(self, numbers: Tensor) -> Tensor:
+        """A view ``(*batch, *shape)`` of the real numbers of a parameter, or of its gradient."""
+        return numbers.unflatten(-1, self.repeats + self.shape) if self.repeats else numbers
 
     def lies_like_points(self, tail: tuple[int, ...]) -> bool:
         """Whether state with this shape for each element takes the strides of its parameter."""

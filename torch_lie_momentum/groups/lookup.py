@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import geoopt
 from torch import Tensor
 
-from ..common.fields import PACKED_POSES
+from ..common.fields import PACKED_POSES, ROW_WIDTHS
 from . import stiefel
 from .base import Constrained, Group, element_shape
 from .euclidean import Numbers
@@ -66,6 +69,30 @@ _COMPLEX: dict[str, Callable[[Sequence[int]], Constrained]] = {
 _STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact)
 
 
+class Counted(NamedTuple):
+    """A string such as "23*rotvec"."""
+
+    repeats: int
+    name: str
+
+
+def counted(manifold: str) -> Counted | None:
+    found = re.fullmatch(r"([1-9][0-9]*)\*(.*)", manifold)
+    return Counted(int(found[1]), found[2]) if found and found[2] in ROW_WIDTHS else None
+
+
+def named(manifold: str, shape: Sequence[int]) -> Group:
+    """Of a parameter of this shape. A ValueError if that does not fit."""
+    if manifold in NAMED:
+        return NAMED[manifold](shape)
+    run = counted(manifold)
+    if run is None:
+        raise ValueError(f"{manifold!r} names no group")
+    width = ROW_WIDTHS[run.name]
+    element_shape(shape, f'"{manifold}"', (run.repeats * width,))
+    return replace(NAMED[run.name]((width,)), repeats=(run.repeats,))
+
+
 def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
     """The parameter's own manifold, or else the name that its param group gives."""
     own = getattr(param, "manifold", None)
@@ -91,7 +118,7 @@ def group_of(param: Tensor, name: str | None) -> Group:
             message += '. Complex matrices can be declared "unitary" or "stiefel"'
         raise TypeError(message)
     if isinstance(manifold, str):
-        return NAMED[manifold](shape)
+        return named(manifold, shape)
     if isinstance(manifold, LieManifold):
         return manifold._group(shape)
     assert manifold is not None

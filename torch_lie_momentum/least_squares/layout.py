@@ -29,8 +29,8 @@ class Variable(NamedTuple):
 
     @property
     def vector_shape(self) -> tuple[int, ...]:
-        shape = (*self.param.shape, 2) if self.param.is_complex() else self.param.shape
-        return (*shape[: len(shape) - len(self.group.shape)], *self.group.algebra_shape)
+        pair = (2,) if self.group.flat and self.param.is_complex() else ()
+        return (*self.group.batch_shape(self.param), *pair, *self.group.algebra_shape)
 
 
 def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:
@@ -49,7 +49,7 @@ def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor
         raise ValueError(f"its mask in fixed must mark whole elements, in the shape {tuple(batch)}")
     if not masks:
         return None
-    fixed = torch.zeros(batch, dtype=torch.bool, device=param.device)
+    fixed = torch.zeros(group.batch_shape(param), dtype=torch.bool, device=param.device)
     for mask in masks:
         fixed |= spread(mask, fixed)
     return fixed

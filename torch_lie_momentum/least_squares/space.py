@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.precision import exact_matmuls
+from ..engine.placement import like_parameter
 from ..groups.base import Constrained, Group, Motion
 from .layout import Layout, Variable
 
@@ -24,7 +25,7 @@ class Space:
 
     def variables_at(self, point: Point) -> list[Variable]:
         return [
-            variable._replace(param=torch.view_as_complex(x) if variable.param.is_complex() else x)
+            variable._replace(param=like_parameter(x, variable.param))
             for variable, x in zip(self.variables, point, strict=True)
         ]
 

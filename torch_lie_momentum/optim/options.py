@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..common.fields import GRAMMAR, PACKED_POSES
 from ..engine import gate, staging
 from ..engine.placement import has_values, whole
-from ..groups.lookup import NAMED
+from ..groups.lookup import NAMED, counted
 from ..groups.numerics.angles import RETRACTIONS
 
 Check = Callable[[str, Any], None]
@@ -50,9 +51,16 @@ def _stabilize(name: str, value: Any) -> None:
         number(accepted, lambda n: isinstance(n, Integral) and int(n) >= 0)(name, value)
 
 
+def _manifold(name: str, value: Any) -> None:
+    if value is None or (isinstance(value, str) and (value in NAMED or counted(value))):
+        return
+    listed = ", ".join(repr(each) for each in (None, *NAMED) if each not in PACKED_POSES)
+    raise ValueError(f"{name} must be one of {listed}, not {value!r}. {GRAMMAR}")
+
+
 FLAG = one_of((True, False))
 NOT_NEGATIVE = number("a finite number >= 0", lambda x: 0 <= x < math.inf)
-MANIFOLD, SIDE = one_of((None, *NAMED)), one_of(("right", "left"))
+MANIFOLD, SIDE = _manifold, one_of(("right", "left"))
 COMMON: dict[str, Check] = {
     "lr": number(
         "a finite number >= 0, or a 0-d or 1-element tensor", lambda x: 0 <= x < math.inf, True

@@ -64,7 +64,7 @@ def _projected_share(param: Tensor, options: dict[str, Any]) -> Tensor | None:
 
 def _projected(param: Tensor, group: Constrained) -> Tensor:
     mine = placement.shard(param)
-    values = placement.real(mine.to(working_dtype(mine.dtype)))
+    values = group.as_points(placement.real(mine.to(working_dtype(mine.dtype))))
     with exact_matmuls(mine.device):
         if checks.takes_single_numbers(group) and group.fault(values):
             checks.check_not_single_numbers(param, group)
@@ -76,7 +76,7 @@ def _projected(param: Tensor, group: Constrained) -> Tensor:
                 f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
                 "inf have none"
             )
-    return torch.view_as_complex(projected) if mine.is_complex() else projected
+    return placement.like_parameter(projected, mine)
 
 
 def _param_groups(params: Any, manifold: str | None) -> list[dict[str, Any]]:

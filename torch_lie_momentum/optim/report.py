@@ -45,7 +45,7 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
             if isinstance(group, Constrained) and (point := local(param)).numel():
                 distances += (group.distance(p).max().item() for p in checks.parts(param, group))
                 if state.get("step"):
-                    point = point.to(working_dtype(point.dtype))
+                    point = group.as_points(point.to(working_dtype(point.dtype)))
                     step = optimizer._last_step(options, group, point, state)
                     angles.append(group.angle(step, options.get("retraction", "exp")).max().item())
     figures = dict(counts)
@@ -70,6 +70,7 @@ def _gradient_norm(param: Tensor, group: Group, left: bool) -> float:
     rows, grad = dense_rows(grad, group.element_dims, working_dtype(grad.dtype))
     grad = plain(grad, working_dtype(grad.dtype))
     point = local(point if rows is None else point[rows])
-    pull = group.gradient(point.to(working_dtype(point.dtype)), local(grad), left, 1.0)
+    point, grad = map(group.as_points, (point, local(grad)))
+    pull = group.gradient(point.to(working_dtype(point.dtype)), grad, left, 1.0)
     squares = group.inner(point.to(pull.dtype), pull, pull)
     return math.sqrt(squares.nan_to_num(nan=0, posinf=0).sum().item())

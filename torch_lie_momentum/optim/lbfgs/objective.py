@@ -13,7 +13,7 @@ from torch import Tensor
 from ...common import torch_internals
 from ...common.precision import exact_matmuls
 from ...engine import checks
-from ...engine.placement import values_of
+from ...engine.placement import points_of
 from .line_search import Sample
 from .product import Factor, Product, place_at
 
@@ -36,7 +36,7 @@ def gradient_of(factor: Factor, point: Tensor) -> Tensor:
             raise ValueError(
                 "its gradient is sparse, and LieLBFGS moves all rows together. Make it dense"
             )
-    return values_of(param.grad, param.dtype)
+    return points_of(param.grad, factor.group, param.dtype)
 
 
 class Objective:

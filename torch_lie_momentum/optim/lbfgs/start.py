@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engine.placement import values_of
+from ...engine.placement import points_of
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from ..solver import on_group
@@ -25,7 +25,7 @@ from .product import Factor, Product, place_at
 @contextmanager
 def on_their_groups(factors: list[Factor]) -> Iterator[list[Tensor]]:
     """Gives the point that the parameters now hold. After an error they are as they were."""
-    given = [values_of(factor.param, factor.param.dtype) for factor in factors]
+    given = [points_of(factor.param, factor.group, factor.param.dtype) for factor in factors]
     point = [*map(_on_group, factors, given)]
     try:
         place_at(factors, point)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...engine.admission import Place
-from ...engine.placement import values_of
+from ...engine.placement import points_of
 from ...least_squares import graphs
 from ...least_squares.layout import Variable
 from ...least_squares.residuals import Residuals, Term
@@ -76,7 +76,8 @@ def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
 
 def start_of(variable: Variable, is_new: bool) -> Tensor:
     """Its values, on their group. An element that is not finite is left for its problem to find."""
-    values, group = values_of(variable.param, variable.param.dtype), variable.group
+    group = variable.group
+    values = points_of(variable.param, group, variable.param.dtype)
     if group.flat:
         return values
     elements = values.view(-1, *group.shape)

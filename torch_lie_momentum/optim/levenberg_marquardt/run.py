@@ -142,7 +142,7 @@ class Run:
         end, space, problems = self._progress, self._space, self._problems
         is_skipped = space.layout.free & ~problems.spread(self._is_finite)
         params = [variable.param for variable in space.variables]
-        given = [placement.values_of(param, param.dtype) for param in params]
+        given = [placement.points_of(v.param, v.group, v.param.dtype) for v in space.variables]
         point = space.chosen(space.layout.free & ~is_skipped, end.point, given)
         for param, values in zip(params, point, strict=True):
             with torch.inference_mode(param.is_inference()), torch.no_grad():
