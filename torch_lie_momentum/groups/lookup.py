@@ -11,7 +11,7 @@ from typing import NamedTuple
 import geoopt
 from torch import Tensor
 
-from ..common.fields import PACKED_POSES, ROW_WIDTHS
+from ..common.fields import PACKED_POSES, ROTATIONS, ROW_WIDTHS
 from . import stiefel
 from .base import Constrained, Group, element_shape
 from .euclidean import Numbers
@@ -66,6 +66,9 @@ _COMPLEX: dict[str, Callable[[Sequence[int]], Constrained]] = {
     "stiefel": partial(stiefel.frames, is_complex=True),
     "stiefel_conv": partial(stiefel.filters, is_complex=True),
 }
+#: For each way to store a 3-D rotation or pose, the name of its matrices.
+_KINDS = {"so3": "so3", "se3": "se3", "sim3": "sim3"} | dict.fromkeys(ROTATIONS, "so3")
+_KINDS |= {name: "sim3" if fields.has_scale else "se3" for name, fields in PACKED_POSES.items()}
 _STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact)
 
 
@@ -93,6 +96,35 @@ def named(manifold: str, shape: Sequence[int]) -> Group:
     return replace(NAMED[run.name]((width,)), repeats=(run.repeats,))
 
 
+def _named_or_advice(manifold: str, shape: Sequence[int]) -> Group:
+    try:
+        return named(manifold, shape)
+    except ValueError as error:
+        if others := " or ".join(f'"{each}"' for each in _others_that_fit(manifold, shape)):
+            raise ValueError(f"{error}. That shape fits manifold={others}") from None
+        raise
+
+
+def _others_that_fit(manifold: str, shape: Sequence[int]) -> list[str]:
+    """Other ways to store the same thing. Those that take a row whole come before any count."""
+    run = counted(manifold)
+    kind = _KINDS.get(run.name if run else manifold)
+    # Of the many orders of a similarity's fields, those with the scale last stand for all.
+    names = [name for name in _KINDS if _KINDS[name] == kind and "log_scale+" not in name]
+    whole = [name for name in names if _fits(name, shape)]
+    width = shape[-1] if shape else 0
+    runs = [f"{width // ROW_WIDTHS[name]}*{name}" for name in names if name in ROW_WIDTHS]
+    return whole or [each for each in runs if _fits(each, shape)]
+
+
+def _fits(manifold: str, shape: Sequence[int]) -> bool:
+    try:
+        named(manifold, shape)
+    except ValueError:
+        return False
+    return True
+
+
 def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
     """The parameter's own manifold, or else the name that its param group gives."""
     own = getattr(param, "manifold", None)
@@ -118,7 +150,7 @@ def group_of(param: Tensor, name: str | None) -> Group:
             message += '. Complex matrices can be declared "unitary" or "stiefel"'
         raise TypeError(message)
     if isinstance(manifold, str):
-        return named(manifold, shape)
+        return _named_or_advice(manifold, shape)
     if isinstance(manifold, LieManifold):
         return manifold._group(shape)
     assert manifold is not None
