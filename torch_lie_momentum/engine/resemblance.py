@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..common.precision import exact_matmuls, working_dtype
 from ..groups.base import TOLERANCE, Constrained
-from ..groups.lookup import NAMED
+from ..groups.strings import NAMED
 from . import placement
 
 _ELEMENTS = 256  # that are looked at

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..common.precision import working_dtype
 from ..common.products import by_columns
 from ..groups.base import Group
-from ..groups.lookup import NAMED
+from ..groups.strings import NAMED
 from ..kernels import memory
 from . import gate, placement
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..common.fields import GRAMMAR, PACKED_POSES
 from ..engine import gate, staging
 from ..engine.placement import has_values, whole
-from ..groups.lookup import NAMED, counted
 from ..groups.numerics.angles import RETRACTIONS
+from ..groups.strings import NAMED, counted
 
 Check = Callable[[str, Any], None]
 
