@@ -43,6 +43,8 @@ BAD_OPTIONS = [
     ("fused", "yes", "None, True, False"),
 ]
 ON_A_GROUP = [case for case in CASES if case.name != "euclidean"]
+# Any finite numbers are a rotation vector.
+WITH_EQUATIONS = [case for case in ON_A_GROUP if "rotvec" not in (case.fields or "")]
 
 
 @pytest.mark.parametrize(("name", "value", "accepted"), BAD_OPTIONS)
@@ -123,7 +125,7 @@ def test_a_reflection_is_refused(manifold, n, fused):
     assert "determinant" in message and "reflection" in message
 
 
-@pytest.mark.parametrize("case", ON_A_GROUP, ids=str)
+@pytest.mark.parametrize("case", WITH_EQUATIONS, ids=str)
 @pytest.mark.parametrize("fill", [torch.zeros_like, torch.randn_like, lambda x: x * math.nan])
 def test_values_far_from_the_group_are_refused(case, fill):
     message = refusal(case.parameter(fill(case.points(3))))

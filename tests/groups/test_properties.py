@@ -34,19 +34,20 @@ def test_the_result_stays_on_the_group(case, retraction, side, dtype):
 def test_a_small_step_lowers_the_loss_as_the_gradient_predicts(case, retraction, side, dtype):
     for batch in BATCHES:
         p = case.parameter(case.points(*batch, dtype=dtype))
-        start, weights = p.detach().clone(), torch.randn_like(p)
+        start = case.matrices(p.detach().clone())
+        weights, twin = torch.randn_like(start), case.twin
         opt = tlm.LieMomentum([p], 1e-3, retraction=retraction, trivialization=side)
-        descend(opt, lambda p=p, weights=weights: (p * weights).sum(), 1)
-        fall = ((start - p) * weights).sum().item()
+        descend(opt, lambda p=p, weights=weights: (case.matrices(p) * weights).sum(), 1)
+        fall = ((start - case.matrices(p)) * weights).sum().item()
         assert fall > 0
         # The paper's right form on a general group descends in the left-invariant metric.
         if side == "left" or case.name != "matrix_se3":
-            slopes = case.manifold.egrad2rgrad(start, weights) * weights
-            gain = torch.full(case.shape, {"exp": 1, "cayley": 4, "skew": 0.5}[retraction])
-            if case.name.startswith(("se", "sim")):
+            slopes = twin.manifold.egrad2rgrad(start, weights) * weights
+            gain = torch.full(twin.shape, {"exp": 1, "cayley": 4, "skew": 0.5}[retraction])
+            if twin.name.startswith(("se", "sim")):
                 gain[:, -1] = 1
             expected = (gain * slopes).sum()
-            if case.name.startswith("sim"):  # the scale takes one step under every retraction
+            if twin.name.startswith("sim"):  # the scale takes one step under every retraction
                 growing = (start * weights)[..., :3, :3].sum((-2, -1)).square().sum() / 3
                 expected += (1 - gain[0, 0]) * growing
             assert fall == pytest.approx(1e-3 * expected.item(), rel=0.05, abs=1e-6)

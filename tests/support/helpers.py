@@ -1,4 +1,5 @@
 import cProfile
+import functools
 import os
 import pstats
 import re
@@ -16,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_lie_momentum as tlm
+from tests.support import stored
 
 ROOT = Path(__file__).parents[2]
 RETRACTIONS = ["exp", "cayley", "skew"]
@@ -76,6 +78,17 @@ class Case:
     error: object
     retractions: tuple = tuple(RETRACTIONS)
     kernel: bool = False
+    #: For one that is stored in a row, the string that lists its fields.
+    fields: str | None = None
+
+    def matrices(self, values):
+        return stored.matrices_of(self.fields, values) if self.fields else values
+
+    @property
+    def twin(self):
+        """The case of its matrices."""
+        twins = {"so3": "so3", "se3": "se3_3x4", "sim3": "sim3_3x4"}
+        return CASE[twins[stored.twin_of(self.fields)]] if self.fields else self
 
     def points(self, *batch, dtype=F64):
         values = self.manifold.random(*batch, *self.shape, dtype=F64)
@@ -88,6 +101,12 @@ class Case:
         return self.name
 
 
+def stored_case(name, fields):
+    width = sum(stored.WIDTHS[field] for field in fields.split("+"))
+    error = functools.partial(stored.error_of, fields)
+    return Case(name, stored.Stored(fields), (width,), error, kernel=True, fields=fields)
+
+
 CASES = [
     Case("so3", tlm.SO3(), (3, 3), orthogonality, kernel=True),
     Case("so2", tlm.SOn(), (2, 2), orthogonality, kernel=True),
@@ -98,8 +117,11 @@ CASES = [
     Case("se2_2x3", tlm.SE2(), (2, 3), pose_error, kernel=True),
     Case("sim3_4x4", tlm.Sim3(), (4, 4), similarity_error, kernel=True),
     Case("sim3_3x4", tlm.Sim3(), (3, 4), similarity_error, kernel=True),
-    Case("xyzw", tlm.UnitQuaternion("xyzw"), (4,), norm_error, kernel=True),
-    Case("wxyz", tlm.UnitQuaternion("wxyz"), (4,), norm_error, kernel=True),
+    Case("xyzw", tlm.UnitQuaternion("xyzw"), (4,), norm_error, kernel=True, fields="quat_xyzw"),
+    Case("wxyz", tlm.UnitQuaternion("wxyz"), (4,), norm_error, kernel=True, fields="quat_wxyz"),
+    stored_case("rotvec", "rotvec"),
+    stored_case("packed_se3", "xyz+rotvec"),
+    stored_case("packed_sim3", "quat_xyzw+xyz+log_scale"),
     Case("matrix_se3", tlm.MatrixLieGroup(basis("se3")), (4, 4), pose_error, ("exp", "cayley")),
     Case("stiefel3", geoopt.Stiefel(), (3, 3), orthogonality, kernel=True),
     Case("tall", geoopt.EuclideanStiefel(), (5, 2), orthogonality, ("exp",)),

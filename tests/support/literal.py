@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.spatial.transform import Rotation
 
 from tests.support import reference
 from tests.support.helpers import CASE, CASES, F32, F64, OPTIMIZERS, close
@@ -19,22 +18,12 @@ def guarded(values, fences):
     return whole[GUARD:-GUARD].view(values.shape).copy_(values)
 
 
-def _as_matrix(case, values):
-    if case.shape != (4,):
-        return values
-    return Rotation.from_quat(np.roll(values, -(case.name == "wxyz"))).as_matrix()
-
-
 def _as_gradient(case, values, grad):
-    """For a quaternion, the gradient of ⟨grad, R(q)⟩."""
-    if case.shape != (4,):
+    """That of ⟨grad, the matrix⟩."""
+    if not case.fields:
         return grad
-    q = values.detach().cpu().double().roll(-(case.name == "wxyz"), -1).requires_grad_()
-    x, y, z, w = q.unbind(-1)
-    half = [-y * y - z * z, x * y - z * w, x * z + y * w, x * y + z * w, -x * x - z * z]
-    half += [y * z - x * w, x * z - y * w, y * z + x * w, -x * x - y * y]
-    (2 * torch.stack(half, -1) * grad.flatten(1)).sum().backward()
-    return q.grad.roll(int(case.name == "wxyz"), -1)
+    values = values.detach().cpu().double().requires_grad_()
+    return torch.autograd.grad(case.matrices(values), values, grad)[0]
 
 
 def _expected(case, start, grads, kind, options):
@@ -51,16 +40,16 @@ def _expected(case, start, grads, kind, options):
             p.grad = grad
             adam.step()
         return p.detach().numpy()
-    form = {"se": "pose", "si": "similarity"}.get(case.name[:2], "rotation")
+    form = {"se": "pose", "si": "similarity"}.get(case.twin.name[:2], "rotation")
     arguments = form, kind == "adam", 0.05, options["retraction"], options["trivialization"], 2
-    return [*reference.on_elements(grads.numpy(), _as_matrix(case, start.numpy()), *arguments)][-1]
+    return [*reference.on_elements(grads.numpy(), case.matrices(start).numpy(), *arguments)][-1]
 
 
 def check(case, kind, dtype, fused, retraction="exp", side="right", device="cpu"):
     """Three steps on five elements, between guards. One gets NaN, and one a gradient of 1e15."""
     half, fences = dtype not in TOLERANCE, []
     exact = case.points(5, dtype=F32 if half else dtype)
-    grads = torch.randn(3, 5, *(case.shape if case.shape != (4,) else (3, 3))).to(dtype).double()
+    grads = torch.randn(3, 5, *case.twin.shape).to(dtype).double()
     grads[:, 3] = torch.nan
     grads[:, 4] *= 1e3 if dtype == torch.float16 else 1e15
     options = {"retraction": retraction, "trivialization": side, "translation_scale": 2}
@@ -72,20 +61,22 @@ def check(case, kind, dtype, fused, retraction="exp", side="right", device="cpu"
     state, opt.param_groups[0]["lr"] = opt.state[p], 0.05
     state.update({k: guarded(v, fences) for k, v in state.items() if torch.is_tensor(v)})
     point = state["master"].copy_(exact) if half else p.detach()
+    largest = torch.finfo(dtype).max  # which a row's gradient may pass, as its scale grows
     for grad in grads:
-        p.grad = guarded(_as_gradient(case, point, grad).to(device, dtype), fences)
+        by_numbers = _as_gradient(case, point, grad).clamp(-largest, largest)
+        p.grad = guarded(by_numbers.to(device, dtype), fences)
         opt.step()
 
     assert all((fence == 77).all() for fence in fences)
     assert torch.equal(p, point.to(dtype)) and torch.equal(point[3].cpu(), exact[3])
     assert state["skipped"] == 3 * (2 if case is CASE["euclidean"] else 1)
     assert (state["saturated"] > 0) == (
-        kind == "nag" and (retraction == "skew" or case.name.startswith("sim"))
+        kind == "nag" and (retraction == "skew" or case.twin.name.startswith("sim"))
     )
     point = point.cpu().double()
     assert point.isfinite().all() and case.error(point) < TOLERANCE[exact.dtype]
-    # A quaternion's gradient is rounded after the reference has seen it.
-    tolerance = 1e-2 if half and case.shape == (4,) else TOLERANCE[exact.dtype]
+    # A row's gradient is rounded after the reference has seen it.
+    tolerance = 1e-2 if half and case.fields else TOLERANCE[exact.dtype]
     for i in range(3):
         expected = _expected(case, exact[i].double(), grads[:, i], kind, options)
-        close(_as_matrix(case, point[i].numpy()), expected, tolerance * max(1, abs(expected).max()))
+        close(case.matrices(point[i]), expected, tolerance * max(1, abs(expected).max()))

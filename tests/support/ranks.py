@@ -44,6 +44,7 @@ STRINGS = {
     "sim3_4x4": "sim3",
     "tall": "stiefel",
     "wxyz": "quat_wxyz",
+    "packed_se3": "xyz+rotvec",
     "euclidean": "euclidean",
 }
 DATA = torch.linspace(-1, 2, 8, dtype=F64)
