@@ -214,14 +214,6 @@ def test_nesterov_on_other_manifolds_is_the_same_rule():
 
 
 @pytest.mark.slow
-def test_a_pypose_parameter_is_refused_by_name():
-    pypose = pytest.importorskip("pypose")
-    for options in ({}, {"manifold": "quat_xyzw"}, {"manifold": "euclidean"}):
-        with pytest.raises(TypeError, match=r"parameter 0 'pose'.*pypose LieTensor"):
-            tlm.LieMomentum([("pose", pypose.Parameter(pypose.randn_SO3(2)))], 0.1, **options)
-
-
-@pytest.mark.every_group
 @pytest.mark.parametrize("case", literal.KERNEL_CASES, ids=str)
 @pytest.mark.parametrize("kind", ["nag", "adam"])
 @pytest.mark.parametrize("retraction", RETRACTIONS)

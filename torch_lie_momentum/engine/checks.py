@@ -33,11 +33,6 @@ _FLATTENED = (
 
 
 def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
-    if any(kind.__name__ == "LieTensor" for kind in type(param).__mro__):
-        raise TypeError(
-            "it is a pypose LieTensor, whose .grad is not the gradient of its numbers. Optimize "
-            'torch.nn.Parameter(x.matrix().detach()) with manifold="so3" or "se3" instead'
-        )
     manifold = lookup.declaration(param, options["manifold"])
     # A flat parameter may hide anything; a flattened view still has its declaration, if any.
     hidden = placement.is_fsdp1_buffer(param)
@@ -83,6 +78,17 @@ def check_gradient(param: Any) -> None:
         )
     if grad.layout is torch.strided and gate.overruns(grad):
         raise ValueError("its gradient has lost its storage. Call zero_grad() and backward()")
+
+
+def check_twists(param: Any, group: Group) -> None:
+    """It waits for the device, so later steps only skip such an element."""
+    if group.has_twist_gradients and param.grad is not None:
+        padding = param.grad.to_dense()[..., -1]
+        if (padding.isfinite() & (padding != 0)).any():
+            raise ValueError(
+                "its gradient is not the twist that pypose's ops give, so the loss reads its "
+                "quaternion directly, as euler() and tensor() do. Use Act(), matrix() or Log()"
+            )
 
 
 def check_can_gather(param: Any) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..common import torch_internals
 from ..groups.base import Group
+from ..groups.pypose import is_lie_tensor
 from . import agreement
 
 
@@ -41,7 +42,8 @@ def is_fsdp1_buffer(tensor: Tensor) -> bool:
 def shard(tensor: Any, like: Any = None) -> Tensor:
     """This rank's numbers, laid out over the ranks as `like` is."""
     if not is_distributed(tensor):
-        return tensor
+        # pypose gives + and * other meanings.
+        return tensor.as_subclass(Tensor).detach() if is_lie_tensor(tensor) else tensor
     if like is not None and tensor.placements != like.placements:
         agreement.before("redistribute")
         tensor = tensor.redistribute(like.device_mesh, like.placements)

@@ -98,6 +98,7 @@ class Plan:
                     checks.check_can_gather(param)
                 if not slot.checked and not _is_dummy_step(place, slot, state):
                     checks.check_values(param, slot.group)
+                    checks.check_twists(param, slot.group)
                     slot.checked = True
                     fresh.append(place)
             if slot.checked:

@@ -93,7 +93,8 @@ def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> St
     if dtype == param.dtype:
         state.pop("master", None)
     elif "master" not in state:
-        state["master"] = param.detach().to(dtype)
+        state["master"] = placement.zeros(param, 0, (), dtype)
+        state["master"].copy_(param.detach())
     dtypes = {key: buffer.dtype for key, buffer in buffers.items()}
     dtypes |= {"master": dtype} | dict.fromkeys(COUNTERS, torch.int64)
     keys = [key for key in dtypes if key in state]

@@ -62,7 +62,13 @@ def _parameter(
     def draw(shape: tuple[int, ...]) -> Tensor:
         return torch.from_numpy(generator.standard_normal((count, *shape)))
 
-    points, grad = draw(group.shape), draw(group.shape)
+    def draw_gradient() -> Tensor:
+        grad = draw(group.shape)
+        if group.has_twist_gradients:
+            grad[..., -1] = 0
+        return grad
+
+    points, grad = draw(group.shape), draw_gradient()
     if isinstance(group, Constrained):
         points = group.project(points) + 1e-3 * draw(group.shape)
     grad[0], grad[1] = torch.nan, 30 * grad[1]
@@ -72,7 +78,7 @@ def _parameter(
     param.grad = torch.empty_like(param).copy_(grad)
     state = fitted(None, param, group, like.rule.tails(group))
     for key in like.rule.vectors:
-        state[key].copy_(group.gradient(points, draw(group.shape), False, 0.1))
+        state[key].copy_(group.gradient(points, draw_gradient(), False, 0.1))
     for key in like.rule.numbers:
         state[key].copy_(draw(()).square())
     if variant.half:

@@ -63,6 +63,8 @@ class Group(ABC):
     #: Whether its parameters are complex. Its points and vectors then end in a dimension of two,
     #: for the real and the imaginary part, so that optimizers need know only real numbers.
     paired: ClassVar[bool] = False
+    #: Whether a parameter's gradient is by a twist, as in pypose, and not by its numbers.
+    has_twist_gradients: ClassVar[bool] = False
     #: Names that checkpoints of earlier releases may hold for it.
     former_names: ClassVar[tuple[str, ...]] = ()
 

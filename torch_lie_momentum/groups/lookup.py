@@ -8,7 +8,7 @@ from functools import partial
 import geoopt
 from torch import Tensor
 
-from . import stiefel
+from . import pypose, stiefel
 from .base import Constrained, Group
 from .euclidean import Numbers
 from .foreign import Foreign
@@ -28,6 +28,8 @@ _STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanSt
 
 def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
     """The parameter's own manifold, or else the name that its param group gives."""
+    if pypose.is_lie_tensor(param):
+        return pypose.group_of(param).name
     own = getattr(param, "manifold", None)
     if isinstance(own, str) and own != name:
         raise TypeError(f"its attribute manifold is {own!r}. A name belongs in its param group")
@@ -50,6 +52,8 @@ def group_of(param: Tensor, name: str | None) -> Group:
         if param.is_complex():
             message += '. Complex matrices can be declared "unitary" or "stiefel"'
         raise TypeError(message)
+    if pypose.is_lie_tensor(param):
+        return pypose.group_of(param)
     if isinstance(manifold, str):
         return named(manifold, shape)
     if isinstance(manifold, LieManifold):

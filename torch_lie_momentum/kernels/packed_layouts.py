@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..common.fields import PACKED_POSES, Fields
@@ -107,6 +108,29 @@ class PackedPose(Layout):
         return [*step[:3], *(shift * translation_scale for shift in step[3:6]), *step[6:]]
 
 
+class PyposeRotation(Quaternion):
+    """Its gradient is a torque in the world's frame, and then a zero."""
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        (*torque, padding), (w, axial) = grad, self._split(point)
+        if self.left:
+            twice = [each * 2 for each in cross(torque, axial)]
+            terms = zip(torque, twice, cross(twice, axial), strict=True)
+            torque = [t + w * a + b for t, a, b in terms]
+        is_twist = abs(padding) < float(padding.finfo.tiny)
+        half = is_twist.choose(padding.like(0.5), math.nan)
+        return [each * half for each in torque]
+
+
+class PyposePose(PackedPose):
+    """Its gradient is a force, a torque about the world's origin, and then a zero."""
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        force, torque, padding = grad[:3], grad[3:6], grad[6:]
+        in_place = [a - b for a, b in zip(torque, cross(point[:3], force), strict=True)]
+        return super().gradient(point, force + in_place + padding)
+
+
 def packed_layouts(retraction: str, left: bool) -> dict[str, Layout]:
     """By the names that the groups give as their `kernel`."""
     rotations: dict[str, Layout] = {
@@ -114,7 +138,10 @@ def packed_layouts(retraction: str, left: bool) -> dict[str, Layout]:
         "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
         "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
     }
-    return rotations | {
+    poses: dict[str, Layout] = {
         name: PackedPose(retraction, left, rotations[fields.rotation], fields)
         for name, fields in PACKED_POSES.items()
     }
+    so3 = PyposeRotation(retraction, left, scalar_at=3)
+    se3 = PyposePose(retraction, left, so3, PACKED_POSES["xyz+quat_xyzw"])
+    return rotations | poses | {"pypose_so3": so3, "pypose_se3": se3}

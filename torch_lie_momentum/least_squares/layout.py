@@ -43,6 +43,11 @@ def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor
             f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
             "making it an input"
         )
+    if inputs and group.has_twist_gradients:
+        raise ValueError(
+            "Residuals has no Jacobians on pypose's parameters. Hold it as "
+            f'torch.nn.Parameter(x.tensor()) with manifold="{group.name}"'
+        )
     if not batch and any(each.indices is not None for each in inputs):
         raise ValueError("it is a single element, with no rows to index. Pass it on its own")
     if any(mask.dim() > len(batch) for mask in masks):

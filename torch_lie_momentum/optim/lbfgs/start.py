@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...engine.checks import check_twists
 from ...engine.placement import points_of
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
@@ -54,6 +55,8 @@ def objective_at(
         gradient = factor.group.gradient(values, gradient_of(factor, values), False, 1.0)
         if not gradient.isfinite().all():
             terms.check_residuals(residuals)
+            with factor.place:
+                check_twists(factor.param, factor.group)
             raise ValueError(f"{factor.place}: its gradient at the start is not finite")
     if not math.isfinite(loss):
         raise ValueError(f"the loss at the start is {loss}. It must be finite")
