@@ -192,3 +192,8 @@ def set_last_lr(schedule: LRScheduler, lrs: list[float | Tensor]) -> None:
 def is_fsdp1_view(param: Tensor) -> bool:
     """Without this mark, such a view is still refused, for its flat shape."""
     return getattr(param, "_fsdp_flattened", False)
+
+
+def orthogonal_map(parametrization: torch.nn.Module) -> str | None:
+    """Its name, if it is that of ``parametrizations.orthogonal``, whose class is private."""
+    return getattr(getattr(parametrization, "orthogonal_map", None), "name", None)

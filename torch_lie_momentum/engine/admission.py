@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..groups.base import Group
-from . import checks
+from . import checks, parametrizations
 from .state import State, Tails, fitted
 
 Options = dict[str, Any]  # a param group
@@ -53,4 +53,6 @@ def admit(place: Place, state: State | None, tails_of: Callable[[Group], Tails])
     checks.check_storage(param)
     group = checks.checked_group(param, place.options)
     checks.check_device(param, group)
+    if not state:
+        parametrizations.check(param, group)
     return Admitted(group, fitted(state, param, group, tails_of(group)))

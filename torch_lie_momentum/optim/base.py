@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..common.warning import warn
-from ..engine import checks
+from ..engine import checks, parametrizations
 from ..engine.admission import Place
 from ..engine.lost_manifolds import Watch
 from ..engine.state import State, Tails, keyed, unkeyed
@@ -85,8 +85,14 @@ class LieOptimizer(Optimizer, ABC):
         own.update(state)
         return own
 
-    def _warn_undeclared(self, fresh: list[Place]) -> None:
-        if message := self._watch.warning(fresh, self.param_groups):
+    def _warn_of_first_steps(self, fresh: list[Place]) -> None:
+        """About parameters that will not be stepped as their user appears to expect."""
+        open_to_doubt = [p for p in fresh if p.options["manifold"] != "euclidean"]
+        maps = parametrizations.orthogonal_maps([place.param for place in open_to_doubt])
+        for place in (each for each in fresh if id(each.param) in maps):
+            self._warn_once("parametrized", f"{place}, {parametrizations.ADVICE}.")
+        others = [place for place in fresh if id(place.param) not in maps]
+        if message := self._watch.warning(others, self.param_groups):
             self._warn_once("undeclared", message)
 
     def state_dict(self) -> dict[str, Any]:

@@ -98,7 +98,7 @@ class FirstOrder(LieOptimizer):
             self._validate(index, options)
             gathered.append(plan.gather(options, self._rules(options), self.state, traced))
         if fresh := [place for each in gathered for place in each.fresh]:
-            self._warn_undeclared(fresh)
+            self._warn_of_first_steps(fresh)
         agreement.before("step")
         for options, each in zip(self.param_groups, gathered, strict=True):
             batches = self._take_over(options, each) if each.new_states else each.batches

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
-from ..engine import checks, placement, split
+from ..engine import checks, parametrizations, placement, split
 from ..engine.admission import Place
 from ..groups.base import Constrained
 from .options import MANIFOLD
@@ -55,6 +55,7 @@ def _projected_share(param: Tensor, options: dict[str, Any]) -> Tensor | None:
         return None
     checks.check_storage(param)
     checks.check_device(param, group)
+    parametrizations.check(param, group)
     assert isinstance(group, Constrained)
     if not is_split:
         return _projected(param, group)

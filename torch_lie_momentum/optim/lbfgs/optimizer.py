@@ -243,7 +243,7 @@ class LieLBFGS(Solver):
             if objective is None:
                 return None
             space = objective.space
-            self._warn_undeclared([f.place for f in space.factors if not f.state["step"]])
+            self._warn_of_first_steps([f.place for f in space.factors if not f.state["step"]])
             preconditioner = start.preconditioner_for(
                 objective, calls, self.preconditioner, residuals, self._cache
             )

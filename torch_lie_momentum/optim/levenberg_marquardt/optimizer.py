@@ -166,7 +166,9 @@ class LieLeastSquares(Solver):
         if is_idle:
             warn(_NOTHING_MOVES)
         if run:
-            self._warn_undeclared([mover.place for mover in run.movers if not mover.state["step"]])
+            self._warn_of_first_steps(
+                [mover.place for mover in run.movers if not mover.state["step"]]
+            )
             if run.warning:
                 warn(run.warning)
 

@@ -1,0 +1,64 @@
+"""Notices the parameters of torch's ``parametrizations.orthogonal``.
+
+Such a parameter is not the weight, but numbers that the weight is computed from. They start as −I,
+so they look orthogonal themselves. But keeping them so can make the weight zero.
+"""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Sequence
+
+from torch import Tensor
+from torch.nn.utils.parametrize import ParametrizationList
+
+from ..common import torch_internals
+from ..groups.base import TOLERANCE, Constrained, Group
+from . import placement
+
+_LOOKED_AT = 32  # entries of the diagonal
+ADVICE = (
+    "is under torch's parametrizations.orthogonal, so it is not the weight itself. To step the "
+    "weight on its group, call torch.nn.utils.parametrize.remove_parametrizations(module, "
+    '"weight") first, and declare it with manifold="stiefel". To keep the parametrization, declare '
+    'it with manifold="euclidean"'
+)
+
+
+def orthogonal_maps(params: Sequence[Tensor]) -> dict[int, str]:
+    """For each of them that is under it, by its id, the name of the map, such as "cayley".
+
+    A parameter does not know its module, so this searches all objects. That takes a while, and is
+    only done for values that look the part.
+    """
+    suspects = {id(param) for param in params if _may_be_parametrized(param)}
+    objects = gc.get_objects() if suspects else []
+    found = {}
+    for chain in (each for each in objects if type(each) is ParametrizationList):
+        original = getattr(chain, "original", None)
+        if id(original) in suspects and (name := torch_internals.orthogonal_map(chain[0])):
+            found[id(original)] = name
+    return found
+
+
+def check(param: Tensor, group: Group) -> None:
+    """Refuses a declaration that would spoil the weight.
+
+    The other maps give an orthogonal weight for any numbers, so they get only a warning.
+    """
+    if not isinstance(group, Constrained) or group.element_dims < 2:
+        return
+    if name := orthogonal_maps([param]).get(id(param)):
+        is_whole = not placement.is_distributed(param)
+        if name == "householder" or (is_whole and group.fault(placement.real(param.detach()))):
+            raise ValueError(f"it {ADVICE}")
+
+
+def _may_be_parametrized(param: Tensor) -> bool:
+    """Its diagonal gets no gradient. It starts as −1, or with no base as the signs of a QR."""
+    values = placement.shard(param).detach()
+    if values.dim() < 2 or not (values.numel() and placement.has_values(values)):
+        return False
+    diagonal = values[(0,) * (values.dim() - 2)].diagonal()[:_LOOKED_AT].tolist()
+    has_signs = all(abs(abs(entry) - 1) <= TOLERANCE for entry in diagonal)
+    return has_signs and any(entry.real < 0 for entry in diagonal)
