@@ -259,6 +259,7 @@ def test_stabilize_sets_when_drift_is_removed(fused):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.filterwarnings("ignore:weight_decay acts only on ordinary weights")
 def test_a_step_is_in_place_and_autograd_notices(case, kind, fused):
     p = case.parameter(case.points(4))
     opt = OPTIMIZERS[kind]([p], weight_decay=0.1, maximize=True, fused=fused and None)

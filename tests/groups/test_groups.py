@@ -56,6 +56,7 @@ def test_large_float32_matrices_are_projected_onto_rotations():
 
 @pytest.mark.parametrize("rows", [3, 4])
 @pytest.mark.parametrize("side", SIDES)
+@pytest.mark.filterwarnings("ignore:weight_decay acts only on ordinary weights")
 def test_a_pose_is_a_rotation_and_a_scaled_translation(rows, side, fused):
     pose = geoopt.ManifoldParameter(tlm.SE3().random(5, rows, 4, dtype=F64))
     r, t = CASE["so3"].parameter(pose[:, :3, :3]), torch.nn.Parameter(pose[:, :3, 3].clone())

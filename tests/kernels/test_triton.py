@@ -79,6 +79,7 @@ def run(kind, case, fused, dtype=F32, counts=(300, 1, 129), steps=5, **options):
 )
 @pytest.mark.parametrize("side", ["right", exhaustive("left")])
 @pytest.mark.parametrize("dtype", [F32, *map(exhaustive, DTYPES[1:])], ids=str)
+@pytest.mark.filterwarnings("ignore:weight_decay acts only on ordinary weights")
 def test_adaptive_momentum_over_several_blocks_is_the_tensor_paths(case, side, dtype):
     options = {"weight_decay": 0.1, "maximize": True, "trivialization": side, "lr": 0.01}
     found, expected = (

@@ -130,8 +130,18 @@ def test_nesterov_on_ordinary_weights_is_the_literal_algorithm(fused):
 def test_weight_decay_leaves_rotations_alone_and_maximize_ascends(fused):
     r, grads = rotations(3), torch.randn(4, 3, 3, 3, dtype=F64)
     twin = geoopt.ManifoldParameter(r.detach().clone(), manifold=tlm.SO3())
-    feed(tlm.LieMomentum([r], 0.1, weight_decay=0.5, maximize=True, fused=fused), r, grads)
+    with pytest.warns(UserWarning, match="nothing decays") as caught:
+        feed(tlm.LieMomentum([r], 0.1, weight_decay=0.5, maximize=True, fused=fused), r, grads)
+    assert len(caught) == 1
     close(r, feed(tlm.LieMomentum([twin], 0.1, fused=fused), twin, -grads))
+
+
+def test_weight_decay_does_not_warn_if_any_parameter_can_decay(recwarn):
+    r, bias = rotations(3), torch.nn.Parameter(torch.ones(2))
+    opt = tlm.LieAdam([r], weight_decay=0.5)
+    opt.add_param_group({"params": [bias]})
+    feed(opt, r, torch.ones(2, 3, 3, 3))
+    assert not recwarn
 
 
 def test_an_element_at_rest_starts_with_a_plain_gradient_step(fused):

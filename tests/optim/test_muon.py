@@ -44,6 +44,7 @@ def test_every_plane_turns_by_about_lr(size):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.name not in ORTHOGONAL], ids=str)
+@pytest.mark.filterwarnings("ignore:weight_decay acts only on ordinary weights")
 def test_every_other_parameter_takes_exactly_adams_step(case, fused):
     start, grads = case.points(3, dtype=F32), torch.randn(5, 3, *case.shape)
     p, twin = case.parameter(start), case.parameter(start)

@@ -21,8 +21,14 @@ from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..engine.state import Tails
 from ..groups.base import Group
+from ..groups.lookup import declaration
 from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
+
+_NOTHING_DECAYS = (
+    "weight_decay acts only on ordinary weights, and none of this optimizer's has it, so nothing "
+    "decays. To pull rotations or poses towards the identity, add that penalty to the loss."
+)
 
 
 class _Validated(NamedTuple):
@@ -99,11 +105,18 @@ class FirstOrder(LieOptimizer):
             gathered.append(plan.gather(options, self._rules(options), self.state, traced))
         if fresh := [place for each in gathered for place in each.fresh]:
             self._warn_of_first_steps(fresh)
+            self._warn_of_idle_decay()
         agreement.before("step")
         for options, each in zip(self.param_groups, gathered, strict=True):
             batches = self._take_over(options, each) if each.new_states else each.batches
             if batches:
                 yield from zip(batches, self._scalars(options, batches), strict=True)
+
+    def _warn_of_idle_decay(self) -> None:
+        decaying = [options for options in self.param_groups if options["weight_decay"]]
+        manifolds = (declaration(p, each["manifold"]) for each in decaying for p in each["params"])
+        if decaying and not any(manifold in (None, "euclidean") for manifold in manifolds):
+            self._warn_once("weight_decay", _NOTHING_DECAYS)
 
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         """Only the options that may have changed since the last step."""
