@@ -11,11 +11,20 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import closure_of, descend, identical, orthogonality
 
 ADVICE = r"parametrizations\.orthogonal.*remove_parametrizations"
+
+
+def with_no_base(weight):
+    layer = torch.nn.Linear(*weight.mT.shape, bias=False)
+    layer.weight.data = weight
+    return orthogonal(layer, use_trivialization=False)
+
+
 HOUSEHOLDER = {
     "tall": lambda: orthogonal(torch.nn.Linear(4, 64, bias=False)),
     "wide": lambda: orthogonal(torch.nn.Linear(9, 3, bias=False)),
     "one row": lambda: orthogonal(torch.nn.Linear(9, 1, bias=False)),
-    "no base": lambda: orthogonal(torch.nn.Linear(4, 9, bias=False), use_trivialization=False),
+    "no base": lambda: with_no_base(torch.randn(9, 4)),
+    "no base, no minus": lambda: with_no_base(-torch.ones(9, 1)),
     "square": lambda: orthogonal(torch.nn.Linear(5, 5, bias=False), orthogonal_map="householder"),
 }
 OTHERS = {"matrix_exp": lambda: orthogonal(torch.nn.Linear(5, 5, bias=False))}
@@ -90,7 +99,10 @@ def test_minus_the_identity_is_stepped_under_no_parametrization_or_another():
 
 def test_usual_weights_cost_no_search(monkeypatch):
     monkeypatch.setattr(gc, "get_objects", lambda: pytest.fail("it has searched"))
-    rotation, others = torch.eye(3), [torch.zeros(5, 3), torch.randn(4, 4), torch.randn(1, 9)]
+    rotation, others = (
+        torch.tensor([1.0, -1, -1]).diag(),
+        [torch.eye(5), torch.zeros(5, 3), torch.randn(4, 4), torch.randn(1, 9)],
+    )
     params = [torch.nn.Parameter(values) for values in (rotation, *others)]
     opt = tlm.LieAdam([{"params": params[:1], "manifold": "so3"}, {"params": params[1:]}])
     descend(opt, lambda: sum(p.sum() for p in params), 1)

@@ -25,6 +25,11 @@ ADVICE = (
 )
 
 
+def is_at_risk(group: Group) -> bool:
+    """Whether a layer's weight would be declared so."""
+    return group.flat or group.has_planes or group.reflects
+
+
 def orthogonal_maps(params: Sequence[Tensor]) -> dict[int, str]:
     """For each of them that is under it, by its id, the name of the map, such as "cayley".
 
@@ -46,7 +51,7 @@ def check(param: Tensor, group: Group) -> None:
 
     The other maps give an orthogonal weight for any numbers, so they get only a warning.
     """
-    if not isinstance(group, Constrained) or group.element_dims < 2:
+    if not (isinstance(group, Constrained) and is_at_risk(group)):
         return
     if name := orthogonal_maps([param]).get(id(param)):
         is_whole = not placement.is_distributed(param)
@@ -59,6 +64,10 @@ def _may_be_parametrized(param: Tensor) -> bool:
     values = placement.shard(param).detach()
     if values.dim() < 2 or not (values.numel() and placement.has_values(values)):
         return False
-    diagonal = values[(0,) * (values.dim() - 2)].diagonal()[:_LOOKED_AT].tolist()
-    has_signs = all(abs(abs(entry) - 1) <= TOLERANCE for entry in diagonal)
-    return has_signs and any(entry.real < 0 for entry in diagonal)
+    first = values[(0,) * (values.dim() - 2)]
+    diagonal = first.diagonal()[:_LOOKED_AT].tolist()
+    if not all(abs(abs(entry) - 1) <= TOLERANCE for entry in diagonal):
+        return False
+    # A start near the identity has neither a negative sign nor a line that is too long.
+    line = first[0] if param.shape[-2] < param.shape[-1] else first[:, 0]
+    return any(entry.real < 0 for entry in diagonal) or bool(line.norm() > 1 + TOLERANCE)

@@ -14,6 +14,7 @@ from ..engine.admission import Place
 from ..engine.lost_manifolds import Watch
 from ..engine.state import State, Tails, keyed, unkeyed
 from ..groups.base import Group
+from ..groups.lookup import group_of
 from . import checkpoint
 from .options import Check, ignored, plain, validate
 
@@ -87,8 +88,13 @@ class LieOptimizer(Optimizer, ABC):
 
     def _warn_of_first_steps(self, fresh: list[Place]) -> None:
         """About parameters that will not be stepped as their user appears to expect."""
-        open_to_doubt = [p for p in fresh if p.options["manifold"] != "euclidean"]
-        maps = parametrizations.orthogonal_maps([place.param for place in open_to_doubt])
+        at_risk = [
+            place.param
+            for place in fresh
+            if (manifold := place.options["manifold"]) != "euclidean"
+            and parametrizations.is_at_risk(group_of(place.param, manifold))
+        ]
+        maps = parametrizations.orthogonal_maps(at_risk)
         for place in (each for each in fresh if id(each.param) in maps):
             self._warn_once("parametrized", f"{place}, {parametrizations.ADVICE}.")
         others = [place for place in fresh if id(place.param) not in maps]
