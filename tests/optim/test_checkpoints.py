@@ -294,3 +294,27 @@ def test_the_live_state_and_param_groups_load_with_weights_only(kind):
         loaded = through_a_file(value)
         identical(loaded, value)
         assert {*map(type, loaded)} == {str}
+
+
+@pytest.mark.parametrize("kind", ["nag", "adam", "muon", "lbfgs", "least_squares"])
+@pytest.mark.slow
+def test_format_1_of_rotation_vectors_and_packed_poses_still_opens(kind):
+    """Never regenerate this file either."""
+    saved = torch.load(ROOT / "tests/data/format_1_rows.pt", weights_only=False)[kind]
+    params, opt = saved["params"], saved["pickled"]
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+    opt.state.clear()
+    opt.load_state_dict(saved["optimizer"])
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+
+    def loss():
+        return sum(p.sin().square().sum() for p in params.values()) / 2
+
+    before = loss()
+    if kind == "least_squares":  # whose steps may improve
+        opt.step()
+        assert loss() < before
+        return
+    opt.step(closure_of(opt, loss))
+    for name, p in params.items():
+        close(p, saved["after"][name], 1e-8)
