@@ -25,6 +25,7 @@ FLAGS = {
     "bundle_adjustment": [],
     "learned_matching": [],
     "neural_field": [],
+    "joint_angles": [],
     "orthogonal_rnn": [],
     "orthogonal_cnn": [],
     "rotated_quantization": [],

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import bundle_adjustment
+import joint_angles
 import learned_matching
 import neural_field
 import orthogonal_cnn
@@ -26,6 +27,7 @@ from tests.support.helpers import ROOT, change, python, scalars, torchrun
         bundle_adjustment,
         learned_matching,
         neural_field,
+        joint_angles,
         orthogonal_rnn,
         orthogonal_cnn,
         rotated_quantization,
@@ -94,3 +96,11 @@ def test_importing_the_package_is_silent_and_light():
     check += "print({'numba', 'tensorboard', 'triton'} & set(sys.modules))"
     done = python("-W", "always", "-c", check)
     assert (done.stdout.strip(), done.stderr) == ("set()", "")
+
+
+def test_joint_angles_fits_the_chain_under_both_optimizers(run, tmp_path):
+    printed = run(joint_angles, "--steps", 200)
+    for name in joint_angles.OPTIMIZERS:
+        before, after = change(rf"\b{name}, mean distance", printed)
+        assert after < before / 10
+        assert len(scalars(tmp_path / name)["loss"]) == 200
