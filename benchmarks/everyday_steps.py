@@ -151,23 +151,35 @@ def embedding() -> Contest:
     )
 
 
+def packed_poses(count: int) -> Contest:
+    table = [0.1 * torch.randn(count, 6)]
+    mine = tlm.LieAdam(with_gradients(table), manifold="xyz+rotvec")
+    return Contest(
+        f'`LieAdam`, {count:,} rows of `"xyz+rotvec"`',
+        mine.step,
+        {name: make(with_gradients(table)).step for name, make in ADAMS.items()},
+    )
+
+
 def contests() -> Iterator[Contest]:
     yield from ordinary_weights()
     yield convolutions()
     yield slam(1000, grouped=False)
     yield slam(200, grouped=True)
     yield tracking()
+    yield from map(packed_poses, (300, 200_000))
     yield embedding()
     yield from on_geoopts_manifolds()
 
 
 def row(contest: Contest, turns: int) -> list[str]:
     times = measure.seconds({"ours": contest.ours} | contest.peers, turns)
-    mine, peer = times["ours"], measure.fastest_peer(times)
-    return [contest.label, f"{mine * 1e3:.2g} ms", f"{measure.ratio(times[peer], mine)} {peer}"]
+    mine, peers = times["ours"], sorted(contest.peers, key=times.__getitem__)
+    ratios = ", ".join(f"{measure.ratio(times[peer], mine)} {peer}" for peer in peers)
+    return [contest.label, f"{mine * 1e3:.2g} ms", ratios]
 
 
 def everyday(setting: Setting) -> str:
     """Everyday steps"""
     rows = [row(contest, 2 * setting.turns) for contest in contests()]
-    return measure.table(["", "ours", "fastest peer"], rows)
+    return measure.table(["", "ours", "peers, the fastest first"], rows)

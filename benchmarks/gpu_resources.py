@@ -28,6 +28,7 @@ LAYOUTS = {
     "rotation2": "SO(2)",
     "rotation3": "SO(3)",
     "quat_wxyz": "a quaternion",
+    "xyz+rotvec": "a translation and a rotation vector",
     "se2_3": "SE2, 3×3",
     "se3_4": "SE3, 4×4",
     "sim3_4": "Sim3, 4×4",
