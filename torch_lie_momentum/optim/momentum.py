@@ -97,9 +97,10 @@ class LieMomentum(FirstOrder):
             angles in the ratio 1 : 4 : ½.
         trivialization: "right" remembers the momentum in the world frame, and "left" in the frame
             of the body that turns.
-        manifold: the group that the parameters stay in: "so3", "so", "quat_xyzw", "quat_wxyz",
-            "se3", "se2", "sim3", "stiefel", "stiefel_conv", "unitary", or "euclidean" for ordinary
-            weights, as with None. A ``geoopt.ManifoldParameter`` keeps its own.
+        manifold: the group that the parameters stay in: "so3", "so", "se3", "se2", "sim3",
+            "stiefel", "stiefel_conv", "unitary", or "euclidean" for ordinary weights, as with None.
+            Or the fields of their last dimension, such as "rotvec", "quat_wxyz", "xyz+rotvec" or
+            "23*rotvec". A ``geoopt.ManifoldParameter``, or a ``pypose.Parameter``, keeps its own.
         weight_decay: an L2 penalty, on ordinary weights only.
         maximize: go uphill instead.
         translation_scale: multiplies `lr` for the translation of a pose.

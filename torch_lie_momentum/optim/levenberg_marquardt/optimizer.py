@@ -227,10 +227,10 @@ class LieLeastSquares(Solver):
         """How certain each row is where it stands: its block of (JᵀJ)⁻¹, under the robust weights.
 
         That holds for residuals of unit variance. For a pose it is the covariance of
-        ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation or a quaternion that
-        of ``so3.log(R.mT @ truth)``. For ordinary weights it is that of their numbers, flattened.
-        It is zero for what is fixed, and NaN, with a warning, for what the residuals do not
-        determine.
+        ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation that of
+        ``so3.log(R.mT @ truth)``, however they are stored. For ordinary weights it is that of their
+        numbers, flattened. It is zero for what is fixed, and NaN, with a warning, for what the
+        residuals do not determine.
 
         Args:
             param: one of its parameters, which is an input of the residuals.
