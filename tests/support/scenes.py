@@ -6,7 +6,7 @@ import torch
 
 import torch_lie_momentum as tlm
 from tests.support.helpers import F64
-from torch_lie_momentum import se3
+from torch_lie_momentum import se3, so3
 
 
 @dataclass
@@ -67,3 +67,12 @@ def of_one(function, param, **options):
     """An optimizer for a function of one whole parameter, whose result may have any shape."""
     residuals = tlm.Residuals(lambda x: function(x).reshape(1, -1), param)
     return tlm.LieLeastSquares([param], residuals, **options)
+
+
+def arm_tip(angles):
+    """Of an arm with seven joints, which roll and pitch in turn."""
+    frame, tip, axes = torch.eye(3, dtype=angles.dtype), 0, torch.eye(3, dtype=angles.dtype)
+    for joint, length in enumerate([0.34, 0, 0.4, 0, 0.4, 0, 0.12]):
+        frame = frame @ so3.exp(angles[:, joint, None] * axes[2 - joint % 2])
+        tip = tip + length * frame[..., 2]
+    return tip

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, where
 
 from . import model as models
-from . import products, trust_region
+from . import trust_region
 from .jacobians import Linearized, linearize, underdetermines
 from .model import Model
 from .normal_equations import NormalEquations
@@ -21,8 +21,6 @@ from .trust_region import Proposal, Search, Verdict
 # A step of fewer roundings than this is not taken. It would only shake a tight prior's residual,
 # whose noise would then hide every other gain.
 _LEAST_STEP = 2
-_WILD = 10  # times the size of what a step changes, or of one
-_LONG_TURN, _NEARLY_ALL = 0.5, 0.9
 
 
 class Progress(NamedTuple):
@@ -65,7 +63,7 @@ class Iterations:
 
     def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
         """With nothing remembered. A problem that is not finite does not go on."""
-        model = models.model_of(self._layout, self._problems, linearized)
+        model = models.model_of(self._space, self._problems, point, linearized)
         problems = torch.arange(self._problems.count, device=self._layout.device)
         is_rest = problems == self._problems.rest
         return Progress(
@@ -73,21 +71,24 @@ class Iterations:
             point=point,
             model=model,
             search=trust_region.first_search(self._is_careful, self._eps),
-            scale=self._space.evened(model.diagonal),
+            scale=model.diagonal,
             last_step=self._layout.zeros(),
-            goes_on=self._is_finite(point, model) & ~is_rest,
+            goes_on=self._is_finite(model) & ~is_rest,
             has_converged=is_rest,
         )
 
-    def _is_finite(self, point: Point, model: Model) -> Tensor:
-        sizes = where(self._layout.free, self._space.magnitudes(point), 0)
+    def _scales(self, model: Model) -> Tensor:
+        return models.damping_scales(self._space, self._problems, model, model.losses)
+
+    def _is_finite(self, model: Model) -> Tensor:
+        sizes = where(self._layout.free, model.magnitudes, 0)
         totals = self._problems.total(sizes + model.gradient + model.diagonal)
         return (model.losses + totals).isfinite()
 
     def _model_at(self, point: Point) -> Model:
         variables = self._space.variables_at(point)
         linearized = linearize(self._layout, self._terms, variables, check=False)
-        return models.model_of(self._layout, self._problems, linearized)
+        return models.model_of(self._space, self._problems, point, linearized)
 
     def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
         """Also tells whether any problem goes on. It reads back from the device once."""
@@ -98,12 +99,8 @@ class Iterations:
         goes_on = now.goes_on & ~ends
         verdict = verdict._replace(moves=verdict.moves & goes_on)
         step = where(spread(verdict.moves), step, 0)
-        turns_far = self._turns_far_for_little(step, now.scale)
-        flags = torch.stack([verdict.moves, turns_far, goes_on]).any(1)
-        any_moves, any_turns_far, any_goes_on = flags.tolist()
+        any_moves, any_goes_on = torch.stack([verdict.moves, goes_on]).any(1).tolist()
 
-        if any_turns_far:
-            step = self._without_idle_turns(now.model, step, proposal, turns_far)
         if any_moves:
             new = self._tried(now, step, proposal, verdict)
         else:
@@ -114,7 +111,7 @@ class Iterations:
         search = trust_region.after_a_probe(now.search).chosen(probes, new.search)
         # An old scale may be far too large, and damp even where the damping is at its least.
         is_stale = spread(goes_on & (search.damping <= trust_region.LEAST_DAMPING))
-        diagonal = self._space.evened(new.model.diagonal)
+        diagonal = new.model.diagonal
         return new._replace(
             iterations=now.iterations + 1,
             search=search.chosen(goes_on, now.search),
@@ -125,13 +122,15 @@ class Iterations:
 
     def _proposed(self, now: Progress, tolerance: float) -> tuple[Tensor, Proposal]:
         model, problems, total = now.model, self._problems, self._problems.total
-        scale = where(now.scale > 0, now.scale, 1)
+        diagonal = self._scales(model)
+        scale = torch.maximum(now.scale, diagonal)
+        scale = where(scale > 0, scale, 1)
         damping = problems.spread(now.search.damping) * scale
         self._solver.assemble(model.jacobians)
         failed = self._solver.factor(damping)
         whole_step = self._solver.solve(-model.gradient)
         self._solver.release()
-        resolution = self._space.magnitudes(now.point) * self._space.eps
+        resolution = model.magnitudes * self._space.eps
         is_taken = self._layout.free & (whole_step.abs() > _LEAST_STEP * resolution)
         step = where(is_taken, whole_step, 0)
 
@@ -139,7 +138,6 @@ class Iterations:
         remaining = (model.losses - whole_promise).clamp_min(0)
         shakes = model.diagonal * resolution.square()
         noise = self._noise(total(where(is_taken, shakes, 0)), remaining)
-        diagonal = self._space.evened(model.diagonal)
         overdamping = problems.largest(where(diagonal > 0, damping / diagonal, 0))
         slope = -total(step * model.gradient)
         damped = total(damping * step.square())
@@ -160,25 +158,6 @@ class Iterations:
         by_chance = (2 * remaining * shake / self._numbers).sqrt()
         return shake / 2 + by_chance + self._loss_eps * remaining
 
-    def _turns_far_for_little(self, step: Tensor, scale: Tensor) -> Tensor:
-        """A quick test for `_without_idle_turns`, by the diagonal alone."""
-        turns, total = step - self._space.shifts(step), self._problems.total
-        is_minor = total(scale * turns.square()) < 0.01 * total(scale * step.square())
-        return is_minor & (self._problems.largest(turns.abs()) > _LONG_TURN)
-
-    def _without_idle_turns(
-        self, model: Model, step: Tensor, proposal: Proposal, turns_far: Tensor
-    ) -> Tensor:
-        """On the way to a far target, damping trades a little of the shift for many turns.
-
-        Along a screw those would ruin the shift, which alone keeps nearly all of the promise.
-        """
-        problems, shifts = self._problems, self._space.shifts(step)
-        curved = products.normal_times(self._layout, model.jacobians, shifts)
-        promise = -problems.total(shifts * (model.gradient + curved / 2))
-        is_enough = turns_far & (promise > _NEARLY_ALL * proposal.promise)
-        return where(problems.spread(is_enough), shifts, step)
-
     def _tried(self, now: Progress, step: Tensor, proposal: Proposal, verdict: Verdict) -> Progress:
         problems = self._problems
         point = self._space.moved(now.point, step)
@@ -186,16 +165,19 @@ class Iterations:
         # Row by row, so that a large loss which stays as it is hides no fall.
         falls = now.model.row_losses - model.row_losses
         fall = problems.total(falls, problems.of_row)
-        fall = where(self._is_finite(point, model), fall, math.nan)
+        fall = where(self._is_finite(model), fall, math.nan)
         is_blind = verdict.moves & (problems.total(falls.abs(), problems.of_row) == 0)
+        relative_step = step.abs() / self._space.step_limits(now.model.magnitudes)
+        is_long = problems.largest(relative_step) > 1
+        fall = trust_region.unless_too_long(proposal, fall, is_long)
         accepted = trust_region.accepts(proposal, verdict, fall)
         success = trust_region.after_a_success(now.search, proposal, verdict, fall)
         failure = trust_region.after_a_failure(now.search, proposal, fall, is_blind)
         is_new = problems.spread(accepted)
-        # An unknown that barely acts has a tiny scale. If its step is wild, it alone needs damping.
-        wildness = step.abs() / (_WILD * self._space.magnitudes(now.point).clamp_min(1))
+        scale = torch.maximum(now.scale, self._scales(now.model))
         return now._replace(
-            scale=where(is_new | ~(wildness > 1), now.scale, now.scale * wildness),
+            # The unknowns whose step was too long need more damping than the others.
+            scale=where(is_new | ~(relative_step > 1), now.scale, scale * relative_step),
             point=self._space.chosen(is_new, point, now.point),
             model=models.chosen(accepted, model, now.model, self._layout, problems),
             search=success.chosen(accepted, failure),

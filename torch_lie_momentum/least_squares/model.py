@@ -12,6 +12,10 @@ from . import products
 from .jacobians import Linearized, weights
 from .layout import Layout
 from .problems import Problems
+from .space import Point, Space
+
+# Of its size, about the most that an unknown then moves where others could do its work.
+_SHARE = 0.05
 
 
 class Model(NamedTuple):
@@ -22,9 +26,13 @@ class Model(NamedTuple):
     losses: Tensor  # for each problem
     gradient: Tensor
     diagonal: Tensor  # of JᵀJ
+    magnitudes: Tensor  # for each unknown, of the numbers that it changes
 
 
-def model_of(layout: Layout, problems: Problems, linearized: Sequence[Linearized]) -> Model:
+def model_of(
+    space: Space, problems: Problems, point: Point, linearized: Sequence[Linearized]
+) -> Model:
+    layout = space.layout
     jacobians, residuals, row_losses = [], [], []
     for slots, each in zip(layout.slots, linearized, strict=True):
         if not slots:
@@ -42,7 +50,22 @@ def model_of(layout: Layout, problems: Problems, linearized: Sequence[Linearized
     gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
     by_row = torch.cat(row_losses)
     losses = problems.total(by_row, problems.of_row)
-    return Model(jacobians, by_row, losses, gradient, diagonal)
+    return Model(jacobians, by_row, losses, gradient, diagonal, space.magnitudes(point))
+
+
+def damping_scales(space: Space, problems: Problems, model: Model, losses: Tensor) -> Tensor:
+    """The D of JᵀJ + λD: Marquardt's diagonal, with a floor for unknowns that barely act.
+
+    Those would take wild steps. So each is damped like the strongest of its kind: in its element,
+    or for an ordinary weight in its node. But the strongest may have a tight prior, or other units.
+    So the floor stops where a small share of the unknown's size would account for the `losses`.
+    """
+    diagonal = model.diagonal
+    strongest = torch.where(
+        space.is_weight, space.largest_in_node(diagonal), space.evened(diagonal)
+    )
+    enough = 2 * problems.spread(losses.abs()) / (space.sizes(model.magnitudes) * _SHARE).square()
+    return torch.maximum(diagonal, torch.minimum(strongest, enough))
 
 
 def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Problems) -> Model:
@@ -59,4 +82,5 @@ def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Pro
         losses=torch.where(is_new, new.losses, old.losses),
         gradient=torch.where(by_unknown, new.gradient, old.gradient),
         diagonal=torch.where(by_unknown, new.diagonal, old.diagonal),
+        magnitudes=torch.where(by_unknown, new.magnitudes, old.magnitudes),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -20,8 +21,15 @@ class Space:
         self.layout, self.variables = layout, variables
         #: For each unknown, the rounding of its parameter's dtype.
         self.eps = layout.zeros()
-        for variable, span in zip(variables, layout.spans, strict=True):
+        #: For each unknown, whether it is an ordinary weight.
+        self.is_weight = torch.zeros_like(layout.free)
+        self._longest_steps = layout.zeros()
+        rows = zip(variables, layout.spans, self.split(self._longest_steps), strict=True)
+        for variable, span, longest in rows:
             self.eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
+            self.is_weight[span.unknowns] = variable.group.flat
+            longest.fill_(math.inf if variable.group.custom else math.pi)
+            variable.group.stretch(longest, translation_scale=math.inf)
 
     def variables_at(self, point: Point) -> list[Variable]:
         return [
@@ -43,18 +51,26 @@ class Space:
         pairs = zip(self.variables, point, strict=True)
         return self.joined(variable.group.magnitudes(x) for variable, x in pairs)
 
-    def evened(self, diagonal: Tensor) -> Tensor:
-        """The largest of each element's entries that have the same units, for all of them.
+    def sizes(self, magnitudes: Tensor) -> Tensor:
+        """For each unknown, the length of a step that counts as large."""
+        return torch.where(self.is_weight, magnitudes.clamp_min(1), 1)
 
-        The damping then favours no axis, and a direction that is barely measured gets no wild step.
+    def step_limits(self, magnitudes: Tensor) -> Tensor:
+        """For each unknown, how far the linear model is trusted without proof.
+
+        An ordinary weight may change by its size, and a rotation by half a turn. Nothing tells the
+        units of a translation or of a user's group, so those have no limit.
         """
-        pairs = zip(self.variables, self.split(diagonal), strict=True)
+        return torch.where(self.is_weight, self.sizes(magnitudes), self._longest_steps)
+
+    def evened(self, values: Tensor) -> Tensor:
+        """The largest of each element's entries that have the same units, for all of them."""
+        pairs = zip(self.variables, self.split(values), strict=True)
         return self.joined(_evened(variable.group, vectors) for variable, vectors in pairs)
 
-    def shifts(self, step: Tensor) -> Tensor:
-        """Without the turns and the growth of its poses."""
-        pairs = zip(self.variables, self.split(step), strict=True)
-        return self.joined(_shifts(variable.group, vectors) for variable, vectors in pairs)
+    def largest_in_node(self, values: Tensor) -> Tensor:
+        nodes = [span.of(values) for span in self.layout.spans]
+        return self.joined(each.amax(1, keepdim=True).expand_as(each) for each in nodes)
 
     def moved(self, point: Point, step: Tensor) -> Point:
         """An element whose step is zero stays to the bit."""
@@ -79,12 +95,6 @@ class Space:
 def _any(group: Group, vectors: Tensor) -> Tensor:
     """Which elements have a vector that is not zero, shaped to broadcast against points."""
     return group.on_points(group.sum(vectors != 0) != 0)
-
-
-def _shifts(group: Group, vectors: Tensor) -> Tensor:
-    if not group.blocks:
-        return vectors
-    return vectors - group.stretch(vectors.clone(), translation_scale=0)
 
 
 def _evened(group: Group, vectors: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ _CAREFUL, _HOPELESS = 1e-5, 1e30
 _FASTEST_EASING = 1e-2
 _FIRST_GROWTH, _FASTEST_GROWTH = 2, 16
 _LEAST_GAIN = 1e-2  # of the promise
+_EXACT = 1e-3  # a model whose gain ratio is this near to one
 # The noise is a rough figure. A fall this many times as large is real.
 _MARGIN = 20
 
@@ -92,6 +93,18 @@ def judge(search: Search, step: Proposal) -> Verdict:
     )
 
 
+def unless_too_long(step: Proposal, fall: Tensor, is_long: Tensor) -> Tensor:
+    """A gain from a step beyond the limits is void, unless the model has proved exact.
+
+    Such a step may have landed on a plateau, or many turns of an angle away.
+    """
+    return where(is_long & (fall > 0) & ~_is_exact(step, fall), math.nan, fall)
+
+
+def _is_exact(step: Proposal, fall: Tensor) -> Tensor:
+    return (fall / step.promise - 1).abs() < _EXACT
+
+
 def accepts(step: Proposal, verdict: Verdict, fall: Tensor) -> Tensor:
     """`fall` is NaN where the trial is not finite."""
     least = where(verdict.polishes, -4 * step.noise, _LEAST_GAIN * step.promise)
@@ -113,7 +126,7 @@ def after_a_success(search: Search, step: Proposal, verdict: Verdict, fall: Tens
     ratio = fall / step.promise
     factor = (1 - (2 * ratio - 1) ** 3).clamp_min(1 / 3)
     # A model that has proved exact deserves more than Nielsen's third.
-    factor = where((ratio - 1).abs() < 1e-3, _FASTEST_EASING, factor)
+    factor = where(_is_exact(step, fall), _FASTEST_EASING, factor)
     is_real = fall > 2 * step.worthwhile
     is_held_back = is_real & (step.curvature < 2 * search.damping)
     least = where(is_held_back, LEAST_DAMPING, step.eps.clamp_min(_USUAL_LEAST))

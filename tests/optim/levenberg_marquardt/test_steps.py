@@ -1,0 +1,56 @@
+"""The steps of LieLeastSquares are as long as the problem needs, and no longer."""
+
+import pytest
+import torch
+
+import torch_lie_momentum as tlm
+from tests.support.helpers import F32, F64, close
+from tests.support.scenes import arm_tip, of_one, weights
+
+every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
+
+
+@every_dtype
+def test_a_joint_that_barely_moves_the_tip_barely_turns(dtype):
+    start = torch.randn(50, 7, dtype=dtype)
+    start[:, 3], start[:, 5] = -1.2, torch.logspace(0, -4, 50)  # the wrist is almost straight
+    goals = arm_tip(start + 0.02 * torch.randn_like(start))
+    joints = start.clone().requires_grad_()
+    errors = tlm.Residuals(lambda angles: arm_tip(angles) - goals, (joints, torch.arange(50)))
+    tlm.LieLeastSquares([joints], errors).step()
+    close(arm_tip(joints), goals, 1e-5)
+    assert (joints - start).abs().max() < 0.3
+
+
+@every_dtype
+def test_a_far_start_does_not_end_on_a_plateau(dtype):
+    """BoxBOD, of NIST's Statistical Reference Datasets, with its certified values."""
+    days, demand = torch.tensor([1, 2, 3, 5, 7, 10]), torch.tensor([109, 149, 149, 191, 213, 224])
+    b = weights(1, 1, dtype=dtype)
+    opt = of_one(lambda b: b[0] * (1 - (-b[1] * days).exp()) - demand, b)
+    opt.step()
+    assert opt.status == "converged"
+    assert b.tolist() == pytest.approx([213.80940889, 0.54723748542], rel=1e-3)
+
+
+@every_dtype
+def test_a_curve_a_million_times_too_low_is_fitted(dtype):
+    times, w = torch.linspace(0, 1, 30, dtype=dtype), weights(1, 1, dtype=dtype)
+    of_one(lambda w: w[0] * (-w[1] * times).exp() - 1e6 * (-2 * times).exp(), w).step()
+    assert w.tolist() == pytest.approx([1e6, 2], rel=1e-4)
+
+
+@pytest.mark.parametrize("distance", [1e6, 1e12])
+def test_a_linear_problem_takes_one_step_however_far_it_is(distance):
+    maps, w = torch.randn(20, 3, dtype=F64), weights(0, 0, 0)
+    of_one(lambda w: maps @ (w - distance), w, max_iter=1).step()
+    close(w / distance, torch.ones(3), 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+def test_the_units_of_one_weight_do_not_hold_up_the_others(unit):
+    times, w = torch.linspace(0, 1, 30, dtype=F64), weights(unit, 1)
+    opt = of_one(lambda w: w[0] / unit * (-w[1] * times).exp() - 3 * (-2 * times).exp(), w)
+    opt.step()
+    assert opt.status == "converged" and opt.state[w]["step"] < 40
+    assert w.tolist() == pytest.approx([3 * unit, 2], rel=1e-9)
