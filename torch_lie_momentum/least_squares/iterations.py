@@ -138,6 +138,7 @@ class Iterations:
         remaining = (model.losses - whole_promise).clamp_min(0)
         shakes = model.diagonal * resolution.square()
         noise = self._noise(total(where(is_taken, shakes, 0)), remaining)
+        noise += self._slope_noise(total(diagonal * step.square()), model.losses)
         overdamping = problems.largest(where(diagonal > 0, damping / diagonal, 0))
         slope = -total(step * model.gradient)
         damped = total(damping * step.square())
@@ -157,6 +158,11 @@ class Iterations:
         """Rounding changes the residuals by squares that add up to `shake`."""
         by_chance = (2 * remaining * shake / self._numbers).sqrt()
         return shake / 2 + by_chance + self._loss_eps * remaining
+
+    def _slope_noise(self, squared_length: Tensor, losses: Tensor) -> Tensor:
+        """The slope that the Jacobian's own rounding gives a step, even along a free direction."""
+        eps = torch.maximum(self._eps, self._loss_eps)
+        return 2 * eps * (2 * losses.abs() * squared_length / self._numbers).sqrt()
 
     def _tried(self, now: Progress, step: Tensor, proposal: Proposal, verdict: Verdict) -> Progress:
         problems = self._problems

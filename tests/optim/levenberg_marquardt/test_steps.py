@@ -6,6 +6,7 @@ import torch
 import torch_lie_momentum as tlm
 from tests.support.helpers import F32, F64, close
 from tests.support.scenes import arm_tip, of_one, weights
+from torch_lie_momentum import se3, so3
 
 every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 
@@ -54,3 +55,20 @@ def test_the_units_of_one_weight_do_not_hold_up_the_others(unit):
     opt.step()
     assert opt.status == "converged" and opt.state[w]["step"] < 40
     assert w.tolist() == pytest.approx([3 * unit, 2], rel=1e-9)
+
+
+@every_dtype
+@pytest.mark.parametrize("roughness", [0.01, 0.3])
+def test_a_free_direction_stays(dtype, roughness):
+    """Scans of a tilted floor are levelled from about 0.05 rad off. Their yaw is free."""
+    frames = so3.random(20, dtype=F64)
+    floor = torch.randn(20, 300, 3, dtype=F64) * torch.tensor([3, 3, roughness]) @ frames.mT
+    points = se3.apply(se3.exp(0.03 * torch.randn(20, 1, 6, dtype=F64)), floor).to(dtype)
+    normals = frames[:, None, :, 2].to(dtype)
+    poses = torch.eye(4, dtype=dtype).repeat(20, 1, 1).requires_grad_()
+    heights = tlm.Residuals(
+        lambda pose: (se3.apply(pose[:, None], points) * normals).sum(2), (poses, torch.arange(20))
+    )
+    opt = tlm.LieLeastSquares([poses], heights, manifold="se3")
+    opt.step()
+    assert opt.status == "converged" and se3.log(poses).abs().max() < 0.15
