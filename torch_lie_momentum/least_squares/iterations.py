@@ -150,6 +150,7 @@ class Iterations:
             curvature=now.search.damping * slope / damped,
             noise=noise,
             whole_noise=self._noise(total(where(self._layout.free, shakes, 0)), remaining),
+            negligible=self._loss_eps.sqrt() * model.losses.abs(),
             worthwhile=torch.maximum(noise, tolerance * model.losses.abs()),
             eps=self._eps,
         )

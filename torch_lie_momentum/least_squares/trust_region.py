@@ -50,6 +50,7 @@ class Proposal(NamedTuple):
     curvature: Tensor  # along h, in the units of the damping
     noise: Tensor  # of the loss, from rounding what moves
     whole_noise: Tensor  # if all the unknowns moved
+    negligible: Tensor  # a fall that rounding inside the function may hide, as MINPACK's ftol
     worthwhile: Tensor  # the least fall that counts
     eps: Tensor  # of the problem's coarsest parameter
 
@@ -82,8 +83,10 @@ def judge(search: Search, step: Proposal) -> Verdict:
     polishes = is_quiet & is_shrinking & is_wanted
     is_done = is_quiet & ~polishes
     probes = is_done & ~search.has_probed & ~(step.undamped_promise <= step.worthwhile)
-    hidden = torch.maximum(step.worthwhile, step.whole_noise)
-    is_stalled = search.has_probed & (search.broken_promise > _MARGIN * hidden)
+    hidden = _MARGIN * torch.maximum(step.worthwhile, step.whole_noise)
+    is_stalled = search.has_probed & (
+        search.broken_promise > torch.maximum(hidden, step.negligible)
+    )
     return Verdict(
         moves=step.is_solved & ~is_done,
         polishes=polishes,
@@ -136,7 +139,7 @@ def after_a_success(search: Search, step: Proposal, verdict: Verdict, fall: Tens
         growth=torch.full_like(search.growth, _FIRST_GROWTH),
         last_promise=step.promise,
         broken_promise=where(is_real, 0, search.broken_promise),
-        has_probed=search.has_probed & ~is_real,
+        has_probed=search.has_probed & ~(is_real & (fall > step.negligible)),
         is_blind=torch.zeros_like(search.is_blind),
     )
 

@@ -120,6 +120,19 @@ def test_an_awkward_minimum_is_converged(name, dtype):
     assert 2 * opt.residuals().item() == pytest.approx(least, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.parametrize(("dtype", "duration"), [(F32, 10), (F64, 1000)], ids=["f32", "f64"])
+def test_rounding_inside_the_function_is_no_stall(dtype, duration):
+    """A time offset is added to times that are far larger."""
+    times, offsets = duration * torch.rand(1000, 100, dtype=dtype), torch.randn(1000, 1) / 50
+    seen = (3 * (times + offsets)).sin() + 0.01 * torch.randn_like(times)
+    x = torch.zeros(1000, 1, dtype=dtype, requires_grad=True)
+    errors = tlm.Residuals(lambda x: (3 * (times + x)).sin() - seen, (x, torch.arange(1000)))
+    opt = tlm.LieLeastSquares([x], errors)
+    opt.step()
+    assert opt.status == "converged"
+    close(x, offsets, 3e-3)
+
+
 STALLS = {
     "a wrong gradient": lambda x: 2 * x.detach() - x - 1,
     "a wrong gradient under hidden rounding": lambda x: (2 * x.detach() - x + 1e3) - 1001,
