@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -48,6 +49,9 @@ class PackedPoses(Constrained):
     def algebra_shape(self) -> tuple[int, ...]:
         return self.poses.algebra_shape
 
+    def parts(self, vector: Tensor) -> Sequence[Tensor]:
+        return self.poses.parts(vector)
+
     def _views(self, row: Tensor) -> dict[str, Tensor]:
         """Of each field, by its name."""
         views = row.split_with_sizes(self.fields.widths, -1)
@@ -55,6 +59,9 @@ class PackedPoses(Constrained):
 
     def _rotation(self, row: Tensor) -> Tensor:
         return self._views(row)[self.fields.rotation]
+
+    def translation(self, point: Tensor) -> Tensor:
+        return self._views(point)["xyz"]
 
     def _with_rotation(self, row: Tensor, rotation: Tensor) -> Tensor:
         fields = self._views(row) | {self.fields.rotation: rotation}

@@ -123,6 +123,9 @@ class Poses(Constrained):
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         return angles.axis_angle(self.parts(step)[0], retraction, -1)[1]
 
+    def translation(self, point: Tensor) -> Tensor:
+        return translation(point)
+
     def rotation(self, point: Tensor) -> Tensor:
         return linear(point)
 

@@ -167,7 +167,7 @@ class Iterations:
 
     def _tried(self, now: Progress, step: Tensor, proposal: Proposal, verdict: Verdict) -> Progress:
         problems = self._problems
-        point = self._space.moved(now.point, step)
+        point = self._space.moved(now.point, step, now.model.diagonal)
         model = self._model_at(point)
         # Row by row, so that a large loss which stays as it is hides no fall.
         falls = now.model.row_losses - model.row_losses

@@ -11,9 +11,12 @@ from torch import Tensor
 from ..common.precision import exact_matmuls
 from ..engine.placement import like_parameter
 from ..groups.base import Constrained, Group, Motion
+from ..groups.packed import PackedPoses
+from ..groups.poses import Poses
 from .layout import Layout, Variable
 
 Point = list[Tensor]
+_STIFF = 1e4  # in JᵀJ, which is a hundred times the weight
 
 
 class Space:
@@ -72,24 +75,39 @@ class Space:
         nodes = [span.of(values) for span in self.layout.spans]
         return self.joined(each.amax(1, keepdim=True).expand_as(each) for each in nodes)
 
-    def moved(self, point: Point, step: Tensor) -> Point:
-        """An element whose step is zero stays to the bit."""
-        found = []
-        for variable, old, vectors in zip(self.variables, point, self.split(step), strict=True):
-            group, new = variable.group, old.clone()
-            with exact_matmuls(old.device):
-                vectors = group.tangent(old, vectors.to(old.dtype).to(old.device))
-                group.move(new, vectors, Motion("exp", variable.left, explicit=True), [])
-                if isinstance(group, Constrained) and group.drifts:
-                    turns = _any(group, group.stretch(vectors.abs(), 0))
-                    new = torch.where(turns, group.without_drift(new), new)
-            found.append(new if group.flat else torch.where(_any(group, vectors), new, old))
-        return found
+    def moved(self, point: Point, step: Tensor, diagonal: Tensor) -> Point:
+        """An element whose step is zero stays to the bit. `diagonal` is that of JᵀJ."""
+        rows = zip(self.variables, point, self.split(step), self.split(diagonal), strict=True)
+        return [_moved(*row) for row in rows]
 
     def chosen(self, is_new: Tensor, new: Point, old: Point) -> Point:
         """By a truth value for each unknown."""
         rows = zip(self.variables, self.split(is_new), new, old, strict=True)
         return [torch.where(_any(v.group, mask).to(a.device), a, b) for v, mask, a, b in rows]
+
+
+def _moved(variable: Variable, old: Tensor, vectors: Tensor, diagonal: Tensor) -> Tensor:
+    group, new = variable.group, old.clone()
+    with exact_matmuls(old.device):
+        vectors = group.tangent(old, vectors.to(old.dtype).to(old.device))
+        group.move(new, vectors, Motion("exp", variable.left, explicit=True), [])
+        if isinstance(group, Poses | PackedPoses):
+            is_stiff = _is_stiff(group.parts(diagonal)[1]).to(old.device)
+            straight = group.translation(old) + group.parts(vectors)[1]
+            group.translation(new).copy_(torch.where(is_stiff, straight, group.translation(new)))
+        if isinstance(group, Constrained) and group.drifts:
+            turns = _any(group, group.stretch(vectors.abs(), 0))
+            new = torch.where(turns, group.without_drift(new), new)
+    return new if group.flat else torch.where(_any(group, vectors), new, old)
+
+
+def _is_stiff(diagonal: Tensor) -> Tensor:
+    """The axes of a translation that are held far more tightly than another.
+
+    A pose moves along a screw, whose curve would leave a tight prior on one of them.
+    """
+    softest = torch.where(diagonal > 0, diagonal, math.inf).amin(-1, keepdim=True)
+    return diagonal > _STIFF * softest
 
 
 def _any(group: Group, vectors: Tensor) -> Tensor:

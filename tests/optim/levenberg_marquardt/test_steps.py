@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from tests.support.helpers import F32, F64, close
+from tests.support.helpers import CASE, F32, F64, close
 from tests.support.scenes import arm_tip, of_one, weights
-from torch_lie_momentum import se3, so3
+from torch_lie_momentum import se3, sim3, so3
 
 every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
 
@@ -72,3 +72,22 @@ def test_a_free_direction_stays(dtype, roughness):
     opt = tlm.LieLeastSquares([poses], heights, manifold="se3")
     opt.step()
     assert opt.status == "converged" and se3.log(poses).abs().max() < 0.15
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(F32, 1e8), (F32, 1e4), (F64, 1e10)], ids=str)
+@pytest.mark.parametrize("height", [0, 1.5])
+@pytest.mark.parametrize("case", [CASE["se3_3x4"], CASE["packed_se3"], CASE["sim3_3x4"]], ids=str)
+def test_a_tight_prior_on_the_height_leaves_the_rest_of_a_pose_free(dtype, weight, height, case):
+    points, truth = torch.randn(50, 3, dtype=dtype), se3.exp(torch.randn(6, dtype=dtype) / 3)[:3]
+    truth[2, 3] = height
+    pose = case.parameter(
+        torch.zeros(6, dtype=dtype) if case.fields else torch.eye(4)[:3].to(dtype)
+    )
+    terms = [
+        tlm.Residuals(lambda x: sim3.apply(case.matrices(x) - truth, points), pose),
+        tlm.Residuals(lambda x: weight * (case.matrices(x)[2:, 3:] - height), pose),
+    ]
+    opt = tlm.LieLeastSquares([pose], terms)
+    opt.step()
+    assert opt.status == "converged" and opt.state[pose]["step"] < 30
+    close(case.matrices(pose), truth, 1e-5)
