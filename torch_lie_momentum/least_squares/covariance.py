@@ -39,9 +39,9 @@ def covariance(
     span, group = layout.spans[variable], space.variables[variable].group
     is_free = span.of(layout.free)
     if isinstance(solver, Direct):
-        factored = rank.barely_damped(equations, space, model)
+        found = rank.barely_damped(equations, space, model)
+        factored, is_singular = found.factored, found.is_nearly_singular
         # Any damping biases the softest directions, so it stays only where it is needed.
-        is_singular = rank.is_singular(equations, factored)
         factored = rank.factor(equations, factored.scale, factored.damping * is_singular)
         blocks = solver.inverse_blocks(span)
         is_unknown = span.of(problems.spread(factored.failed))

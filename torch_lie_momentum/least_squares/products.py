@@ -32,11 +32,11 @@ def scattered(layout: Layout, parts: Iterable[Tensor]) -> Tensor:
 
 
 def times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> list[Tensor]:
-    """J v."""
+    """J v, for each term that takes a variable."""
     found, rest = [], iter(jacobians)
     for slots in filter(None, layout.slots):
         parts = [(next(rest) @ gathered(slot, vector)[..., None]).sum((1, 3)) for slot in slots]
-        found += [torch.stack(parts).sum(0)] * len(slots)
+        found.append(torch.stack(parts).sum(0))
     return found
 
 
@@ -50,7 +50,8 @@ def transposed_times(
 
 def normal_times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> Tensor:
     """JᵀJ v."""
-    return transposed_times(layout, jacobians, times(layout, jacobians, vector))
+    by_term = zip(times(layout, jacobians, vector), filter(None, layout.slots), strict=True)
+    return transposed_times(layout, jacobians, [each for each, slots in by_term for _ in slots])
 
 
 def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:

@@ -11,14 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, where
 
-from .model import Model
+from . import products
+from .model import Model, damping_scales
 from .normal_equations import NormalEquations
 from .space import Space
 from .trust_region import LEAST_DAMPING
 
-# The Jacobian's own rounding gives a free direction about the square of this many as its curvature.
+# An entry of the Jacobian is taken to be off by up to this many roundings.
 _ROUNDINGS = 30
 _INVERSE_ITERATIONS = 3
+# Curvatures, in units of the least damping. Below the first a direction is free. Up to the second
+# it may be real, but is too slight for JᵀJ to be inverted in float64.
+_NONE, _TOO_SLIGHT = 1e-6, 10
 
 
 class Factored(NamedTuple):
@@ -30,23 +34,44 @@ class Factored(NamedTuple):
     failed: Tensor  # for each problem
 
 
+class Rank(NamedTuple):
+    """The factors, and for each problem what its softest direction shows."""
+
+    factored: Factored
+    has_null_space: Tensor
+    is_nearly_singular: Tensor  # those, and the ones that are too soft to be inverted
+    is_lost_in_rounding: Tensor  # of the others, the ones too soft for their parameters' dtype
+
+
 def factor(equations: NormalEquations, scale: Tensor, damping: Tensor) -> Factored:
     layout, problems, solver = equations
     added = where(layout.free, problems.spread(damping) * scale, 1)
     return Factored(damping, scale, added, solver.factor(added))
 
 
-def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Factored:
-    """With a damping just above the rounding, which is raised where that is not enough."""
-    diagonal = space.evened(model.diagonal)
-    least = (_ROUNDINGS * equations.problems.largest(space.eps)).square().clamp_min(LEAST_DAMPING)
+def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Rank:
+    """Factors JᵀJ with the least damping that float64 allows.
+
+    In a null space, the damping also covers the curvature that the Jacobian's rounding gives it.
+    """
+    problems = equations.problems
+    # Residuals have about unit variance here, even if they happen to fit exactly.
+    scale = damping_scales(space, problems, model, model.losses.abs().clamp_min(1))
+    scale = where(space.is_weight, model.diagonal, scale)
     equations.solver.assemble(model.jacobians)
-    found = factor(equations, where(diagonal > 0, diagonal, 1), least)
-    is_finite = equations.problems.total(model.diagonal).isfinite()
+    least = torch.full_like(model.losses, LEAST_DAMPING)
+    found = factor(equations, where(scale > 0, scale, 1), least)
+    is_finite = problems.total(model.diagonal).isfinite()
     for _ in range(3):
         if (again := found.failed & is_finite).any():
             found = factor(equations, found.scale, where(again, 10 * found.damping, found.damping))
-    return found
+    curvature = _least_curvature(equations, space, model, found)
+    has_null_space, eps = curvature < _NONE, problems.largest(space.eps)
+    is_lost_in_rounding = ~has_null_space & (curvature * found.damping < eps.square())
+    rounding = has_null_space * (_ROUNDINGS * eps).square()
+    if (rounding > found.damping).any():
+        found = factor(equations, found.scale, torch.maximum(rounding, found.damping))
+    return Rank(found, has_null_space, curvature < _TOO_SLIGHT, is_lost_in_rounding)
 
 
 def probes(equations: NormalEquations) -> Iterator[Tensor]:
@@ -57,15 +82,26 @@ def probes(equations: NormalEquations) -> Iterator[Tensor]:
         yield vector.to(layout.device) * layout.free
 
 
-def is_singular(equations: NormalEquations, factored: Factored) -> Tensor:
-    """For each problem, whether some direction has hardly more curvature than the damping.
+def _least_curvature(
+    equations: NormalEquations, space: Space, model: Model, factored: Factored
+) -> Tensor:
+    """That of the softest direction v, less what rounding explains, in units of the damping.
 
-    Inverse iteration keeps such a direction, and shrinks every other.
+    The size of v's curvature does not tell: in float32, a long chain bends as easily as a free
+    gauge moves. But along a gauge, each number of J v is only the rounding of its own terms (Oettli
+    and Prager, 1964). Along a chain some are far larger.
     """
-    _, problems, solver = equations
-    vector = next(probes(equations)) / factored.scale.sqrt()
-    sizes = []
+    layout, problems, solver = equations
+    softest = next(probes(equations)) / factored.scale.sqrt()
     for _ in range(_INVERSE_ITERATIONS):
-        vector = solver.solve(factored.added * vector)
-        sizes.append(problems.total(factored.scale * vector.square()).sqrt())
-    return sizes[-1] > 0.1 * sizes[-2]
+        softest = solver.solve(factored.added * softest)
+    changes = products.times(layout, model.jacobians, softest)
+    # An entry that should be zero has the rounding of the others that have its units.
+    errors = _ROUNDINGS * space.eps * space.evened(softest.abs())
+    roundings = products.times(layout, [each.abs() for each in model.jacobians], errors)
+    excess = []
+    for change, rounding in zip(changes, roundings, strict=True):
+        explained = torch.minimum(change.abs(), rounding)
+        excess.append(((change.abs() - explained).square() - explained.square()).sum(1))
+    by_damping = problems.total(factored.added * softest.square())
+    return problems.total(torch.cat(excess), problems.of_row) / by_damping

@@ -158,6 +158,17 @@ def test_a_free_gauge_is_nan_and_a_prior_holds_it(dtype, offset, count):
                 assert opt.covariance(poses).isnan().all()
 
 
+@pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
+def test_a_tight_prior_on_one_axis_leaves_the_others_determined(dtype):
+    pose, points = torch.eye(4, dtype=dtype).requires_grad_(), torch.eye(3, dtype=dtype)
+    terms = [
+        tlm.Residuals(lambda x: se3.apply(x, torch.cat([points, -points])), pose),
+        tlm.Residuals(lambda x: 1e8 * x[2:3, 3:], pose),
+    ]
+    found = tlm.LieLeastSquares([pose], terms, manifold="se3").covariance(pose)
+    assert found.diagonal().tolist() == pytest.approx([1 / 4] * 3 + [1 / 6, 1 / 6, 1e-16], rel=1e-4)
+
+
 def test_only_what_is_not_determined_is_nan():
     """One scan has two points, one has none, one is not finite, and one is fixed."""
     scene = scans(6)

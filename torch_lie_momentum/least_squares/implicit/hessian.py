@@ -67,10 +67,10 @@ def _by_factors(
 ) -> tuple[Operator, Tensor]:
     """The preconditioner, and for each problem whether `vector` depends on a free gauge."""
     layout, problems, solver = equations
-    factored = rank.barely_damped(equations, space, model)
-    is_singular = rank.is_singular(equations, factored)
+    found = rank.barely_damped(equations, space, model)
+    factored, is_singular = found.factored, found.has_null_space
     if not is_singular.any():
-        return solver.solve, is_singular
+        return solver.solve, found.is_lost_in_rounding
 
     more = (100 * factored.damping).clamp_min(_GAUGE_DAMPING)
     factored = rank.factor(equations, factored.scale, where(is_singular, more, factored.damping))
@@ -87,4 +87,4 @@ def _by_factors(
 
     part = in_the_gauge(in_the_gauge(in_the_gauge(vector)))
     sizes = [problems.total(each.square() / factored.scale).sqrt() for each in (part, vector)]
-    return preconditioner, sizes[0] > _MOST_IN_THE_GAUGE * sizes[1]
+    return preconditioner, (sizes[0] > _MOST_IN_THE_GAUGE * sizes[1]) | found.is_lost_in_rounding

@@ -31,11 +31,9 @@ def corrections(
     if (space.eps <= torch.finfo(torch.float64).eps).all():
         return [each.residuals.new_zeros(()) for _, each in used]
 
-    by_slot = products.times(layout, start.model.jacobians, _mending_step(equations, space, start))
-    found, place = [], 0
-    for slots, each in used:
-        change = by_slot[place]
-        place += len(slots)
+    changes = products.times(layout, start.model.jacobians, _mending_step(equations, space, start))
+    found = []
+    for (slots, each), change in zip(used, changes, strict=True):
         if each.slopes is not None:
             change = change / weights(each.slopes, each.residuals, slots[0])
         found.append(change.nan_to_num(0, 0, 0).view(each.residuals.shape).to(each.residuals))
@@ -46,7 +44,7 @@ def _mending_step(equations: NormalEquations, space: Space, start: Progress) -> 
     (layout, problems, solver), model = equations, start.model
     rank.barely_damped(equations, space, model)
     step = where(layout.free, solver.solve(-model.gradient), 0)
-    resolution = where(layout.free, space.eps * space.magnitudes(start.point), 0)
+    resolution = where(layout.free, space.eps * model.magnitudes, 0)
     shake = problems.total(model.diagonal * resolution.square())
     only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * shake
     return where(problems.spread(only_mends), step, 0)
