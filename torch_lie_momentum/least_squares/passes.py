@@ -88,7 +88,8 @@ def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None
             totals = totals.reshape(1 if are_whole else rows, -1)
             unknowns = itertools.product(range(columns), range(width))
             for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):
-                leaf.jacobian[:, column, :, unknown] = pull(totals, [seed], unit)[0].view(rows, m)
+                (found,) = pull(totals, [seed], unit)
+                leaf.jacobian[:, column, :, unknown] = found.reshape(rows, m)
             _check_against(totals.detach(), seed.detach(), leaf, values)
     except RuntimeError as error:
         if is_out_of_memory(error):
