@@ -48,7 +48,7 @@ def model_of(
         jacobians += each.jacobians
         residuals += [values] * len(slots)
     gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
-    by_row = torch.cat(row_losses)
+    by_row = torch.cat([gradient[:0], *row_losses])
     losses = problems.total(by_row, problems.of_row)
     return Model(jacobians, by_row, losses, gradient, diagonal, space.magnitudes(point))
 

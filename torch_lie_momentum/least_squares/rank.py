@@ -99,7 +99,7 @@ def _least_curvature(
     # An entry that should be zero has the rounding of the others that have its units.
     errors = _ROUNDINGS * space.eps * space.evened(softest.abs())
     roundings = products.times(layout, [each.abs() for each in model.jacobians], errors)
-    excess = []
+    excess = [softest[:0]]
     for change, rounding in zip(changes, roundings, strict=True):
         explained = torch.minimum(change.abs(), rounding)
         excess.append(((change.abs() - explained).square() - explained.square()).sum(1))

@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import linear
 
 import torch_lie_momentum as tlm
-from tests.support.helpers import F64, close
+from tests.support.helpers import F32, F64, close, identical
 from tests.support.scenes import weights
 
 POINTS = torch.linspace(0, 3, 150, dtype=F64).view(50, 3) ** 2
@@ -21,3 +21,19 @@ def test_the_simplest_fits_of_a_whole_parameter_work(name):
     t = weights(0, 0, 0)
     tlm.LieLeastSquares([t], tlm.Residuals(SIMPLEST[name], t)).step()
     close(t, POINTS.mean(0), 1e-9)
+
+
+@pytest.mark.parametrize("robust", [None, tlm.robust.huber(1.0)], ids=["squares", "huber"])
+@pytest.mark.parametrize("dtype", [F32, F64], ids=str)
+@pytest.mark.parametrize("is_indexed", [True, False], ids=["indexed", "whole"])
+def test_with_no_rows_nothing_happens(is_indexed, dtype, robust):
+    pose = torch.eye(4, dtype=dtype)[None].clone().requires_grad_()
+    none = torch.zeros(0, 3, dtype=dtype, requires_grad=True)
+    given = (pose, []) if is_indexed else pose
+    errors = tlm.Residuals(lambda pose: tlm.se3.apply(pose, none) - none, given, robust=robust)
+    opt = tlm.LieLeastSquares([pose], errors, manifold="se3")
+    assert opt.step() == 0
+    assert opt.status == "converged" and opt.converged(pose).all()
+    identical(opt.solution(pose).detach()[0], torch.eye(4, dtype=dtype))
+    with pytest.warns(UserWarning, match="do not determine"):
+        assert opt.covariance(pose).isnan().all()
