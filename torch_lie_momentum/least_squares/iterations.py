@@ -14,7 +14,7 @@ from . import trust_region
 from .jacobians import Linearized, linearize, underdetermines
 from .model import Model
 from .normal_equations import NormalEquations
-from .residuals import Term
+from .residuals import InvalidFunction, Term
 from .space import Point, Space
 from .trust_region import Proposal, Search, Verdict
 
@@ -48,6 +48,7 @@ class Iterations:
         """The terms have been `linearized` at the start."""
         self._space, self._terms = space, terms
         self._layout, self._problems, self._solver = equations
+        self._shapes = [tuple(each.residuals.shape) for each in linearized]
         problems = self._problems
         self._eps = problems.largest(space.eps)
         self._is_careful = torch.zeros_like(self._eps, dtype=torch.bool)
@@ -88,6 +89,13 @@ class Iterations:
     def _model_at(self, point: Point) -> Model:
         variables = self._space.variables_at(point)
         linearized = linearize(self._layout, self._terms, variables, check=False)
+        for shape, each in zip(self._shapes, linearized, strict=True):
+            if each.residuals.shape != shape:
+                raise InvalidFunction(
+                    f"the function of Residuals returned the shape {shape} at the start, and "
+                    f"{tuple(each.residuals.shape)} later. To leave rows out, make them zero with "
+                    "torch.where, or use a robust loss"
+                )
         return models.model_of(self._space, self._problems, point, linearized)
 
     def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:

@@ -11,6 +11,10 @@ from torch import Tensor
 from ..engine import placement
 
 
+class InvalidFunction(ValueError):
+    """The function breaks a rule of `Residuals`, so no step that relied on it can be trusted."""
+
+
 class Input(NamedTuple):
     param: Tensor
     indices: Tensor | None  # None for one that the function gets whole
@@ -113,7 +117,7 @@ class Term(NamedTuple):
         rows = self.rows
         if found.dim() != 2 or rows not in (None, len(found)):
             wanted = f"({'rows' if rows is None else rows}, m)"
-            raise ValueError(
+            raise InvalidFunction(
                 f"the function of Residuals must return the shape {wanted}, with a row for each "
                 f"entry of its indices, not {tuple(found.shape)}"
             )

@@ -37,3 +37,16 @@ def test_with_no_rows_nothing_happens(is_indexed, dtype, robust):
     identical(opt.solution(pose).detach()[0], torch.eye(4, dtype=dtype))
     with pytest.warns(UserWarning, match="do not determine"):
         assert opt.covariance(pose).isnan().all()
+
+
+def test_a_number_of_rows_that_changes_is_refused_and_nothing_moves():
+    t = weights(0, 0, 0)
+
+    def gated(t):
+        errors = t - POINTS
+        return errors[errors.norm(dim=1) < 3]
+
+    opt = tlm.LieLeastSquares([t], tlm.Residuals(gated, t))
+    with pytest.raises(ValueError, match=r"Residuals returned .* at the start, and .* later"):
+        opt.step()
+    assert not t.any() and opt.status is None

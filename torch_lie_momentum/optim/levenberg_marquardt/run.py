@@ -21,7 +21,7 @@ from ...least_squares.iterations import Iterations
 from ...least_squares.jacobians import fault, linearize
 from ...least_squares.layout import Layout, Variable
 from ...least_squares.normal_equations import Cache
-from ...least_squares.residuals import Term
+from ...least_squares.residuals import InvalidFunction, Term
 from ...least_squares.space import Space
 from . import inputs, memory
 from .summary import Summary
@@ -128,7 +128,15 @@ class Run:
         return next(i for i, each in enumerate(self._space.variables) if each.param is param)
 
     def iterate(self, most: int, tolerance: float) -> str:
-        """Returns the status."""
+        """Returns the status. If the function proves invalid, it goes back to the start."""
+        start = self._progress._replace(model=self._progress.model._replace(jacobians=[]))
+        try:
+            return self._iterate(most, tolerance)
+        except InvalidFunction:
+            self._progress = start
+            raise
+
+    def _iterate(self, most: int, tolerance: float) -> str:
         goes_on = bool(self._progress.goes_on.any())
         while goes_on and self._progress.iterations < most:
             self._progress, goes_on = self._iterations.iterate(self._progress, tolerance)
