@@ -11,7 +11,7 @@ from torch import Tensor, where
 
 from . import model as models
 from . import trust_region
-from .jacobians import Linearized, linearize, underdetermines
+from .jacobians import Linearized, check_rows, linearize, underdetermines
 from .model import Model
 from .normal_equations import NormalEquations
 from .residuals import InvalidFunction, Term
@@ -200,7 +200,13 @@ class Iterations:
         )
 
     def confirmed(self, end: Progress) -> Progress:
-        """Failed steps show a minimum only if the function gives the same result each time."""
+        """Checks what the iterations took on trust.
+
+        Rows that were independent at the start may have begun to mix. And failed steps show a
+        minimum only if the function gives the same result each time.
+        """
+        if end.last_step.any():
+            check_rows(self._layout, self._terms, self._space.variables_at(end.point))
         by_failures = end.has_converged & end.search.has_probed & (end.search.broken_promise > 0)
         if not by_failures.any():
             return end

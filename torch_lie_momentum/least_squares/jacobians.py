@@ -45,12 +45,28 @@ def linearize(
             values, anchors = recorded(term, slots, variables)
             if inspect:
                 inspect(values, [*anchors.values()])
-            jacobians = _jacobians(term, slots, variables, values, anchors, check)
+            if check:
+                _check_rows(term, values, anchors)
+            jacobians = _jacobians(term, slots, variables, values, anchors)
             found.append(_weighted(term, slots, values.detach(), jacobians))
             for slot, jacobian in zip(slots, jacobians, strict=True):
                 if variables[slot.variable].fixed is not None:
                     jacobian.masked_fill_(~gathered(slot, layout.free)[:, :, None], 0)
     return found
+
+
+def check_rows(layout: Layout, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
+    """Raises if any rows depend on each other here."""
+    with graphs.recording():
+        for term, slots in zip(terms, layout.slots, strict=True):
+            if slots and term.rows is not None:
+                _check_rows(term, *recorded(term, slots, variables))
+
+
+def _check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
+    indexed = [anchor for i, anchor in anchors.items() if term.inputs[i].indices is not None]
+    if indexed:
+        passes.check_rows_are_independent(values, indexed)
 
 
 def recorded(
@@ -72,7 +88,6 @@ def _jacobians(
     variables: Sequence[Variable],
     values: Tensor,
     anchors: dict[int, Tensor],
-    check: bool,
 ) -> list[Tensor]:
     if not values.shape[1]:
         raise ValueError(
@@ -86,8 +101,6 @@ def _jacobians(
     ]
     indexed = [leaf for leaf in leaves if term.inputs[leaf.position].indices is not None]
     whole = [leaf for leaf in leaves if term.inputs[leaf.position].indices is None]
-    if check and indexed:
-        passes.check_rows_are_independent(values, [leaf.anchor for leaf in indexed])
     if indexed:
         _fill_indexed(values, indexed)
     if whole:

@@ -17,6 +17,7 @@ from ..common.precision import exact_matmuls
 from ..engine import placement
 from . import graphs
 from .layout import Variable
+from .residuals import InvalidFunction
 
 
 class Leaf(NamedTuple):
@@ -148,7 +149,7 @@ def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None
         typical = expected.abs().nan_to_num(0, 0).mean()
         slack = 1e-3 * (expected.abs().amax(1) + found.abs().amax(1)) + 1e-6 * typical
         if (mixed := (found - expected).abs().amax(1) > slack).any():
-            raise ValueError(
+            raise InvalidFunction(
                 f"the function of Residuals mixes its rows: row {int(mixed.nonzero()[0])} of an "
                 "input reaches other rows of the result. Each may depend only on its own. Give "
                 "a row all that it needs as inputs, or add that loss in the closure of LieLBFGS"

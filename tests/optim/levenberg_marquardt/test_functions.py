@@ -50,3 +50,21 @@ def test_a_number_of_rows_that_changes_is_refused_and_nothing_moves():
     with pytest.raises(ValueError, match=r"Residuals returned .* at the start, and .* later"):
         opt.step()
     assert not t.any() and opt.status is None
+
+
+@pytest.mark.parametrize("max_iter", [100, 1])
+def test_rows_that_only_mix_later_are_refused_and_nothing_moves(max_iter):
+    x, goal = weights(*[[0]] * 10), 3.0 * (torch.arange(10) >= 5)[:, None]
+
+    def with_a_speed_limit(x):
+        speeds = (x - torch.cat([x[:1], x[:-1]])).abs()
+        return torch.cat([x - goal, 10 * (speeds - 0.5).relu()], 1)
+
+    errors = tlm.Residuals(with_a_speed_limit, (x, torch.arange(10)))
+    opt = tlm.LieLeastSquares([x], errors, max_iter=max_iter)
+    with pytest.raises(ValueError, match="mixes its rows"):
+        for _ in range(100):
+            before = x.detach().clone()
+            opt.step()
+            assert errors() <= 22.5  # the loss at the start
+    identical(x.detach(), before)
