@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import starmap
 from typing import Any, ClassVar, TypeVar, cast
@@ -97,6 +97,22 @@ class exact_matmuls:
         with cls._lock:
             if restore := cls._users.pop():
                 restore.close()
+
+
+@contextmanager
+def full_precision(devices: Iterable[torch.device]) -> Iterator[None]:
+    """As `exact_matmuls`, for a user's code, which may rely on autocast to mix dtypes.
+
+    So autocast stays on, and casts to float32.
+    """
+    with ExitStack() as restore:
+        exact_matmuls._join()
+        restore.callback(exact_matmuls._leave)
+        for kind in {"cpu", "cuda", *(device.type for device in devices)}:
+            if _has_autocast(kind) and torch.is_autocast_enabled(kind):
+                restore.callback(torch.set_autocast_dtype, kind, torch.get_autocast_dtype(kind))
+                torch.set_autocast_dtype(kind, torch.float32)
+        yield
 
 
 def exact(function: _Function) -> _Function:

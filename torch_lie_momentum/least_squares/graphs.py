@@ -13,12 +13,18 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..common import torch_internals
+from ..common.precision import full_precision
+from .layout import Variable
 
 
 @contextmanager
-def recording() -> Iterator[None]:
-    """With gradients on, and compiled code off: its graph bears only a single backward pass."""
+def recording(variables: Sequence[Variable]) -> Iterator[None]:
+    """With gradients on, in full precision, and with compiled code off.
+
+    The graph of compiled code bears only a single backward pass.
+    """
     with ExitStack() as modes:
+        modes.enter_context(full_precision(variable.param.device for variable in variables))
         modes.enter_context(torch.enable_grad())
         if torch_internals.COMPILER in sys.modules:
             modes.enter_context(torch.compiler.set_stance("force_eager"))

@@ -40,7 +40,7 @@ def linearize(
 ) -> list[Linearized]:
     """`check` looks for rows that depend on each other. `inspect` gets what is `recorded`."""
     found = []
-    with graphs.recording():
+    with graphs.recording(variables):
         for term, slots in zip(terms, layout.slots, strict=True):
             values, anchors = recorded(term, slots, variables)
             if inspect:
@@ -57,7 +57,7 @@ def linearize(
 
 def check_rows(layout: Layout, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
     """Raises if any rows depend on each other here."""
-    with graphs.recording():
+    with graphs.recording(variables):
         for term, slots in zip(terms, layout.slots, strict=True):
             if slots and term.rows is not None:
                 _check_rows(term, *recorded(term, slots, variables))

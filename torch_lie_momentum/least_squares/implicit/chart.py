@@ -11,15 +11,17 @@ from ..space import Point, Space
 
 
 def moved(space: Space, point: Point, step: Tensor) -> Point:
-    """It is right to second order, which is all that a Hessian sees."""
+    """It is right to second order, which is all that a Hessian sees.
+
+    It is in float64, since the user's backward pass goes through it, under any autocast or TF32.
+    """
     found = []
-    for variable, start, vectors in zip(space.variables, point, space.split(step), strict=True):
-        vectors = vectors.to(start.dtype).to(start.device)
-        if variable.group.flat:
-            found.append(start + vectors)
-        else:
+    for variable, given, vectors in zip(space.variables, point, space.split(step), strict=True):
+        start, change = given.to(step.device).double(), vectors
+        if not variable.group.flat:
             midpoint = start + _velocity(variable, start, vectors) / 2
-            found.append(start + _velocity(variable, midpoint, vectors))
+            change = _velocity(variable, midpoint, vectors)
+        found.append((start + change).to(given.dtype).to(given.device))
     return found
 
 

@@ -50,7 +50,7 @@ class Loss:
         """`is_finite` tells what is known of each problem. More of them may turn out not to be."""
         layout, problems, _ = self._equations
         probe = next(rank.probes(self._equations))
-        with graphs.recording():
+        with graphs.recording(self._space.variables):
             gradient = self._recorded(layout.zeros(), is_finite, masks=False)
             if not gradient.others:
                 return gradient

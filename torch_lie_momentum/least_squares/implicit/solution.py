@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.precision import full_precision
 from .. import passes
 from ..model import Model
 from ..normal_equations import NormalEquations
@@ -45,7 +46,8 @@ class Solution(NamedTuple):
         # A GradScaler looks for what has overflowed, so that is passed on.
         overflows = problems.spread(~problems.total(vector).isfinite())
         vector = torch.where(overflows, 0, vector)
-        answer = hessian.solve(self.equations, self.space, self.model, self.gradient, vector)
+        with full_precision(variable.param.device for variable in self.space.variables):
+            answer = hessian.solve(self.equations, self.space, self.model, self.gradient, vector)
         self.report(answer)
         return torch.where(overflows, torch.nan, -answer.values)
 
