@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, where
 
 from ..common import fields
+from ..common.devices import converted
 from ..groups.base import Group
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses, linear
@@ -56,7 +57,7 @@ def covariance(
     else:
         blocks, is_unknown = layout.zeros().new_zeros(span.length, span.width, span.width), is_free
 
-    blocks = _in_the_body(group, point.to(blocks), where(_pairs(is_free), blocks, 0))
+    blocks = _in_the_body(group, converted(point, blocks), where(_pairs(is_free), blocks, 0))
     is_fixed = _fixed_unknowns(space.variables[variable].fixed, is_free)
     is_unknown = (is_unknown | ~is_free) & ~is_fixed
     if not group.flat:  # an element's numbers depend on its frame, so one spoils them all

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import converted
 from ..common.precision import exact_matmuls
 from ..engine import placement
 from . import graphs
@@ -71,7 +72,7 @@ def by_residuals(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> Non
             row, column = divmod(number, leaf.jacobian.shape[2])
             target = leaf.jacobian[row, :, column] if are_whole else leaf.jacobian[:, :, column]
             found = coordinates(leaf.variable, leaf.points, derivative)
-            target.copy_(found.reshape(target.shape))
+            target.copy_(found.to(target.device).reshape(target.shape))
 
 
 def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
@@ -90,7 +91,8 @@ def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None
             unknowns = itertools.product(range(columns), range(width))
             for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):
                 (found,) = pull(totals, [seed], unit)
-                leaf.jacobian[:, column, :, unknown] = found.reshape(rows, m)
+                target = leaf.jacobian[:, column, :, unknown]
+                target.copy_(found.to(target.device).reshape(rows, m))
             _check_against(totals.detach(), seed.detach(), leaf, values)
     except RuntimeError as error:
         if is_out_of_memory(error):
@@ -103,12 +105,12 @@ def _check_against(totals: Tensor, seed: Tensor, leaf: Leaf, values: Tensor) -> 
     if not (names := graphs.foreign_functions(values, [leaf.anchor])):
         return
     rows, _, m, _ = leaf.jacobian.shape
-    terms = leaf.jacobian * seed.to(leaf.jacobian).view(rows, 1, m, 1)
+    terms = leaf.jacobian * converted(seed, leaf.jacobian).view(rows, 1, m, 1)
     found, sizes = (each.sum(2).flatten(1) for each in (terms, terms.square()))
     found, sizes = found.sum_to_size(totals.shape), sizes.sum_to_size(totals.shape).sqrt()
     eps = max(torch.finfo(each.dtype).eps for each in (totals, seed))
     slack = 1e-2 * sizes + 1e3 * eps * sizes.amax(1, keepdim=True)
-    if ((found - totals.to(found)).abs() > slack).any():
+    if ((found - converted(totals, found)).abs() > slack).any():
         raise NoSecondDerivatives(f"the backward of {' or '.join(names)} has no derivative")
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from ..common.devices import converted
 from ..common.precision import exact_matmuls
 from ..engine.placement import like_parameter
 from ..groups.base import Constrained, Group, Motion
@@ -89,7 +90,7 @@ class Space:
 def _moved(variable: Variable, old: Tensor, vectors: Tensor, diagonal: Tensor) -> Tensor:
     group, new = variable.group, old.clone()
     with exact_matmuls(old.device):
-        vectors = group.tangent(old, vectors.to(old.dtype).to(old.device))
+        vectors = group.tangent(old, converted(vectors, old))
         group.move(new, vectors, Motion("exp", variable.left, explicit=True), [])
         if isinstance(group, Poses | PackedPoses):
             is_stiff = _is_stiff(group.parts(diagonal)[1]).to(old.device)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...common.devices import converted
 from .. import passes
 from ..layout import Variable
 from ..space import Point, Space
@@ -17,11 +18,11 @@ def moved(space: Space, point: Point, step: Tensor) -> Point:
     """
     found = []
     for variable, given, vectors in zip(space.variables, point, space.split(step), strict=True):
-        start, change = given.to(step.device).double(), vectors
+        start, change = converted(given, step), vectors
         if not variable.group.flat:
             midpoint = start + _velocity(variable, start, vectors) / 2
             change = _velocity(variable, midpoint, vectors)
-        found.append((start + change).to(given.dtype).to(given.device))
+        found.append(converted(start + change, given))
     return found
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common.devices import converted
 from .. import graphs, passes, rank
 from ..normal_equations import NormalEquations
 from ..residuals import Term, rows_of
@@ -86,7 +87,7 @@ class Loss:
             values = term.residuals(arguments) + correction
             if masks:
                 values = torch.where(counts.to(values.device), values, 1)
-            loss = loss + term.total(values).to(loss.device)
+            loss = loss + converted(term.total(values), loss)
 
         own = {id(leaf) for each in point for leaf in graphs.leaves_of(each)}
         others = [leaf for leaf in graphs.leaves_of(loss) if id(leaf) not in own]

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, where
 
+from ...common.devices import converted
 from .. import products, rank
 from ..iterations import Progress
 from ..jacobians import Linearized, weights
@@ -36,7 +37,8 @@ def corrections(
     for (slots, each), change in zip(used, changes, strict=True):
         if each.slopes is not None:
             change = change / weights(each.slopes, each.residuals, slots[0])
-        found.append(change.nan_to_num(0, 0, 0).view(each.residuals.shape).to(each.residuals))
+        change = change.nan_to_num(0, 0, 0).view(each.residuals.shape)
+        found.append(converted(change, each.residuals))
     return found
 
 
