@@ -95,6 +95,7 @@ def on_a_group(name, device, **options):
 
 
 SCENES = {each.__name__: each for each in (batch, whole_pose, own_function, pose_graph, bundle)}
+SCENES["two devices"] = functools.partial(bundle, points_stay_on_the_host=True)
 WITH_COVARIANCE = [*SCENES, "so3", "se2_3x3", "sim3_4x4", "xyzw", "packed_se3", "euclidean"]
 for name in [*WITH_COVARIANCE[len(SCENES) :], "so5", "tall", "matrix_se3"]:
     SCENES[name] = functools.partial(on_a_group, name)

@@ -142,8 +142,9 @@ def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None
     seed = _random_like(values) / 2 + 1
     ranks = torch.randperm(len(values), generator=generator, device="cpu")
     factors = (2.0 ** (ranks % 16 - 8)).to(values)[:, None]
-    plain = [each.reshape(len(values), -1) * factors for each in pull(values, leaves, seed)]
-    for expected, scaled in zip(plain, pull(values, leaves, seed * factors), strict=True):
+    pairs = zip(pull(values, leaves, seed), pull(values, leaves, seed * factors), strict=True)
+    for plain, scaled in pairs:
+        expected = plain.reshape(len(values), -1) * converted(factors, plain)
         found = scaled.reshape(len(values), -1)
         if torch.equal(expected, found):
             continue
