@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections import Counter
 from typing import NamedTuple
 
 import pytest
@@ -96,8 +97,9 @@ def on_a_group(name, device, **options):
 
 SCENES = {each.__name__: each for each in (batch, whole_pose, own_function, pose_graph, bundle)}
 SCENES["two devices"] = functools.partial(bundle, points_stay_on_the_host=True)
-WITH_COVARIANCE = [*SCENES, "so3", "se2_3x3", "sim3_4x4", "xyzw", "packed_se3", "euclidean"]
-for name in [*WITH_COVARIANCE[len(SCENES) :], "so5", "tall", "matrix_se3"]:
+WITH_KERNELS = ["so3", "se2_3x3", "sim3_4x4", "xyzw", "packed_se3", "euclidean"]
+WITHOUT_KERNELS = ["so5", "tall", "matrix_se3"]  # and without a covariance
+for name in WITH_KERNELS + WITHOUT_KERNELS:
     SCENES[name] = functools.partial(on_a_group, name)
 
 
@@ -109,7 +111,7 @@ def results(name, device):
     for param in params:
         assert opt.converged(param).all()
         found += [param, *torch.autograd.grad(opt.solution(param).sin().sum(), seen)]
-        if name in WITH_COVARIANCE:
+        if name not in WITHOUT_KERNELS:
             found.append(opt.covariance(param))
             assert found[-1].device == param.device
     return [each.detach().cpu() for each in found]
@@ -126,3 +128,25 @@ def test_step_covariance_and_solution_are_as_on_the_cpu(name, rules):
         found = results(name, DEVICE)
     for actual, expected in zip(found, results(name, HOST), strict=True):
         close(actual, expected, 1e-3 * expected.abs().max())
+
+
+def waits_in_an_iteration(name):
+    counts = []
+    for iterations in 1, 1, 2:  # the first run makes the copies of constants
+        torch.manual_seed(0)
+        opt = SCENES[name](DEVICE, max_iter=iterations).opt
+        simulated.waits.clear()
+        opt.step()
+        assert opt.status == "max_iter"
+        counts.append(Counter(simulated.waits))
+    return counts[2] - counts[1]
+
+
+@pytest.mark.parametrize("name", ["batch", "whole_pose", *WITH_KERNELS])
+def test_an_iteration_on_a_batch_waits_once(name):
+    assert waits_in_an_iteration(name).total() == 1
+
+
+@pytest.mark.parametrize("name", WITHOUT_KERNELS)
+def test_an_iteration_on_larger_matrices_waits_at_most_three_times(name):
+    assert waits_in_an_iteration(name).total() <= 3

@@ -37,21 +37,26 @@ class Matrices(Constrained):
     def algebra_shape(self) -> tuple[int, ...]:
         return (len(self.algebra.basis),)
 
+    def _like(self, other: Tensor, constant: Tensor) -> Tensor:
+        return self.algebra.beside(other, constant).to(other.dtype)
+
     def hat(self, vector: Tensor) -> Tensor:
-        return torch.einsum("...i,iab->...ab", vector, self.algebra.basis.to(vector))
+        return torch.einsum("...i,iab->...ab", vector, self._like(vector, self.algebra.basis))
 
     def vee(self, matrix: Tensor) -> Tensor:
-        return torch.einsum("...ab,iab->...i", matrix, self.algebra.dual.to(matrix))
+        return torch.einsum("...ab,iab->...i", matrix, self._like(matrix, self.algebra.dual))
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         return self.vee(point.mT @ grad if left else grad @ point.mT) * scale
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
-        return torch.einsum("...ab,iab->...i", self.hat(vector), self.algebra.basis.to(vector))
+        return torch.einsum(
+            "...ab,iab->...i", self.hat(vector), self._like(vector, self.algebra.basis)
+        )
 
     def magnitudes(self, point: Tensor) -> Tensor:
         """For a step in the body's frame."""
-        changes = (point.unsqueeze(-3) @ self.algebra.basis.to(point)).abs()
+        changes = (point.unsqueeze(-3) @ self._like(point, self.algebra.basis)).abs()
         return (changes * point.abs().unsqueeze(-3)).sum((-2, -1)) / changes.square().sum((-2, -1))
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
@@ -94,9 +99,8 @@ class Matrices(Constrained):
         distance, delta = self.algebra.offset(wide)
         # Where a point is far off, or too ill-conditioned to be measured, a correction is noise.
         near = (distance <= 10 * TOLERANCE)[..., None, None]
-        better = torch.where(
-            self.algebra.varying.to(wide.device), wide - delta @ wide, identity_like(wide)
-        )
+        varying = self.algebra.beside(wide, self.algebra.varying)
+        better = torch.where(varying, wide - delta @ wide, identity_like(wide))
         return torch.where(near, better, torch.nan).to(point.dtype)
 
     def project(self, point: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from . import graphs
 from .layout import Variable
 from .residuals import InvalidFunction
 
+_MULTIPLIER, _PRIME = 48271, 2**31 - 1  # Park and Miller's
+
 
 class Leaf(NamedTuple):
     """An argument of the function, and the place for the derivatives by it."""
@@ -121,16 +123,19 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def _units(rows: Tensor) -> Iterator[Tensor]:
     """Seeds that pick each column in turn."""
-    for column in range(rows.shape[1]):
-        unit = rows.new_zeros(rows.shape[1])
-        unit[column] = 1
-        yield unit.expand_as(rows)
+    columns = torch.arange(rows.shape[1], device=rows.device)
+    for column in range(len(columns)):
+        yield (columns == column).to(rows.dtype).expand_as(rows)
 
 
 def _random_like(values: Tensor) -> Tensor:
-    """Between −1 and 1, and none of the user's random numbers."""
-    generator = torch.Generator().manual_seed(0)
-    return (2 * torch.rand(values.shape, generator=generator, device="cpu") - 1).to(values)
+    """Between −1 and 1, by squaring modulo a prime.
+
+    That takes none of the user's random numbers, and no copy from the host.
+    """
+    counts = torch.arange(1, values.numel() + 1, device=values.device)
+    numbers = (counts * _MULTIPLIER % _PRIME).square() % _PRIME
+    return (2 * (numbers / _PRIME) - 1).to(values.dtype).view(values.shape)
 
 
 def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None:

@@ -26,6 +26,7 @@ class Algebra:
     def __init__(self, basis: Tensor, eps: float) -> None:
         """`eps` is the relative rounding that `basis` may have."""
         self.basis = basis
+        self._copies: dict[tuple[Tensor, torch.device], Tensor] = {}
         norms = torch.linalg.matrix_norm(basis)[:, None]
         u, singular, vh = torch.linalg.svd(basis.flatten(1) / norms.clamp(min=1e-300), False)
         if len(singular) < len(basis) or singular[-1] <= 100 * eps * singular[0]:
@@ -61,11 +62,21 @@ class Algebra:
             self.outside(samples.matrix_power(3)).abs().max() <= self._tolerance
         )
 
+    def beside(self, other: Tensor, constant: Tensor) -> Tensor:
+        """One of its constants, on the device of `other`. A copy would wait for it each time."""
+        key = constant, other.device
+        if constant.device == other.device or type(other) is not Tensor:  # which may be fake
+            return constant.to(other.device)
+        if key not in self._copies:
+            with torch.inference_mode(False):
+                self._copies[key] = constant.to(other.device)
+        return self._copies[key]
+
     def matrix(self, coordinates: Tensor) -> Tensor:
-        return torch.einsum("...i,iab->...ab", coordinates, self.frame.to(coordinates.device))
+        return torch.einsum("...i,iab->...ab", coordinates, self.beside(coordinates, self.frame))
 
     def coordinates(self, matrix: Tensor) -> Tensor:
-        return torch.einsum("...ab,iab->...i", matrix, self.frame.to(matrix.device))
+        return torch.einsum("...ab,iab->...i", matrix, self.beside(matrix, self.frame))
 
     def outside(self, matrix: Tensor) -> Tensor:
         return matrix - self.matrix(self.coordinates(matrix))
@@ -73,7 +84,7 @@ class Algebra:
     def offset(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """For g = (I + δ) h with h in the group: the largest violation of an equation, and δ."""
         residual = self._residual(point)
-        delta = residual @ self._correction.to(point.device).mT
+        delta = residual @ self.beside(point, self._correction).mT
         return residual.abs().amax(-1), delta.unflatten(-1, point.shape[-2:])
 
     def _residual(self, g: Tensor) -> Tensor:
@@ -82,10 +93,12 @@ class Algebra:
         The group maps the algebra to itself, and keeps whatever the algebra keeps: vectors,
         covectors, bilinear forms, volume, and the matrices that commute with all of it.
         """
-        vectors, covectors, forms, coforms, commuting = (t.to(g.device) for t in self._invariants)
+        vectors, covectors, forms, coforms, commuting = (
+            self.beside(g, t) for t in self._invariants
+        )
         g = g[..., None, :, :]
         inverse = torch.linalg.inv_ex(g).inverse
-        pulled = inverse @ self.frame.to(g.device) @ g
+        pulled = inverse @ self.beside(g, self.frame) @ g
         parts = [
             self.outside(g @ (pulled - self.outside(pulled)) @ inverse),
             g @ vectors - vectors,

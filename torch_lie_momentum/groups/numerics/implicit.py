@@ -27,7 +27,7 @@ def _residual(algebra: Algebra, xi: Tensor, eta: Tensor, retraction: str) -> Ten
         eye = identity_like(matrix)
         return algebra.coordinates((eye - matrix).mT @ matrix @ (eye + matrix).mT) / 2 - eta
     # Σ Aᵏ η/(k + 1)! for A = ad_ξᵗ is the last column of the exponential of [[A, η], [0, 0]].
-    transposed = torch.einsum("...i,iab->...ba", xi, algebra.structure.to(xi.device))
+    transposed = torch.einsum("...i,iab->...ba", xi, algebra.beside(xi, algebra.structure))
     size = torch.linalg.vector_norm(eta, dim=-1, keepdim=True).clamp(min=1e-300)
     top = torch.cat([transposed, (eta / size).expand_as(xi)[..., None]], -1)
     block = torch.nn.functional.pad(top, (0, 0, 0, 1))
