@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import torch
 import torch_lie_momentum as tlm
 from tests.devices import simulated
 from tests.devices.simulated import DEVICE, HOST
-from tests.support.helpers import CASE, F32, close
+from tests.support.helpers import CASE, F32, F64, close
 from torch_lie_momentum import se3
 
 
@@ -150,3 +151,17 @@ def test_an_iteration_on_a_batch_waits_once(name):
 @pytest.mark.parametrize("name", WITHOUT_KERNELS)
 def test_an_iteration_on_larger_matrices_waits_at_most_three_times(name):
     assert waits_in_an_iteration(name).total() <= 3
+
+
+def test_a_converged_problem_is_remembered_whatever_the_order_of_sums():
+    times = torch.rand(1_000_000, 1, dtype=F64)
+    seen = leaf((0.7 * times).exp() + 0.1 * torch.randn_like(times), DEVICE)
+    rate, times = leaf(torch.full((1, 1), 0.7, dtype=F64), DEVICE), times.to(DEVICE)
+    index = torch.zeros(len(times), dtype=torch.long)
+    errors = tlm.Residuals(lambda rate: (rate * times).exp() - seen, (rate, index))
+    opt = tlm.LieLeastSquares([rate], errors)
+    with simulated.following(shuffles_sums=True), warnings.catch_warnings():
+        warnings.simplefilter("error")  # of a problem that has changed since it converged
+        opt.step()
+        for _ in range(20):
+            assert opt.solution(rate).requires_grad

@@ -65,12 +65,16 @@ def _of_the_same_problems(
     """Each column for each problem, and whether that is the problem which stored it."""
     stored, losses = _by_node(states, space), start.model.losses
     problem_of = torch.from_numpy(problems.of_node).to(losses.device)
-    # The state has its parameter's dtype, and sums on a GPU change their order.
-    eps = problems.largest(space.eps).clamp_min(1e-14)
+    # The state has its parameter's dtype. And sums on a GPU change their order, which changes them
+    # by about the root of their number of terms, in roundings.
+    rows = problems.total(torch.ones_like(start.model.row_losses), problems.of_row)
+    by_order = (torch.finfo(losses.dtype).eps * rows.sqrt()).clamp_min(1e-14)
+    eps = torch.maximum(problems.largest(space.eps), by_order)
     change = problems.largest((stored["loss"] - losses[problem_of]).abs(), problem_of)
     memory = {name: problems.largest(values, problem_of) for name, values in stored.items()}
     is_same = (memory["damping"] > 0) & (change <= 4 * eps * losses.abs())
-    is_same &= _steepness(start, problems) <= 4 * memory["steepness"] + 1e-28 * losses.abs()
+    steepest = 4 * memory["steepness"] + by_order.square() * losses.abs()
+    is_same &= _steepness(start, problems) <= steepest
     return memory, is_same
 
 
