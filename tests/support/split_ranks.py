@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
@@ -283,6 +283,19 @@ def resume_on_other_ranks(folder):
             close(p, expected, 1e-12 if dtype is F64 else 1e-5)
 
 
+def resume_from_a_full_state_dict(folder):
+    full = StateDictOptions(full_state_dict=True)
+    for make in OPTIMIZERS.values():
+        saved, model, alone = shard(Weights()), shard(Weights(seed=1)), Weights()
+        weights, state = get_state_dict(saved, train(saved, make, 3), options=full)
+        opt = make(model.groups())
+        set_state_dict(model, opt, model_state_dict=weights, optim_state_dict=state, options=full)
+        descend(opt, model, 2)
+        train(alone, make, 5)
+        for p, expected in zip(whole(model), whole(alone), strict=True):
+            close(p, expected)
+
+
 def meshes_of_two_axes(folder):
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("outer", "inner"))
     for make in (OPTIMIZERS["adaptive"], OPTIMIZERS["adam"]):
@@ -329,6 +342,7 @@ SCENARIOS = {
         one_matrix_at_a_time,
         logger,
         lost_manifolds,
+        resume_from_a_full_state_dict,
         save,
     ],
     4: [resume_on_other_ranks, meshes_of_two_axes, tensor_parallel_within_fsdp2],

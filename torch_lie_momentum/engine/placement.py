@@ -102,6 +102,17 @@ def zeros(param: Any, element_dims: int, tail: Sequence[int], dtype: torch.dtype
     return spread.redistribute(param.device_mesh, _state_placements(param, element_dims, shape))
 
 
+def replicated(value: Any, param: Any) -> Any:
+    """A single number as a DTensor, if `param` is one. Anything else is returned as it is.
+
+    In a full state dict, torch takes each single number for a step count, and leaves it plain.
+    """
+    is_plain_number = isinstance(value, Tensor) and not (value.dim() or is_distributed(value))
+    if is_plain_number and is_distributed(param):
+        return _distributed().DTensor.from_local(value, param.device_mesh)
+    return value
+
+
 def batch_placements(param: Any, element_dims: int) -> list[Any]:
     """Those of `param`, if no element were split."""
     batch_dims = param.dim() - element_dims

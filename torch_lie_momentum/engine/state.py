@@ -86,6 +86,7 @@ def fitted(state: State | None, param: Tensor, group: Group, tails: Tails) -> St
     """
     state, buffers = dict(state or {}), _buffers(param, group, tails)
     if any(key in state for key in ("step", "group", *tails)):
+        state |= {key: placement.replicated(state[key], param) for key in buffers if key in state}
         _check(state, param, group, buffers)
     else:
         state = _fresh(param, group, buffers) | state
