@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .engine.placement import is_partial
 from .optim.base import LieOptimizer
 from .optim.report import measure
 from .optim.solver import Solver
@@ -72,6 +73,12 @@ class TensorBoardLogger:
     def __call__(self, loss: float | Tensor, **extras: float | Tensor) -> None:
         if self._closed:
             raise ValueError("this TensorBoardLogger is closed")
+        for tag, value in {"loss": loss, **extras}.items():
+            if is_partial(value):  # on every rank, so that none goes on alone
+                raise ValueError(
+                    f"{tag} is a Partial DTensor, of which this rank has only its own share. Call "
+                    f"{tag}.full_tensor() on every rank, and log that"
+                )
         if self._writer is not None and (self._step - self._start) % self._every == 0:
             scalars = {tag: _number(tag, value) for tag, value in {"loss": loss, **extras}.items()}
             for tag, value in (scalars | self._group_scalars()).items():

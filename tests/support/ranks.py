@@ -17,7 +17,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
-from torch.distributed.tensor import Replicate, Shard, distribute_tensor
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_lie_momentum as tlm
@@ -270,6 +270,23 @@ def logger(folder):
         assert found["loss"] == {0: 7} and found["group0/step_angle"][0] > 0
 
 
+def logger_on_partial_values(folder):
+    mesh = init_device_mesh("cpu", (2,))
+    param = distribute_tensor(torch.eye(3).repeat(4, 1, 1), mesh, [Shard(0)]).requires_grad_()
+    opt, loss = tlm.LieAdam([param], manifold="so3"), param.square().sum()
+    with tlm.TensorBoardLogger(opt, folder) as log:
+        with pytest.raises(ValueError, match=r"loss is a Partial.*full_tensor\(\)"):
+            log(loss)
+        for placement in Partial(), Replicate(), Shard(0):
+            rows = 2 if placement.is_shard() else 4
+            param.grad = DTensor.from_local(torch.ones(rows, 3, 3).triu(), mesh, [placement])
+            opt.step()
+            log(loss.full_tensor())
+    dist.barrier()
+    found = scalars(folder)
+    assert found["loss"] == {0: 12, 1: 12, 2: 12} and found["group0/grad_norm"].keys() == {2}
+
+
 def collective_gradients(folder):
     """A functional collective returns a wrapper, whose own address holds nothing."""
     for make in OPTIMIZERS.values():
@@ -379,6 +396,7 @@ SCENARIOS = [
     other_placements,
     fsdp1,
     logger,
+    logger_on_partial_values,
 ]
 
 

@@ -34,6 +34,14 @@ def is_distributed(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
+def is_partial(tensor: Any) -> bool:
+    """Whether its values are still to be reduced over several ranks."""
+    if not is_distributed(tensor):
+        return False
+    axes = zip(tensor.placements, tensor.device_mesh.shape, strict=True)
+    return any(placement.is_partial() and ranks > 1 for placement, ranks in axes)
+
+
 def is_fsdp1_buffer(tensor: Tensor) -> bool:
     module = sys.modules.get("torch.distributed.fsdp")
     return isinstance(tensor, getattr(module, "FlatParameter", ()))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..common.precision import exact_matmuls, working_dtype
 from ..engine import checks, split
 from ..engine.gate import overruns
-from ..engine.placement import local
+from ..engine.placement import is_partial, local, sharding
 from ..engine.staging import dense_rows, plain
 from ..engine.state import COUNTERS
 from ..groups.base import Constrained, Group
@@ -29,7 +29,7 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
     norms: list[float] = []
     angles: list[float] = []
     distances: list[float] = []
-    has_parts = False
+    has_parts, has_all_norms = False, True
     for param in options["params"]:
         group, state = group_of(param, options["manifold"]), optimizer.state.get(param, {})
         if any(map(overruns, [param, *filter(torch.is_tensor, state.values())])):
@@ -40,7 +40,9 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
             has_parts = True
             continue
         with exact_matmuls(param.device):
-            if param.grad is not None and not overruns(param.grad):
+            if param.grad is not None and not _lies_like(param.grad, param):
+                has_all_norms = False
+            elif param.grad is not None and not overruns(param.grad):
                 norms.append(_gradient_norm(param, group, options.get("trivialization") == "left"))
             if isinstance(group, Constrained) and (point := local(param)).numel():
                 distances += (group.distance(p).max().item() for p in checks.parts(param, group))
@@ -51,9 +53,14 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
     figures = dict(counts)
     if distances or not has_parts:
         figures |= {"step_angle": _largest(angles), "distance": _largest(distances)}
-    if norms:
+    if norms and has_all_norms:
         figures["grad_norm"] = math.hypot(*norms)
     return optimizer._figures(options) | figures
+
+
+def _lies_like(grad: Tensor, param: Tensor) -> bool:
+    """Whether this rank holds the whole gradient of its own elements."""
+    return not is_partial(grad) and sharding(grad) == sharding(param)
 
 
 def _largest(values: list[float]) -> float:
