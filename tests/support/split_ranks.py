@@ -1,6 +1,7 @@
 """Scenarios of single matrices that are split across ranks. See test_distributed.py."""
 
 import contextlib
+import itertools
 import os
 import sys
 import weakref
@@ -312,6 +313,34 @@ def meshes_of_two_axes(folder):
         close(spread.full_tensor(), start)
 
 
+def an_idle_expert_on_a_sub_mesh(folder):
+    """Ranks 0 and 1 hold one expert. The other, on ranks 2 and 3, gets no tokens."""
+    own = init_device_mesh("cpu", (2, 2), mesh_dim_names=("experts", "shards"))["shards"]
+    start, grad = torch.eye(8, 4, dtype=F64), torch.ones(8, 4, dtype=F64).triu()
+    is_busy = dist.get_rank() < 2
+    for make, order in itertools.product(OPTIMIZERS.values(), [1, -1]):
+        meshes = [own, mesh_of_all()][::order]
+        params = [distribute_tensor(start.clone(), mesh, [Shard(0)]) for mesh in meshes]
+        alone = [start.clone(), start.clone()]
+        for param, plain, mesh in zip(params, alone, meshes, strict=True):
+            if is_busy or mesh is not own:
+                param.grad, plain.grad = distribute_tensor(grad, mesh, [Shard(0)]), grad
+        opts = [make([{"params": p} for p in each], manifold="stiefel") for each in (params, alone)]
+        for opt in opts * 3:
+            opt.step()
+        for param, expected in zip(params, alone, strict=True):
+            close(param.full_tensor(), expected)
+
+    failing = mock.patch.object(tensor_path, "update", side_effect=[None, MemoryError("full")])
+    fault = failing if dist.get_rank() == 1 else contextlib.nullcontext()
+    with fault, stopped_by_rank_one(MemoryError, "full"):
+        opts[0].step()
+    if dist.get_rank() == 1:
+        params[-1].grad = None
+    with pytest.raises(RuntimeError, match="not doing the same work"):
+        opts[0].step()
+
+
 def tensor_parallel_within_fsdp2(folder):
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "tensor"))
     model, alone = (torch.nn.Linear(3, 8, bias=False, dtype=F64) for _ in "ab")
@@ -345,7 +374,12 @@ SCENARIOS = {
         resume_from_a_full_state_dict,
         save,
     ],
-    4: [resume_on_other_ranks, meshes_of_two_axes, tensor_parallel_within_fsdp2],
+    4: [
+        resume_on_other_ranks,
+        meshes_of_two_axes,
+        an_idle_expert_on_a_sub_mesh,
+        tensor_parallel_within_fsdp2,
+    ],
 }
 
 if __name__ == "__main__":

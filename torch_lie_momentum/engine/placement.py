@@ -53,7 +53,7 @@ def shard(tensor: Any, like: Any = None) -> Tensor:
         # pypose gives + and * other meanings.
         return tensor.as_subclass(Tensor).detach() if is_lie_tensor(tensor) else tensor
     if like is not None and tensor.placements != like.placements:
-        agreement.before("redistribute")
+        agreement.before("redistribute", like.device_mesh)
         tensor = tensor.redistribute(like.device_mesh, like.placements)
     return tensor.detach().to_local()
 
@@ -62,7 +62,7 @@ def whole(tensor: Any) -> Tensor:
     """All its numbers, on every rank. Every rank must call this."""
     if not is_distributed(tensor):
         return tensor
-    agreement.before("whole")
+    agreement.before("whole", tensor.device_mesh)
     return tensor.full_tensor()
 
 
@@ -186,5 +186,5 @@ def sum_over_ranks(value: float | Tensor, key: Sharding | None) -> float | Tenso
     module = _distributed()
     placements = [module.Replicate() if dim is None else module.Partial() for dim in dims]
     part = torch.as_tensor(value, dtype=torch.float64, device=mesh.device_type)
-    agreement.before("sum")
+    agreement.before("sum", mesh)
     return module.DTensor.from_local(part, mesh, placements).full_tensor()

@@ -31,7 +31,7 @@ def is_split(param: Tensor, group: Group) -> bool:
 def gather(tensors: Sequence[Any], param: Any, group: Group) -> list[Tensor]:
     """Plain tensors with whole elements, of the parameter, its gradient or its state."""
     mesh, placements = param.device_mesh, placement.batch_placements(param, group.element_dims)
-    agreement.before("gather")
+    agreement.before("gather", mesh)
     # FSDP2 may offload its shards to the host, which the mesh's backend may not serve.
     on_mesh = (tensor.detach().to(mesh.device_type) for tensor in tensors)
     return [each.redistribute(mesh, placements).to_local().to(param.device) for each in on_mesh]
@@ -55,9 +55,11 @@ def together(param_groups: Sequence[dict[str, Any]]) -> AbstractContextManager[N
     }
     if not found:
         return _ALONE
-    meshes = [*dict.fromkeys(param.device_mesh for param in found.values())]
-    with_gradients = [place for place, param in found.items() if param.grad is not None]
-    return agreement.among(meshes, str(with_gradients))
+    with_gradients: dict[Any, list[tuple[int, int]]] = {p.device_mesh: [] for p in found.values()}
+    for place, param in found.items():
+        if param.grad is not None:
+            with_gradients[param.device_mesh].append(place)
+    return agreement.among({mesh: str(places) for mesh, places in with_gradients.items()})
 
 
 def _is_gathered(param: Tensor, options: dict[str, Any]) -> bool:
