@@ -1,5 +1,7 @@
 """opt.solution's gradient, against closed forms and finite differences of whole solves."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -268,3 +270,22 @@ def test_compiled_code_may_solve_in_its_forward_pass():
     data = weights(4)
     torch.compile(forward, backend="aot_eager")(data).backward()
     close(data.grad, weights(0.25), 1e-9)
+
+
+def test_two_solutions_may_be_differentiated_by_two_threads_at_once():
+    """As autograd does, if they are on two devices."""
+    scene = scans(count=40)
+    targets, opt = scene.targets.requires_grad_(), scene.optimizer()
+    opt.step()
+    first = opt.solution(scene.poses).sin().sum()
+    scene.points = 3 * scene.points
+    opt.step()
+    losses = [first, opt.solution(scene.poses).sin().sum()]
+
+    def gradient(loss):
+        return torch.autograd.grad(loss, targets, retain_graph=True)[0]
+
+    expected = [*map(gradient, losses)]
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(10):
+            identical([*pool.map(gradient, losses)], expected)

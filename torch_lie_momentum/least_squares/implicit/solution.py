@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ _TWICE = (
     "opt.solution cannot be differentiated twice: its gradient comes from a linear solve that "
     "autograd does not record"
 )
+
+# Autograd has a thread for each device, and the solutions of one optimizer share its solver.
+_solving = threading.RLock()
 
 
 class Solution(NamedTuple):
@@ -46,7 +50,9 @@ class Solution(NamedTuple):
         # A GradScaler looks for what has overflowed, so that is passed on.
         overflows = problems.spread(~problems.total(vector).isfinite())
         vector = torch.where(overflows, 0, vector)
-        with full_precision(variable.param.device for variable in self.space.variables):
+        devices = [variable.param.device for variable in self.space.variables]
+        # Its own backward passes stay on this thread, as another may be waiting for the lock.
+        with _solving, torch.autograd.set_multithreading_enabled(False), full_precision(devices):
             answer = hessian.solve(self.equations, self.space, self.model, self.gradient, vector)
         self.report(answer)
         return torch.where(overflows, torch.nan, -answer.values)
