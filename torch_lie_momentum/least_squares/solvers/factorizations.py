@@ -96,9 +96,14 @@ class Cholmod:
         from cvxopt import cholmod, matrix, spmatrix
 
         self._library, self._dense = cholmod, matrix
-        columns = np.arange(upper.shape[1], dtype=np.int64).repeat(np.diff(upper.indptr))
+        lengths = np.diff(upper.indptr)
+        columns = np.arange(upper.shape[1], dtype=np.int64).repeat(lengths)
         rows = upper.indices.astype(np.int64)
-        self._matrix = spmatrix(1.0, matrix(rows), matrix(columns), upper.shape)
+        # cvxopt scans a column for each entry that it adds. So those of a long one go in as a row.
+        is_flipped = lengths[columns] > np.bincount(rows)[rows]
+        straight = spmatrix(1.0, rows[~is_flipped], columns[~is_flipped], upper.shape)
+        flipped = spmatrix(1.0, columns[is_flipped], rows[is_flipped], upper.shape)
+        self._matrix = straight + flipped.T
         self._factor = cholmod.symbolic(self._matrix, uplo="U")
 
     def factor(self, upper: Any) -> bool:
