@@ -61,6 +61,30 @@ in_a_dispatch_mode: Callable[[], bool] = _find(
 )
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU, torch raises a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+# The nodes of autograd's graph.
+
+
+def leaf_of(node: Any) -> Tensor | None:
+    """The tensor whose gradient it accumulates, if it does."""
+    return node.variable if node.name().endswith("::AccumulateGrad") else None
+
+
+def marks_a_missing_derivative(node: Any) -> bool:
+    """`once_differentiable` leaves such a node."""
+    return node.name() == "torch::autograd::Error"
+
+
+def function_name(node: Any) -> str | None:
+    """That of the autograd Function, written in Python, whose backward it is."""
+    is_in_python = isinstance(node, torch.autograd.function.BackwardCFunction)
+    return type(node).__name__.removesuffix("Backward") if is_in_python else None
+
+
 # One op for a list of tensors.
 
 

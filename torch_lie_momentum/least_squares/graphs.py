@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..common import torch_internals
 from ..common.precision import full_precision
@@ -46,7 +45,7 @@ def leaves_of(tensor: Tensor) -> list[Tensor]:
     """Those that a backward pass would give a gradient."""
     if tensor.is_leaf:
         return [tensor] if tensor.requires_grad else []
-    return [node.variable for node in nodes_of(tensor) if node.name().endswith("::AccumulateGrad")]
+    return [leaf for leaf in map(torch_internals.leaf_of, nodes_of(tensor)) if leaf is not None]
 
 
 def nodes_between(tensor: Tensor, leaves: Sequence[Tensor]) -> set[Any]:
@@ -55,7 +54,7 @@ def nodes_between(tensor: Tensor, leaves: Sequence[Tensor]) -> set[Any]:
     for node in nodes_of(tensor):
         for following, _ in node.next_functions:
             users[following].append(node)
-        if node.name().endswith("::AccumulateGrad") and id(node.variable) in wanted:
+        if id(torch_internals.leaf_of(node)) in wanted:
             pending.append(node)
     found: set[Any] = set()
     while pending:
@@ -67,6 +66,5 @@ def nodes_between(tensor: Tensor, leaves: Sequence[Tensor]) -> set[Any]:
 
 def foreign_functions(tensor: Tensor, leaves: Sequence[Tensor]) -> list[str]:
     """The names of the autograd Functions between them that are not torch's own ops, or ours."""
-    nodes = nodes_between(tensor, leaves)
-    kinds = {type(node) for node in nodes if isinstance(node, BackwardCFunction)}
-    return sorted({kind.__name__.removesuffix("Backward") for kind in kinds} - {"_Fused"})
+    names = map(torch_internals.function_name, nodes_between(tensor, leaves))
+    return sorted({name for name in names if name and name != "_Fused"})

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common import torch_internals
 from ..common.devices import converted
 from ..common.precision import exact_matmuls
 from ..engine import placement
@@ -97,7 +98,7 @@ def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None
                 target.copy_(found.to(target.device).reshape(rows, m))
             _check_against(totals.detach(), seed.detach(), leaf, values)
     except RuntimeError as error:
-        if is_out_of_memory(error):
+        if torch_internals.is_out_of_memory(error):
             raise
         raise NoSecondDerivatives(str(error).partition("\n")[0]) from error
 
@@ -114,11 +115,6 @@ def _check_against(totals: Tensor, seed: Tensor, leaf: Leaf, values: Tensor) -> 
     slack = 1e-2 * sizes + 1e3 * eps * sizes.amax(1, keepdim=True)
     if ((found - converted(totals, found)).abs() > slack).any():
         raise NoSecondDerivatives(f"the backward of {' or '.join(names)} has no derivative")
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """On the CPU, torch raises a plain RuntimeError."""
-    return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def _units(rows: Tensor) -> Iterator[Tensor]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common import torch_internals
 from ...common.devices import converted
 from .. import graphs, passes, rank
 from ..normal_equations import NormalEquations
@@ -99,7 +100,7 @@ class Loss:
         if not (names := graphs.foreign_functions(gradient.loss, [gradient.step])):
             return
         nodes = graphs.nodes_of(gradient.values)
-        is_marked = any(node.name() == "torch::autograd::Error" for node in nodes)
+        is_marked = any(map(torch_internals.marks_a_missing_derivative, nodes))
         if is_marked or self._is_refuted(gradient.is_finite, probe, product):
             raise _refusal(f"the backward of {' or '.join(names)} has no derivative")
 
@@ -124,7 +125,7 @@ def _second_derivatives(gradient: Gradient, probe: Tensor) -> Tensor:
     try:
         return gradient.hessian_times(probe)
     except RuntimeError as error:
-        if passes.is_out_of_memory(error):
+        if torch_internals.is_out_of_memory(error):
             raise
         raise _refusal(str(error).partition("\n")[0]) from error
 
