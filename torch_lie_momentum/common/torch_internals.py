@@ -75,8 +75,8 @@ def leaf_of(node: Any) -> Tensor | None:
 
 
 def marks_a_missing_derivative(node: Any) -> bool:
-    """`once_differentiable` leaves such a node."""
-    return node.name() == "torch::autograd::Error"
+    """`once_differentiable` leaves such a node. On Windows its name starts with "struct"."""
+    return node.name().endswith("torch::autograd::Error")
 
 
 def function_name(node: Any) -> str | None:
