@@ -203,10 +203,11 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     [
         torch.OutOfMemoryError("CUDA out of memory"),
         MemoryError(),
+        RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 8 bytes."),
         RuntimeError("CUDA error: an illegal memory access was encountered"),
         RuntimeError("Triton Error [CUDA]: out of memory"),
     ],
-    ids=["torch", "host", "device", "triton"],
+    ids=["torch", "host", "windows", "device", "triton"],
 )
 @pytest.mark.parametrize("fused", [None, "triton"])
 def test_a_device_error_in_the_probe_is_raised_and_forgotten(error, fused, by_default, launches):

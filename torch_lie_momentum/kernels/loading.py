@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 
+from ..common import torch_internals
 from ..common.warning import warn
 
 TRITON_DEVICES = ("cuda",)  # ROCm calls itself that too
 
 _DEVICE_ERRORS = (
     MemoryError,
-    torch.OutOfMemoryError,
     getattr(torch, "AcceleratorError", MemoryError),  # from torch 2.8
 )
 _DEVICE_MESSAGE = re.compile(
@@ -66,6 +66,8 @@ def warn_once(triton: bool, message: str) -> None:
 def _says_nothing_of_the_kernel(error: BaseException | None) -> bool:
     """Whether memory or the device has failed, which may pass, and may happen on one rank alone."""
     while error is not None:
+        if torch_internals.is_out_of_memory(error):
+            return True
         if isinstance(error, _DEVICE_ERRORS) or _DEVICE_MESSAGE.search(str(error)):
             return not _WRONG_TOOLCHAIN.search(str(error))
         error = error.__cause__
