@@ -5,7 +5,9 @@ import platform
 import re
 import shutil
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
@@ -80,7 +82,18 @@ def test_the_result_does_not_depend_on_the_threads(kind, thread_count, monkeypat
         thread_count(count)
         identical(large_run(kind), expected)
     monkeypatch.setattr(threads, "_openmp", lambda: None)
+    monkeypatch.setattr(threads, "_COST_OF_A_NEW_THREAD", 1)
     identical(large_run(kind), expected)
+
+
+def test_without_openmp_only_a_large_call_starts_a_thread(thread_count, monkeypatch):
+    thread_count(2)
+    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    with mock.patch.object(threading, "Thread", wraps=threading.Thread) as started:
+        tlm.so3.exp(torch.zeros(8192, 3))
+        assert not started.called
+        tlm.so3.exp(torch.zeros(200_000, 3))
+        assert started.call_count == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="torch has GNU's OpenMP there")

@@ -7,7 +7,6 @@ from array import array
 from ctypes import addressof, c_char
 
 import numpy as np
-import torch
 
 from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
@@ -28,8 +27,7 @@ class CpuKernel:
         self.function, self._itemsize = compile_kernel(variant), variant.itemsize
 
     def step(self, table: Table, scalars: Scalars, drift_passes: int, sums: int = 0) -> None:
-        team = table.numbers * self._itemsize // _BYTES_FOR_A_THREAD
-        team = min(team, torch.get_num_threads()) if team > 1 else 1
+        team = threads.team_for(table.numbers * self._itemsize // _BYTES_FOR_A_THREAD)
         numbering, rows = threads.numbering() if team > 1 else 0, len(table.grads) // 8
         prefix = _PREFIX(rows, table.elements, team, numbering, drift_passes, sums, *scalars)
         job = bytearray().join((prefix, table.rows, table.grads, bytes(8 * team)))
@@ -52,7 +50,6 @@ class CpuFormula:
         self.function = compile_kernel(variant)
 
     def run(self, sizes: Sizes, addresses: list[int]) -> None:
-        team = sizes.rows * sizes.columns // _ELEMENTS_FOR_A_THREAD
-        team = min(team, torch.get_num_threads()) if team > 1 else 1
+        team = threads.team_for(sizes.rows * sizes.columns // _ELEMENTS_FOR_A_THREAD)
         job = array("q", (sizes.rows, sizes.columns, *sizes.row_steps, *addresses, 0))
         threads.run(self.function, job.buffer_info()[0], team)

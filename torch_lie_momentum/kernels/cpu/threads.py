@@ -13,9 +13,13 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ...common import torch_internals
 
 _FORKED_WITHOUT_EXEC = 0x40  # among a Linux process's flags
+# Threads that must first be started need this many times the work of those that are waiting.
+_COST_OF_A_NEW_THREAD = 32
 
 
 def _began_as_a_fork() -> bool:
@@ -49,6 +53,13 @@ def _runtime() -> Any:
 def _openmp() -> Any:
     # A forked child inherits the team without its threads, and would wait for them forever.
     return _runtime() if os.getpid() == _OWNER else None
+
+
+def team_for(shares: int) -> int:
+    """How many threads to `run` on. A share is the least work that pays for waking one."""
+    if shares > 1 and _openmp() is None:
+        shares //= _COST_OF_A_NEW_THREAD
+    return min(shares, torch.get_num_threads()) if shares > 1 else 1
 
 
 def numbering() -> int:
