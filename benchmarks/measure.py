@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ctypes
 import gc
+import io
 import itertools
 import platform
 import re
 import statistics
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +19,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
+
+if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows would lack most of the symbols
+    sys.stdout.reconfigure(encoding="utf-8")
 
 Step = Callable[[], Any]
 Result = TypeVar("Result")

@@ -116,7 +116,7 @@ def plot(views: dict[str, Scene], path: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     add = parser.add_argument
     add(
         "problem",

@@ -65,7 +65,7 @@ def train(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     parser.add_argument("--fsdp", action="store_true", help="shard the rotations over the ranks")
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--out", type=Path, default="runs/distributed", help="for plot and logs")

@@ -6,7 +6,6 @@ LieAdam, and only the optimizer's line differs.
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable
 from pathlib import Path
 
@@ -78,7 +77,7 @@ def plot(seen: Tensor, fitted: Tensor, curves: dict[str, list[float]], path: Pat
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--out", type=Path, default="runs/joint_angles", help="for plot and logs")
     args = parser.parse_args(argv)

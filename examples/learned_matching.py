@@ -130,7 +130,7 @@ def plot(errors: dict[str, Tensor], weights: Tensor, is_false: Tensor, path: Pat
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--batch", type=int, default=64, help="cameras in each step")
     parser.add_argument(

@@ -6,7 +6,6 @@ roughly. A minibatch reads a few sensors, so the table of poses gets a sparse gr
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable
 from pathlib import Path
 
@@ -87,7 +86,7 @@ def plot(
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     parser.add_argument("--sensors", type=int, default=300)
     parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--out", type=Path, default="runs/neural_field", help="for plot and logs")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import itertools
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -120,7 +119,7 @@ def plot(experiment: Experiment, curves: dict[tuple[str, str], list[float]], pat
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     parser.add_argument("--only", type=int, nargs="+", choices=range(1, 7), help="which to run")
     parser.add_argument("--out", type=Path, default="runs/paper", help="folder for plots and logs")
     args = parser.parse_args(argv)

@@ -7,7 +7,6 @@ SpinQuant). Here a layer gets round(x R) Rᵀ in place of x, so that only the ro
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import copy
 import math
@@ -179,7 +178,7 @@ def plot(model: nn.Module, tokens: Tensor, rotations: Rotations, path: Path) -> 
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = runs.parser(__doc__)
     language.add_arguments(parser)
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--lr", type=float, default=0.05)

@@ -139,7 +139,7 @@ def train(
 
 
 def parser(description: str, name: str, epochs: int) -> argparse.ArgumentParser:
-    found = argparse.ArgumentParser(description=description)
+    found = runs.parser(description)
     default = [method for method in METHODS if "Muon" in method]
     found.add_argument("--epochs", type=int, default=epochs)
     found.add_argument("--seeds", type=int, default=1)

@@ -14,7 +14,7 @@ from support import g2o, graphs, runs
 
 
 def parser(description: str, out: str, steps: int) -> argparse.ArgumentParser:
-    found = argparse.ArgumentParser(description=description)
+    found = runs.parser(description)
     add = found.add_argument
     add("graph", type=Path, nargs="?", help="a g2o file (default: a noisy graph made here)")
     add(

@@ -1,13 +1,23 @@
-"""Where a run's logs go, and its progress bar."""
+"""A run's command line, where its logs go, and its progress bar."""
 
 from __future__ import annotations
 
+import argparse
+import io
 import itertools
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """It also makes the output UTF-8. A pipe on Windows would lack most mathematical symbols."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    return argparse.ArgumentParser(description=description)
 
 
 def fresh(folder: Path) -> Path:

@@ -1,5 +1,7 @@
 """Each example, run briefly: its result, its picture and its logs."""
 
+import contextlib
+import io
 import re
 
 import pytest
@@ -33,10 +35,11 @@ from tests.support.helpers import ROOT, change, python, scalars, torchrun
         rotated_quantization,
     ],
 )
-def test_help(example, capsys):
-    with pytest.raises(SystemExit, match="0"):
+def test_help_even_in_a_pipe_on_windows(example):
+    pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    with contextlib.redirect_stdout(pipe), pytest.raises(SystemExit, match="0"):
         example.main(["--help"])
-    assert "--out" in capsys.readouterr().out
+    assert b"--out" in pipe.buffer.getvalue()
 
 
 @pytest.mark.slow
