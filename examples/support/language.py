@@ -38,9 +38,12 @@ def load(args: argparse.Namespace) -> Job:
     text = None if args.text is None else _read(args.text)
     model = _model(args.model)
     length = min(LENGTH, model.config.n_positions)
-    tokens = (
-        _samples(model, args.sequences, length) if text is None else _tokens(args, text, length)
-    )
+    if text is None:
+        tokens = _samples(model, args.sequences, length)
+    else:
+        tokens = _tokens(args, text, length)
+    if tokens.max() >= model.config.vocab_size:
+        sys.exit(f"The tokenizer of {args.model} gives tokens that the model does not have")
     held_out = max(1, round(HELD_OUT_SHARE * len(tokens)))
     return Job(model, tokens[:-held_out], tokens[-held_out:])
 
@@ -73,11 +76,13 @@ def _model(name: str) -> nn.Module:
 
 
 def _samples(model: nn.Module, count: int, length: int) -> Tensor:
+    if model.config.bos_token_id not in range(model.config.vocab_size):
+        sys.exit("The model has no bos_token_id in its vocabulary to sample from. Pass --text FILE")
     start = torch.full((count, 1), model.config.bos_token_id)
     return model.generate(
         start,
         attention_mask=torch.ones_like(start),
-        pad_token_id=model.config.eos_token_id,
+        pad_token_id=model.config.bos_token_id,  # never used, as no sample ends early
         min_new_tokens=length - 1,
         max_new_tokens=length - 1,
         do_sample=True,
@@ -88,7 +93,10 @@ def _samples(model: nn.Module, count: int, length: int) -> Tensor:
 
 def _tokens(args: argparse.Namespace, text: str, length: int) -> Tensor:
     """Sequences from all over the text, in its order, so that the held-out ones are its end."""
-    ids = _pretrained("AutoTokenizer", args.model)(text, verbose=False)["input_ids"]
+    tokenizer = _pretrained("AutoTokenizer", args.model)
+    if len(tokenizer) <= len(tokenizer.all_special_ids):  # transformers makes one up
+        sys.exit(f"{args.model} has no tokenizer, which --text needs")
+    ids = tokenizer(text, verbose=False)["input_ids"]
     count = len(ids) // length
     if count < 2:
         sys.exit(f"{args.text} has {len(ids)} tokens, and at least {2 * length} are needed")

@@ -1,5 +1,6 @@
 """On a tiny model with random weights, and once on the real one."""
 
+import json
 import re
 import sys
 from argparse import Namespace
@@ -87,6 +88,23 @@ def refusal(*arguments):
         example.main([*map(str, arguments)])
     assert "\n" not in caught.value.code
     return caught.value.code
+
+
+@pytest.mark.parametrize("token", [50256, None])
+def test_a_model_that_cannot_be_sampled_is_one_line(tiny, token):
+    config = tiny / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"bos_token_id": token}))
+    assert "no bos_token_id" in refusal("--model", tiny)
+
+
+def test_a_missing_or_foreign_tokenizer_is_one_line(tiny, tmp_path):
+    (text := tmp_path / "text").write_text("abc" * 20)
+    tokenizer = tiny / "tokenizer.json"
+    tokenizer.write_text(tokenizer.read_text().replace('"a": 1,', '"a": 99,'))
+    assert "tokens that the model does not have" in refusal("--model", tiny, "--text", text)
+    for path in tiny.glob("tokenizer*"):
+        path.unlink()
+    assert "has no tokenizer" in refusal("--model", tiny, "--text", text)
 
 
 def test_each_failure_is_one_line(tiny, tmp_path, monkeypatch):
