@@ -232,6 +232,9 @@ class LieLeastSquares(Solver):
         numbers, flattened. It is zero for what is fixed, and NaN, with a warning, for what the
         residuals do not determine.
 
+        It has no gradient. A loss that uses it, such as a likelihood, treats it as a constant, and
+        so does not learn how the uncertainty depends on the weights or the data.
+
         Args:
             param: one of its parameters, which is an input of the residuals.
 
