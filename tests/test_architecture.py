@@ -40,7 +40,7 @@ def test_imports_between_folders_go_one_way():
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
         "optim": {"least_squares", "engine", "groups", "common"},
-        "least_squares": {"engine", "groups", "kernels", "common"},
+        "least_squares": {"groups", "kernels", "common"},
         "engine": {"groups", "kernels", "common"},
         "groups": {"so3", "se3", "sim3", "maths", "kernels", "common"},
         "maths": {"kernels", "common"},

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.utils.parametrize import ParametrizationList
 
 from ..common import torch_internals
+from ..common.complex_numbers import real
 from ..groups.base import TOLERANCE, Constrained, Group
 from . import placement
 
@@ -55,7 +56,7 @@ def check(param: Tensor, group: Group) -> None:
         return
     if name := orthogonal_maps([param]).get(id(param)):
         is_whole = not placement.is_distributed(param)
-        if name == "householder" or (is_whole and group.fault(placement.real(param.detach()))):
+        if name == "householder" or (is_whole and group.fault(real(param.detach()))):
             raise ValueError(f"it {ADVICE}")
 
 

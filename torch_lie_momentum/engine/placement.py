@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from ..common.complex_numbers import like_parameter, real
 from ..groups.base import Group
 from ..groups.pypose import is_lie_tensor
 from . import agreement
@@ -66,11 +67,6 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor()
 
 
-def real(tensor: Tensor) -> Tensor:
-    """Complex numbers as pairs. It is a copy if the tensor is a conjugate view."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
 def count(tensor: Tensor) -> int:
     """Of its real numbers."""
     return tensor.numel() * (2 if tensor.is_complex() else 1)
@@ -86,11 +82,6 @@ def points_of(tensor: Tensor, group: Group, dtype: torch.dtype) -> Tensor:
     values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
     values.copy_(tensor)  # of a subclass, this returns another subclass
     return group.as_points(real(values))
-
-
-def like_parameter(points: Tensor, param: Tensor) -> Tensor:
-    """Points in the shape of their parameter, and complex if that is."""
-    return torch.view_as_complex(points) if param.is_complex() else points.reshape(param.shape)
 
 
 def local(tensor: Tensor) -> Tensor:

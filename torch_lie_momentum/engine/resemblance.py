@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..common.complex_numbers import real
 from ..common.precision import exact_matmuls, working_dtype
 from ..groups.base import TOLERANCE, Constrained
 from ..groups.strings import NAMED
@@ -46,9 +47,9 @@ def _has_orthonormal_columns_in_all(param: Tensor) -> bool:
         return False
     lines = placement.shard(param).flatten(1)[:, :_LINES].to(working_dtype(param.dtype))
     with exact_matmuls(lines.device):
-        gram = placement.sum_over_ranks(placement.real(lines.mH @ lines), sharding)
+        gram = placement.sum_over_ranks(real(lines.mH @ lines), sharding)
     assert isinstance(gram, Tensor)
-    identity = placement.real(torch.eye(len(gram), dtype=lines.dtype, device=gram.device))
+    identity = real(torch.eye(len(gram), dtype=lines.dtype, device=gram.device))
     return bool((gram - identity).abs().max() <= TOLERANCE)
 
 

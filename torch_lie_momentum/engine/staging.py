@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.complex_numbers import real
 from ..groups.base import Group, last
 from ..kernels import memory
 from . import placement, split
@@ -92,10 +93,10 @@ def _stage(
         homes.insert(0, visible)
     copies = [plain(_taken(home, rows), home.dtype, contiguous) for home in homes]
     point, *buffers = map(placement.real, copies)
-    point, grad = map(slot.group.as_points, (point, placement.real(grad)))
+    point, grad = map(slot.group.as_points, (point, real(grad)))
     if slot.has_master:
         shown = plain(_taken(visible, rows), visible.dtype)
-        _accept_overwrites(slot.group, point, slot.group.as_points(placement.real(shown)))
+        _accept_overwrites(slot.group, point, slot.group.as_points(real(shown)))
         homes.append(visible)
         copies.append(copies[0])
 

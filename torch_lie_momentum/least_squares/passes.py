@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from ..common.complex_numbers import real
 from ..common.devices import converted
 from ..common.precision import exact_matmuls
-from ..engine import placement
 from . import graphs
 from .layout import Variable
 from .residuals import InvalidFunction
@@ -60,8 +60,8 @@ def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tens
     """From derivatives by the numbers of some elements, those by their unknowns."""
     group, flat_shape = variable.group, (-1, *variable.group.shape)
     if group.flat:
-        return placement.real(derivatives)
-    points, derivatives = (placement.real(x).reshape(flat_shape) for x in (points, derivatives))
+        return real(derivatives)
+    points, derivatives = (real(x).reshape(flat_shape) for x in (points, derivatives))
     with exact_matmuls(points.device):
         return group.derivatives(points, derivatives, variable.left)
 

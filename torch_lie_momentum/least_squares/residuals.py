@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..engine import placement
+from ..common.complex_numbers import real
 
 
 class InvalidFunction(ValueError):
@@ -121,7 +121,7 @@ class Term(NamedTuple):
                 f"the function of Residuals must return the shape {wanted}, with a row for each "
                 f"entry of its indices, not {tuple(found.shape)}"
             )
-        return placement.real(found).flatten(1)
+        return real(found).flatten(1)
 
     def losses(self, squares: Tensor) -> Tensor:
         assert self.robust

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from ..common.complex_numbers import like_parameter
 from ..common.devices import converted
 from ..common.precision import exact_matmuls
-from ..engine.placement import like_parameter
 from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses

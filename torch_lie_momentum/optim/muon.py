@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
+from ..common.complex_numbers import real
 from ..common.matrices import as_complex
 from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
-from ..engine.placement import local, real
+from ..engine.placement import local
 from ..engine.rule import Rule
 from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome

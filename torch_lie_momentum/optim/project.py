@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..common.complex_numbers import like_parameter, real
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
 from ..engine import checks, parametrizations, placement, split
@@ -65,7 +66,7 @@ def _projected_share(param: Tensor, options: dict[str, Any]) -> Tensor | None:
 
 def _projected(param: Tensor, group: Constrained) -> Tensor:
     mine = placement.shard(param)
-    values = group.as_points(placement.real(mine.to(working_dtype(mine.dtype))))
+    values = group.as_points(real(mine.to(working_dtype(mine.dtype))))
     with exact_matmuls(mine.device):
         if checks.takes_single_numbers(group) and group.fault(values):
             checks.check_not_single_numbers(param, group)
@@ -77,7 +78,7 @@ def _projected(param: Tensor, group: Constrained) -> Tensor:
                 f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
                 "inf have none"
             )
-    return placement.like_parameter(projected, mine)
+    return like_parameter(projected, mine)
 
 
 def _param_groups(params: Any, manifold: str | None) -> list[dict[str, Any]]:

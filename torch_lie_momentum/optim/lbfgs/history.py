@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ...engine import placement
+from ...common.complex_numbers import real
 from ...groups.base import Group
 from .product import Product
 from .secants import Secants
@@ -18,7 +18,7 @@ KEYS = ("s", "y")
 def oldest_first(stored: Tensor, group: Group) -> Tensor:
     """A view with the history as its first dimension."""
     vector_dims = len(group.algebra_shape) - group.paired
-    return placement.real(stored.movedim(-1 - vector_dims, 0))
+    return real(stored.movedim(-1 - vector_dims, 0))
 
 
 def load(space: Product) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, where
 
-from ...engine import placement
+from ...common.complex_numbers import real
 from ...engine.state import State, Tails
 from ...groups.base import Group
 from ...least_squares.iterations import Progress
@@ -92,7 +92,7 @@ def recalled(
     memory, is_same = _of_the_same_problems(start, states, space, problems)
     fresh = start.search._asdict()
     search = Search(**{name: memory[name].to(like.dtype) for name, like in fresh.items()})
-    scale = space.joined(placement.real(state["scale"]) for state in states).square()
+    scale = space.joined(real(state["scale"]) for state in states).square()
     return start._replace(
         search=search.chosen(is_same, start.search),
         scale=where(problems.spread(is_same), scale, start.scale),
@@ -120,5 +120,5 @@ def store(
     vectors = zip(space.split(end.last_step), space.split(end.scale.sqrt()), strict=True)
     for state, span, (step, scale) in zip(states, space.layout.spans, vectors, strict=True):
         _table(state, span.length).copy_(by_node[span.nodes, None])
-        placement.real(state["x"]).copy_(step)
-        placement.real(state["scale"]).copy_(scale)
+        real(state["x"]).copy_(step)
+        real(state["scale"]).copy_(scale)

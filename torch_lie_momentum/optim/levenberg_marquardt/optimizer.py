@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
+from ...common.complex_numbers import real
 from ...common.warning import warn
-from ...engine import admission, checks, placement
+from ...engine import admission, checks
 from ...engine.admission import Place
 from ...engine.state import State, Tails
 from ...groups.base import Group
@@ -132,7 +133,7 @@ class LieLeastSquares(Solver):
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
-        return placement.real(state["x"])
+        return real(state["x"])
 
     def _figures(self, options: dict[str, Any]) -> dict[str, float]:
         return self._summary.figures(options["params"]) if self._summary else {}
