@@ -39,9 +39,10 @@ def test_imports_between_folders_go_one_way():
             used[module.split(".")[1]] |= {other.split(".")[1] for other in others}
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
-        "optim": {"least_squares", "engine", "groups", "common"},
+        "optim": {"least_squares", "engine", "parameters", "groups", "common"},
         "least_squares": {"groups", "kernels", "common"},
-        "engine": {"groups", "kernels", "common"},
+        "engine": {"parameters", "groups", "kernels", "common"},
+        "parameters": {"groups", "kernels", "common"},
         "groups": {"so3", "se3", "sim3", "maths", "kernels", "common"},
         "maths": {"kernels", "common"},
         "kernels": {"common"},

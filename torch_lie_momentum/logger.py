@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .engine.placement import is_partial
 from .optim.base import LieOptimizer
 from .optim.report import measure
 from .optim.solver import Solver
+from .parameters.placement import is_partial
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -21,7 +21,8 @@ from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_modul
 import torch_lie_momentum as tlm
 from tests.support.helpers import F64, OPTIMIZERS, VECTOR, close, descend, identical, scalars
 from tests.support.ranks import STRINGS, Model, groups, run, whole
-from torch_lie_momentum.engine import split, tensor_path
+from torch_lie_momentum.engine import tensor_path
+from torch_lie_momentum.parameters import split
 
 # Odd numbers of rows make uneven shards, and a single row an empty one.
 REAL = {

@@ -14,3 +14,5 @@ SCALE_RANGE = 1e9
 FAR_OFF = 0.17
 #: A pose with no translation at all, and more than this in its bottom row, is transposed.
 LEAST_BOTTOM_ROW = 1e-4
+# Each pass about squares the distance: four take the largest that is accepted down to rounding.
+PROJECTION_PASSES = 4

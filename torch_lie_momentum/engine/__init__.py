@@ -1,7 +1,7 @@
-"""Runs a step, and knows no algorithm.
+"""Runs the step of a first-order optimizer, and knows no algorithm.
 
-A `plan` takes a param group through `admission`, keeps a `slot` of facts for each parameter, and
-has `batching` sort them; `reuse` tells when the last step's sorting still holds. `run` sends each
-`batch` down `kernel_path` or `tensor_path`, through `staging` where the `gate` does not pass its
+A `plan` admits the parameters of a param group, keeps a `slot` of facts for each, and has
+`batching` sort them; `reuse` tells when the last step's sorting still holds. `run` sends each
+`batch` down `kernel_path` or `tensor_path`, through `staging` where a kernel cannot take its
 tensors as they lie.
 """

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ..groups.base import Motion
 from ..kernels.step_table import Table
+from ..parameters.state import State
 from .slot import Slot
-from .state import State
 
 
 class Batch(NamedTuple):

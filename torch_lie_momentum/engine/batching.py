@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.limits import PROJECTION_PASSES
 from ..groups.base import Group, Motion
 from ..kernels.step_table import Table
-from . import backends, gate, members
-from .admission import Place
+from ..parameters import gate
+from ..parameters.admission import Place
+from ..parameters.state import State
+from . import backends, members
 from .batch import Batch
 from .rule import Rule
 from .slot import Slot
-from .state import State
-
-# Each pass about squares the distance: four take the largest that is accepted down to rounding.
-PROJECTION_PASSES = 4
 
 
 class Settings(NamedTuple):

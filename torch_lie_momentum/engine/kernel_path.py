@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.scalars import Scalars
 from ..kernels.step_table import Table
-from . import gate
+from ..parameters import gate
 from .batch import Batch
 from .staging import stage
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..common import torch_internals
 from ..common.products import by_columns
 from ..groups.base import Group, Outcome
-from . import placement
+from ..parameters import placement
 from .slot import Slot
 
 # Joining costs two copies and saves every launch, so it pays for small tensors.

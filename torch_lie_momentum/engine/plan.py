@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group
-from . import admission, batching, checks, placement
-from .admission import Options, Place
+from ..parameters import admission, checks, placement
+from ..parameters.admission import Options, Place
+from ..parameters.lost_manifolds import Watch
+from ..parameters.state import State
+from . import batching
 from .batch import Batch
 from .batching import Entry, Pattern, Settings
-from .lost_manifolds import Watch
 from .reuse import Snapshot
 from .rule import Rule
 from .slot import Slot
-from .state import State
 
 _batching_options = itemgetter("manifold", "retraction", "trivialization", "fused", "stabilize")
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from . import gate
+from ..parameters import gate
+from ..parameters.state import State
 from .slot import Slot
-from .state import State
 
 _grad, _step = attrgetter("grad"), itemgetter("step")
 

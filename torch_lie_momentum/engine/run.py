@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ..common.scalars import Scalars
 from ..groups.base import Group, Motion
-from . import gate, kernel_path, placement, tensor_path
+from ..parameters import gate, placement
+from ..parameters.state import extents
+from . import kernel_path, tensor_path
 from .batch import Batch
 from .members import Member, Part
 from .rule import Update
-from .state import extents
 
 # What a schedule or the number of steps may change. A graph would compile a float in.
 _VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..common.precision import working_dtype
 from ..groups.base import Group
-from . import gate, placement, split
-from .gate import Form
+from ..parameters import gate, placement, split
+from ..parameters.gate import Form
+from ..parameters.state import COUNTERS, State, extents, memory_order
 from .rule import Rule
-from .state import COUNTERS, State, extents, memory_order
 
 
 class Slot:

@@ -14,10 +14,10 @@ from torch import Tensor
 from ..common.complex_numbers import real
 from ..groups.base import Group, last
 from ..kernels import memory
-from . import placement, split
+from ..parameters import placement, split
+from ..parameters.state import State
 from .members import Arrays, Member
 from .slot import Slot
-from .state import State
 
 Rows = tuple[Tensor, ...]
 

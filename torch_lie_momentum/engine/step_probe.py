@@ -15,10 +15,11 @@ from ..common.scalars import Scalars
 from ..groups.base import Constrained, Motion
 from ..kernels.gpu.source import block_size
 from ..kernels.step_table import Variant
-from . import gate, kernel_path, tensor_path
+from ..parameters import gate
+from ..parameters.state import State, fitted
+from . import kernel_path, tensor_path
 from .batch import Batch
 from .slot import Slot
-from .state import State, fitted
 
 
 @torch.no_grad()

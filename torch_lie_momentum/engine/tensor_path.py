@@ -14,13 +14,13 @@ from ..common import torch_internals
 from ..common.precision import exact_matmuls
 from ..common.scalars import Scalars
 from ..groups.base import Constrained, Group, Motion
-from . import placement
+from ..parameters import placement
+from ..parameters.state import State
 from .batch import Batch
 from .members import Arrays, Member, Part, count, join, parts, scatter, split
 from .rule import Update
 from .slot import Slot
 from .staging import stage
-from .state import State
 
 
 def step(batch: Batch, scalars: Scalars) -> None:

@@ -32,7 +32,7 @@ class Variant(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Raw addresses, as 8-byte words. Only `engine/gate.py` may make one.
+    """Raw addresses, as 8-byte words. Only `parameters/gate.py` may make one.
 
     A row holds those of a parameter, of its master if it is in half precision, of its buffers and
     of its counts of skipped and of saturated elements. It ends with its number of elements.

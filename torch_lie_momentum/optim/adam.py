@@ -13,10 +13,10 @@ from torch.optim.optimizer import ParamsT
 from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine.batch import Batch
-from ..engine.placement import has_values, local
 from ..engine.rule import Rule
-from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome
+from ..parameters.placement import has_values, local
+from ..parameters.state import State
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, NOT_NEGATIVE, number, single
 

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ..common.scalars import Scalars
-from ..engine import gate, run
+from ..engine import run
 from ..engine.batch import Batch
-from ..engine.state import Rowless, State
 from ..groups.base import Group, Motion
+from ..parameters import gate
+from ..parameters.state import Rowless, State
 from .first_order import gradient
 
 States = Mapping[Tensor, State]

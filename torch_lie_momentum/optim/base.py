@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..common.warning import warn
-from ..engine import checks, parametrizations
-from ..engine.admission import Place
-from ..engine.lost_manifolds import Watch
-from ..engine.state import State, Tails, keyed, unkeyed
 from ..groups.base import Group
 from ..groups.lookup import group_of
+from ..parameters import checks, parametrizations
+from ..parameters.admission import Place
+from ..parameters.lost_manifolds import Watch
+from ..parameters.state import State, Tails, keyed, unkeyed
 from . import checkpoint
 from .options import Check, ignored, plain, validate
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine import checks
-from ..engine.admission import Place
-from ..engine.state import Tails, fitted
 from ..groups.base import Group
+from ..parameters import checks
+from ..parameters.admission import Place
+from ..parameters.state import Tails, fitted
 from .options import Check, validate
 
 FORMAT_VERSION = 1

@@ -14,14 +14,15 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine import agreement, checks, run, split
-from ..engine.admission import Place
+from ..engine import run
 from ..engine.batch import Batch
 from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
-from ..engine.state import Tails
 from ..groups.base import Group
 from ..groups.lookup import declaration
+from ..parameters import agreement, checks, split
+from ..parameters.admission import Place
+from ..parameters.state import Tails
 from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
 

@@ -11,13 +11,13 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine.admission import Place
 from ..engine.batch import Batch
-from ..engine.placement import local
 from ..engine.plan import Gathered
 from ..engine.rule import Rule, Total
-from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome
+from ..parameters.admission import Place
+from ..parameters.placement import local
+from ..parameters.state import State
 from . import adaptive
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, number, single

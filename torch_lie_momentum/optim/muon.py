@@ -15,11 +15,11 @@ from ..common.matrices import as_complex
 from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
-from ..engine.placement import local
 from ..engine.rule import Rule
-from ..engine.state import State
 from ..groups.base import Group, Motion, Outcome
 from ..groups.numerics import polar
+from ..parameters.placement import local
+from ..parameters.state import State
 from .adam import ADAM, LieAdam
 from .first_order import FirstOrder, gradient, write
 

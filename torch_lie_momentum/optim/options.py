@@ -11,10 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from ..common.fields import GRAMMAR, PACKED_POSES
-from ..engine import gate, staging
-from ..engine.placement import has_values, whole
+from ..engine import staging
 from ..groups.numerics.angles import RETRACTIONS
 from ..groups.strings import NAMED, counted
+from ..parameters import gate
+from ..parameters.placement import has_values, whole
 
 Check = Callable[[str, Any], None]
 

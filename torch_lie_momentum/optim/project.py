@@ -11,9 +11,9 @@ from torch.optim.optimizer import ParamsT
 from ..common.complex_numbers import like_parameter, real
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
-from ..engine import checks, parametrizations, placement, split
-from ..engine.admission import Place
 from ..groups.base import Constrained
+from ..parameters import checks, parametrizations, placement, split
+from ..parameters.admission import Place
 from .options import MANIFOLD
 
 

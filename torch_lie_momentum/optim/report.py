@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from ..common.precision import exact_matmuls, working_dtype
-from ..engine import checks, split
-from ..engine.gate import overruns
-from ..engine.placement import is_partial, local, sharding
 from ..engine.staging import dense_rows, plain
-from ..engine.state import COUNTERS
 from ..groups.base import Constrained, Group
 from ..groups.lookup import group_of
+from ..parameters import checks, split
+from ..parameters.gate import overruns
+from ..parameters.placement import is_partial, local, sharding
+from ..parameters.state import COUNTERS
 from .base import LieOptimizer
 
 

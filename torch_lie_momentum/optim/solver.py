@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
+from ..common.limits import PROJECTION_PASSES
 from ..common.precision import exact_matmuls, working_dtype
-from ..engine import checks, gate, placement
-from ..engine.admission import Place
-from ..engine.batching import PROJECTION_PASSES
 from ..groups.base import Constrained, Group
+from ..parameters import checks, gate, placement
+from ..parameters.admission import Place
 from .base import LieOptimizer
 from .options import number
 

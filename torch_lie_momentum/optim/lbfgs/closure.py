@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engine import gate, placement
+from ...parameters import gate, placement
 from . import replicas
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ...common import torch_internals
 from ...common.precision import exact_matmuls
-from ...engine import checks
-from ...engine.placement import points_of
+from ...parameters import checks
+from ...parameters.placement import points_of
 from .line_search import Sample
 from .product import Factor, Product, place_at
 

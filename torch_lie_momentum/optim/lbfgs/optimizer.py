@@ -11,13 +11,13 @@ from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
 from ...common.warning import warn
-from ...engine import admission, checks
-from ...engine.admission import Place
-from ...engine.state import State, Tails
 from ...groups.base import Group, Motion
 from ...least_squares.layout import fixed_elements
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term
+from ...parameters import admission, checks
+from ...parameters.admission import Place
+from ...parameters.state import State, Tails
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
 from ..solver import COUNT, Solver, check_untied
 from . import history, start, terms

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...engine import placement
-from ...engine.admission import Place
-from ...engine.state import State
 from ...groups.base import Constrained, Group, Motion
 from ...least_squares.residuals import spread
+from ...parameters import placement
+from ...parameters.admission import Place
+from ...parameters.state import State
 from .stacking import Stacking
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engine.checks import check_twists
-from ...engine.placement import points_of
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
+from ...parameters.checks import check_twists
+from ...parameters.placement import points_of
 from ..solver import on_group
 from . import terms
 from .closure import Closure

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engine.admission import Place
-from ...engine.placement import points_of
 from ...least_squares import graphs
 from ...least_squares.layout import Variable
 from ...least_squares.residuals import Residuals, Term
+from ...parameters.admission import Place
+from ...parameters.placement import points_of
 from ..solver import on_group
 
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, where
 
 from ...common.complex_numbers import real
-from ...engine.state import State, Tails
 from ...groups.base import Group
 from ...least_squares.iterations import Progress
 from ...least_squares.problems import Problems
 from ...least_squares.space import Space
 from ...least_squares.trust_region import Search
+from ...parameters.state import State, Tails
 
 # The columns of the state "search". Checkpoints hold them in this order.
 _COLUMNS = (

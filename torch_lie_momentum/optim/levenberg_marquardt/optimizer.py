@@ -14,14 +14,14 @@ from torch.optim.optimizer import ParamsT
 from ...common import torch_internals
 from ...common.complex_numbers import real
 from ...common.warning import warn
-from ...engine import admission, checks
-from ...engine.admission import Place
-from ...engine.state import State, Tails
 from ...groups.base import Group
 from ...least_squares.covariance import check_group
 from ...least_squares.layout import Variable, fixed_elements
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term, term_of
+from ...parameters import admission, checks
+from ...parameters.admission import Place
+from ...parameters.state import State, Tails
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
 from . import inputs, memory

@@ -9,9 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...engine import placement
-from ...engine.admission import Place
-from ...engine.state import State
 from ...least_squares.covariance import covariance
 from ...least_squares.implicit import rounding
 from ...least_squares.implicit.gradient import Loss
@@ -23,6 +20,9 @@ from ...least_squares.layout import Layout, Variable
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import InvalidFunction, Term
 from ...least_squares.space import Space
+from ...parameters import placement
+from ...parameters.admission import Place
+from ...parameters.state import State
 from . import inputs, memory
 from .summary import Summary
 
