@@ -20,3 +20,7 @@ class Scalars(NamedTuple):
     unbias: Any = 0.0  # √(1 − β₂ᵗ)/(1 − β₁ᵗ)
     eps: Any = 0.0  # times √(1 − β₂ᵗ)
     decoupled_decay: Any = 0.0
+
+
+#: The fields that a schedule or the number of steps may change. A graph would compile a float in.
+VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")

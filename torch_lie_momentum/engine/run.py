@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.scalars import Scalars
+from ..common.scalars import VARYING, Scalars
 from ..groups.base import Group, Motion
 from ..parameters import gate, placement
 from ..parameters.state import extents
@@ -16,9 +16,6 @@ from . import kernel_path, tensor_path
 from .batch import Batch
 from .members import Member, Part
 from .rule import Update
-
-# What a schedule or the number of steps may change. A graph would compile a float in.
-_VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
 
 
 def step(batch: Batch, scalars: Scalars) -> None:
@@ -82,7 +79,7 @@ def _traceable(batch: Batch) -> bool:
 def _graph_update(batch: Batch, members: list[Member], scalars: Scalars) -> GraphUpdate:
     detached = [member._replace(arrays=member.arrays.map(Tensor.detach)) for member in members]
     like = members[0].arrays.point
-    scalars = scalars._replace(**{name: _input(getattr(scalars, name), like) for name in _VARYING})
+    scalars = scalars._replace(**{name: _input(getattr(scalars, name), like) for name in VARYING})
     return GraphUpdate(batch.slot.rule.update, batch.slot.group, detached, scalars, batch.motion)
 
 
