@@ -18,8 +18,8 @@ from .residuals import InvalidFunction, Term
 from .space import Point, Space
 from .trust_region import Proposal, Search, Verdict
 
-# A step of fewer roundings than this is not taken. It would only shake a tight prior's residual,
-# whose noise would then hide every other gain.
+# A step of fewer roundings than this is not taken. It would only add round-off to a tight
+# prior's residual, which would then hide every other gain.
 _LEAST_STEP = 2
 
 
@@ -51,7 +51,7 @@ class Iterations:
         self._shapes = [tuple(each.residuals.shape) for each in linearized]
         problems = self._problems
         self._eps = problems.largest(space.eps)
-        self._is_careful = torch.zeros_like(self._eps, dtype=torch.bool)
+        self._is_underdetermined = torch.zeros_like(self._eps, dtype=torch.bool)
         self._loss_eps = torch.zeros_like(self._eps)
         self._numbers = torch.zeros_like(self._eps)  # in each problem's residuals
         used = [row for row in zip(terms, self._layout.slots, linearized, strict=True) if row[1]]
@@ -60,7 +60,7 @@ class Iterations:
             self._numbers += rows * (each.residuals.numel() / len(problem_of))
             eps = torch.finfo(each.residuals.dtype).eps
             self._loss_eps = torch.maximum(self._loss_eps, rows.sign() * eps)
-            self._is_careful |= (rows > 0) & underdetermines(term, slots, each)
+            self._is_underdetermined |= (rows > 0) & underdetermines(term, slots, each)
 
     def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
         """With nothing remembered. A problem that is not finite does not go on."""
@@ -71,7 +71,7 @@ class Iterations:
             iterations=0,
             point=point,
             model=model,
-            search=trust_region.first_search(self._is_careful, self._eps),
+            search=trust_region.first_search(self._is_underdetermined, self._eps),
             scale=model.diagonal,
             last_step=self._layout.zeros(),
             goes_on=self._is_finite(model) & ~is_rest,
@@ -103,7 +103,7 @@ class Iterations:
         spread = self._problems.spread
         step, proposal = self._proposed(now, tolerance)
         verdict = trust_region.judge(now.search, proposal)
-        ends, probes = now.goes_on & verdict.ends, now.goes_on & verdict.probes
+        ends, resets = now.goes_on & verdict.ends, now.goes_on & verdict.resets
         goes_on = now.goes_on & ~ends
         verdict = verdict._replace(moves=verdict.moves & goes_on)
         step = where(spread(verdict.moves), step, 0)
@@ -116,7 +116,7 @@ class Iterations:
             new = now._replace(
                 search=trust_region.after_a_failure(now.search, proposal, proposal.slope, nothing)
             )
-        search = trust_region.after_a_probe(now.search).chosen(probes, new.search)
+        search = trust_region.after_a_reset(now.search).chosen(resets, new.search)
         # An old scale may be far too large, and damp even where the damping is at its least.
         is_stale = spread(goes_on & (search.damping <= trust_region.LEAST_DAMPING))
         diagonal = new.model.diagonal
@@ -142,31 +142,31 @@ class Iterations:
         is_taken = self._layout.free & (whole_step.abs() > _LEAST_STEP * resolution)
         step = where(is_taken, whole_step, 0)
 
-        whole_promise = total(whole_step * (damping * whole_step - model.gradient)) / 2
-        remaining = (model.losses - whole_promise).clamp_min(0)
-        shakes = model.diagonal * resolution.square()
-        noise = self._noise(total(where(is_taken, shakes, 0)), remaining)
+        whole_reduction = total(whole_step * (damping * whole_step - model.gradient)) / 2
+        remaining = (model.losses - whole_reduction).clamp_min(0)
+        round_off = model.diagonal * resolution.square()
+        noise = self._noise(total(where(is_taken, round_off, 0)), remaining)
         noise += self._slope_noise(total(diagonal * step.square()), model.losses)
         overdamping = problems.largest(where(diagonal > 0, damping / diagonal, 0))
         slope = -total(step * model.gradient)
         damped = total(damping * step.square())
         return step, Proposal(
-            is_solved=~failed & whole_promise.isfinite(),
+            is_solved=~failed & whole_reduction.isfinite(),
             slope=slope,
-            promise=(slope + damped) / 2,
-            undamped_promise=whole_promise * (overdamping / trust_region.LEAST_DAMPING),
+            predicted_reduction=(slope + damped) / 2,
+            undamped_reduction=whole_reduction * (overdamping / trust_region.LEAST_DAMPING),
             curvature=now.search.damping * slope / damped,
             noise=noise,
-            whole_noise=self._noise(total(where(self._layout.free, shakes, 0)), remaining),
+            whole_noise=self._noise(total(where(self._layout.free, round_off, 0)), remaining),
             negligible=self._loss_eps.sqrt() * model.losses.abs(),
             worthwhile=torch.maximum(noise, tolerance * model.losses.abs()),
             eps=self._eps,
         )
 
-    def _noise(self, shake: Tensor, remaining: Tensor) -> Tensor:
-        """Rounding changes the residuals by squares that add up to `shake`."""
-        by_chance = (2 * remaining * shake / self._numbers).sqrt()
-        return shake / 2 + by_chance + self._loss_eps * remaining
+    def _noise(self, round_off: Tensor, remaining: Tensor) -> Tensor:
+        """Rounding changes the residuals by squares that add up to `round_off`."""
+        by_chance = (2 * remaining * round_off / self._numbers).sqrt()
+        return round_off / 2 + by_chance + self._loss_eps * remaining
 
     def _slope_noise(self, squared_length: Tensor, losses: Tensor) -> Tensor:
         """The slope that the Jacobian's own rounding gives a step, even along a free direction."""
@@ -177,17 +177,21 @@ class Iterations:
         problems = self._problems
         point = self._space.moved(now.point, step, now.model.diagonal)
         model = self._model_at(point)
-        # Row by row, so that a large loss which stays as it is hides no fall.
-        falls = now.model.row_losses - model.row_losses
-        fall = problems.total(falls, problems.of_row)
-        fall = where(self._is_finite(model), fall, math.nan)
-        is_blind = verdict.moves & (problems.total(falls.abs(), problems.of_row) == 0)
+        # Row by row, so that a large loss which stays as it is hides no reduction.
+        row_reductions = now.model.row_losses - model.row_losses
+        actual_reduction = problems.total(row_reductions, problems.of_row)
+        actual_reduction = where(self._is_finite(model), actual_reduction, math.nan)
+        loss_is_unchanged = verdict.moves & (
+            problems.total(row_reductions.abs(), problems.of_row) == 0
+        )
         relative_step = step.abs() / self._space.step_limits(now.model.magnitudes)
         is_long = problems.largest(relative_step) > 1
-        fall = trust_region.unless_too_long(proposal, fall, is_long)
-        accepted = trust_region.accepts(proposal, verdict, fall)
-        success = trust_region.after_a_success(now.search, proposal, verdict, fall)
-        failure = trust_region.after_a_failure(now.search, proposal, fall, is_blind)
+        actual_reduction = trust_region.unless_too_long(proposal, actual_reduction, is_long)
+        accepted = trust_region.accepts(proposal, verdict, actual_reduction)
+        success = trust_region.after_a_success(now.search, proposal, verdict, actual_reduction)
+        failure = trust_region.after_a_failure(
+            now.search, proposal, actual_reduction, loss_is_unchanged
+        )
         is_new = problems.spread(accepted)
         scale = torch.maximum(now.scale, self._scales(now.model))
         return now._replace(
@@ -207,7 +211,7 @@ class Iterations:
         """
         if end.last_step.any():
             check_rows(self._layout, self._terms, self._space.variables_at(end.point))
-        by_failures = end.has_converged & end.search.has_probed & (end.search.broken_promise > 0)
+        by_failures = end.has_converged & end.search.was_reset & (end.search.unmet_reduction > 0)
         if not by_failures.any():
             return end
         change = (self._model_at(end.point).losses - end.model.losses).abs()

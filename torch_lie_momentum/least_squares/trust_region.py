@@ -1,8 +1,8 @@
 """For each problem: whether to take a step, how to damp the next, and when to end.
 
 The damping follows Nielsen's gain ratio (Damping parameter in Marquardt's method, 1999). A problem
-ends once its steps promise no more than its noise. But damping can hide a long, flat valley, so it
-first **probes**: it drops the damping, which then rises again until a step gains or none can.
+ends once the predicted reduction is below its noise floor. But damping can hide a long, flat
+valley, so it is first reset to its least value. It then rises again until a step gains or none can.
 """
 
 from __future__ import annotations
@@ -13,16 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, where
 
-#: That of a probe. With less, a free gauge would have no factorization.
+#: That after a reset. With less, a free gauge would have no factorization.
 LEAST_DAMPING = 1e-14
 # Unless it holds real gains back, this much keeps rounding from driving steps along a free gauge.
 _USUAL_LEAST = 1e-12
-_CAREFUL, _HOPELESS = 1e-5, 1e30
+_FIRST_IF_UNDERDETERMINED, _HOPELESS = 1e-5, 1e30
 _FASTEST_EASING = 1e-2
 _FIRST_GROWTH, _FASTEST_GROWTH = 2, 16
-_LEAST_GAIN = 1e-2  # of the promise
+_LEAST_GAIN_RATIO = 1e-2  # the actual reduction over the predicted one
 _EXACT = 1e-3  # a model whose gain ratio is this near to one
-# The noise is a rough figure. A fall this many times as large is real.
+# The noise is a rough figure. A reduction this many times as large is real.
 _MARGIN = 20
 
 
@@ -31,141 +31,164 @@ class Search(NamedTuple):
 
     damping: Tensor
     growth: Tensor  # of the damping, at the next failure
-    last_promise: Tensor
-    broken_promise: Tensor  # the fall that failed steps should have reached, since the probe
-    has_probed: Tensor  # since the last real gain
-    is_blind: Tensor  # whether the last trial changed no residual
+    last_predicted_reduction: Tensor
+    unmet_reduction: Tensor  # what failed steps should have gained, since the reset
+    was_reset: Tensor  # the damping, since the last real gain
+    loss_is_unchanged: Tensor  # by the last trial, in every row
 
     def chosen(self, is_own: Tensor, other: Search) -> Search:
         return Search(*(where(is_own, a, b) for a, b in zip(self, other, strict=True)))
 
 
 class Proposal(NamedTuple):
-    """About a problem's step h."""
+    """What the model says of a problem's step h."""
 
     is_solved: Tensor  # whether the equations gave one
     slope: Tensor  # −gᵀh
-    promise: Tensor  # the fall of the model
-    undamped_promise: Tensor  # a bound on that of a probe
+    predicted_reduction: Tensor
+    undamped_reduction: Tensor  # a bound on the predicted reduction after a reset
     curvature: Tensor  # along h, in the units of the damping
     noise: Tensor  # of the loss, from rounding what moves
     whole_noise: Tensor  # if all the unknowns moved
-    negligible: Tensor  # a fall that rounding inside the function may hide, as MINPACK's ftol
-    worthwhile: Tensor  # the least fall that counts
+    negligible: Tensor  # a reduction that rounding inside the function may hide, as MINPACK's ftol
+    worthwhile: Tensor  # the least reduction that counts
     eps: Tensor  # of the problem's coarsest parameter
 
 
 class Verdict(NamedTuple):
     moves: Tensor
-    polishes: Tensor  # of those that move, the ones whose gain is too small to see
-    probes: Tensor
+    is_below_noise_floor: Tensor  # of those that move, the ones whose gain is too small to see
+    resets: Tensor  # its damping
     ends: Tensor
     has_converged: Tensor  # if it ends
 
 
-def first_search(is_careful: Tensor, eps: Tensor) -> Search:
+def first_search(is_underdetermined: Tensor, eps: Tensor) -> Search:
     return Search(
-        damping=where(is_careful, _CAREFUL, eps.clamp_min(_USUAL_LEAST)),
+        damping=where(is_underdetermined, _FIRST_IF_UNDERDETERMINED, eps.clamp_min(_USUAL_LEAST)),
         growth=torch.full_like(eps, _FIRST_GROWTH),
-        last_promise=torch.full_like(eps, math.inf),
-        broken_promise=torch.zeros_like(eps),
-        has_probed=torch.zeros_like(is_careful),
-        is_blind=torch.zeros_like(is_careful),
+        last_predicted_reduction=torch.full_like(eps, math.inf),
+        unmet_reduction=torch.zeros_like(eps),
+        was_reset=torch.zeros_like(is_underdetermined),
+        loss_is_unchanged=torch.zeros_like(is_underdetermined),
     )
 
 
 def judge(search: Search, step: Proposal) -> Verdict:
-    is_quiet = step.is_solved & ((step.promise <= step.worthwhile) | search.is_blind)
-    # The model sees further than the loss. While its steps shrink fast they are taken on trust,
-    # which gives a solution more than half the digits of its dtype.
-    is_shrinking = (step.promise <= search.last_promise / 4) & ~search.is_blind
-    is_wanted = (step.worthwhile == step.noise) & (step.promise > step.eps.sqrt() * step.noise)
-    polishes = is_quiet & is_shrinking & is_wanted
-    is_done = is_quiet & ~polishes
-    probes = is_done & ~search.has_probed & ~(step.undamped_promise <= step.worthwhile)
+    is_quiet = step.is_solved & (
+        (step.predicted_reduction <= step.worthwhile) | search.loss_is_unchanged
+    )
+    # Near the minimum the loss is too noisy to judge a step. So a step is accepted while each
+    # predicts under a quarter of the last one's reduction. That gives a solution more than half the
+    # digits of its dtype.
+    is_shrinking = (
+        step.predicted_reduction <= search.last_predicted_reduction / 4
+    ) & ~search.loss_is_unchanged
+    is_wanted = (step.worthwhile == step.noise) & (
+        step.predicted_reduction > step.eps.sqrt() * step.noise
+    )
+    is_below_noise_floor = is_quiet & is_shrinking & is_wanted
+    is_done = is_quiet & ~is_below_noise_floor
+    resets = is_done & ~search.was_reset & ~(step.undamped_reduction <= step.worthwhile)
     hidden = _MARGIN * torch.maximum(step.worthwhile, step.whole_noise)
-    is_stalled = search.has_probed & (
-        search.broken_promise > torch.maximum(hidden, step.negligible)
+    is_stalled = search.was_reset & (
+        search.unmet_reduction > torch.maximum(hidden, step.negligible)
     )
     return Verdict(
         moves=step.is_solved & ~is_done,
-        polishes=polishes,
-        probes=probes,
-        ends=(is_done & ~probes) | (search.damping > _HOPELESS),
+        is_below_noise_floor=is_below_noise_floor,
+        resets=resets,
+        ends=(is_done & ~resets) | (search.damping > _HOPELESS),
         has_converged=is_done & ~is_stalled,
     )
 
 
-def unless_too_long(step: Proposal, fall: Tensor, is_long: Tensor) -> Tensor:
+def unless_too_long(step: Proposal, actual_reduction: Tensor, is_long: Tensor) -> Tensor:
     """A gain from a step beyond the limits is void, unless the model has proved exact.
 
     Such a step may have landed on a plateau, or many turns of an angle away.
     """
-    return where(is_long & (fall > 0) & ~_is_exact(step, fall), math.nan, fall)
-
-
-def _is_exact(step: Proposal, fall: Tensor) -> Tensor:
-    return (fall / step.promise - 1).abs() < _EXACT
-
-
-def accepts(step: Proposal, verdict: Verdict, fall: Tensor) -> Tensor:
-    """`fall` is NaN where the trial is not finite."""
-    least = where(verdict.polishes, -4 * step.noise, _LEAST_GAIN * step.promise)
-    return verdict.moves & (fall > least)
-
-
-def after_a_probe(search: Search) -> Search:
-    return Search(
-        damping=torch.full_like(search.damping, LEAST_DAMPING),
-        growth=torch.full_like(search.growth, _FIRST_GROWTH),
-        last_promise=torch.zeros_like(search.last_promise),
-        broken_promise=torch.zeros_like(search.broken_promise),
-        has_probed=torch.ones_like(search.has_probed),
-        is_blind=torch.zeros_like(search.is_blind),
+    return where(
+        is_long & (actual_reduction > 0) & ~_is_exact(step, actual_reduction),
+        math.nan,
+        actual_reduction,
     )
 
 
-def after_a_success(search: Search, step: Proposal, verdict: Verdict, fall: Tensor) -> Search:
-    ratio = fall / step.promise
+def _is_exact(step: Proposal, actual_reduction: Tensor) -> Tensor:
+    return (actual_reduction / step.predicted_reduction - 1).abs() < _EXACT
+
+
+def accepts(step: Proposal, verdict: Verdict, actual_reduction: Tensor) -> Tensor:
+    """`actual_reduction` is NaN where the trial is not finite."""
+    least = where(
+        verdict.is_below_noise_floor, -4 * step.noise, _LEAST_GAIN_RATIO * step.predicted_reduction
+    )
+    return verdict.moves & (actual_reduction > least)
+
+
+def after_a_reset(search: Search) -> Search:
+    return Search(
+        damping=torch.full_like(search.damping, LEAST_DAMPING),
+        growth=torch.full_like(search.growth, _FIRST_GROWTH),
+        last_predicted_reduction=torch.zeros_like(search.last_predicted_reduction),
+        unmet_reduction=torch.zeros_like(search.unmet_reduction),
+        was_reset=torch.ones_like(search.was_reset),
+        loss_is_unchanged=torch.zeros_like(search.loss_is_unchanged),
+    )
+
+
+def after_a_success(
+    search: Search, step: Proposal, verdict: Verdict, actual_reduction: Tensor
+) -> Search:
+    ratio = actual_reduction / step.predicted_reduction
     factor = (1 - (2 * ratio - 1) ** 3).clamp_min(1 / 3)
     # A model that has proved exact deserves more than Nielsen's third.
-    factor = where(_is_exact(step, fall), _FASTEST_EASING, factor)
-    is_real = fall > 2 * step.worthwhile
+    factor = where(_is_exact(step, actual_reduction), _FASTEST_EASING, factor)
+    is_real = actual_reduction > 2 * step.worthwhile
     is_held_back = is_real & (step.curvature < 2 * search.damping)
     least = where(is_held_back, LEAST_DAMPING, step.eps.clamp_min(_USUAL_LEAST))
     eased = torch.maximum(search.damping * factor, torch.minimum(search.damping, least))
     return Search(
-        damping=where(verdict.polishes, search.damping, eased),
+        damping=where(verdict.is_below_noise_floor, search.damping, eased),
         growth=torch.full_like(search.growth, _FIRST_GROWTH),
-        last_promise=step.promise,
-        broken_promise=where(is_real, 0, search.broken_promise),
-        has_probed=search.has_probed & ~(is_real & (fall > step.negligible)),
-        is_blind=torch.zeros_like(search.is_blind),
+        last_predicted_reduction=step.predicted_reduction,
+        unmet_reduction=where(is_real, 0, search.unmet_reduction),
+        was_reset=search.was_reset & ~(is_real & (actual_reduction > step.negligible)),
+        loss_is_unchanged=torch.zeros_like(search.loss_is_unchanged),
     )
 
 
-def after_a_failure(search: Search, step: Proposal, fall: Tensor, is_blind: Tensor) -> Search:
+def after_a_failure(
+    search: Search, step: Proposal, actual_reduction: Tensor, loss_is_unchanged: Tensor
+) -> Search:
     # Far below the curvature along the step, more damping would only give that step again.
     noticeable = where(step.is_solved, step.curvature / 16, 0).nan_to_num(0)
     return Search(
         damping=torch.maximum(search.damping * search.growth, noticeable),
         growth=(2 * search.growth).clamp_max(_FASTEST_GROWTH),
-        last_promise=where(step.is_solved, step.promise, search.last_promise),
-        broken_promise=_broken_promise(search, step, fall, is_blind),
-        has_probed=search.has_probed,
-        is_blind=is_blind,
+        last_predicted_reduction=where(
+            step.is_solved, step.predicted_reduction, search.last_predicted_reduction
+        ),
+        unmet_reduction=_unmet_reduction(search, step, actual_reduction, loss_is_unchanged),
+        was_reset=search.was_reset,
+        loss_is_unchanged=loss_is_unchanged,
     )
 
 
-def _broken_promise(search: Search, step: Proposal, fall: Tensor, is_blind: Tensor) -> Tensor:
+def _unmet_reduction(
+    search: Search, step: Proposal, actual_reduction: Tensor, loss_is_unchanged: Tensor
+) -> Tensor:
     """Tells a true minimum, where JᵀJ merely lacks the loss's curvature, from a stall.
 
     At a minimum a short step fails by far more than its slope. Under a wrong gradient, or at a kink
     or a wall, it fails by about as much.
     """
-    before = search.broken_promise
-    # The most that a parabola with this slope and this end falls.
-    best = where(fall.isnan(), step.slope, step.slope**2 / (4 * (step.slope - fall)))
+    before = search.unmet_reduction
+    # The most that a parabola with this slope and this end descends.
+    best = where(
+        actual_reduction.isnan(), step.slope, step.slope**2 / (4 * (step.slope - actual_reduction))
+    )
     is_suspect = best > step.slope / 100
     found = where(is_suspect, torch.maximum(before, best), best)
     # Along a direction with less curvature than this, the slope is the Jacobian's own rounding.
@@ -173,4 +196,4 @@ def _broken_promise(search: Search, step: Proposal, fall: Tensor, is_blind: Tens
     is_telling &= step.curvature > 16 * step.eps
     found = where(is_telling, found, before)
     # A step that changes nothing shows that the function rounds more than we knew.
-    return where(is_blind, where(before > 1e3 * step.slope, before, 0), found)
+    return where(loss_is_unchanged, where(before > 1e3 * step.slope, before, 0), found)

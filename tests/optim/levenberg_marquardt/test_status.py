@@ -143,7 +143,7 @@ STALLS = {
 
 @pytest.mark.parametrize("name", STALLS)
 @every_dtype
-def test_a_promise_that_is_not_kept_stalls(name, dtype):
+def test_a_predicted_reduction_that_does_not_come_stalls(name, dtype):
     w = weights(0, dtype=dtype)
     opt = of_one(STALLS[name], w, max_iter=400)
     opt.step()

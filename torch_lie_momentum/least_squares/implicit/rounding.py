@@ -47,6 +47,6 @@ def _mending_step(equations: NormalEquations, space: Space, start: Progress) -> 
     rank.barely_damped(equations, space, model)
     step = where(layout.free, solver.solve(-model.gradient), 0)
     resolution = where(layout.free, space.eps * model.magnitudes, 0)
-    shake = problems.total(model.diagonal * resolution.square())
-    only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * shake
+    round_off = problems.total(model.diagonal * resolution.square())
+    only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * round_off
     return where(problems.spread(only_mends), step, 0)

@@ -26,10 +26,10 @@ _COLUMNS = (
     "has_converged",
     "damping",
     "growth",
-    "last_promise",
-    "broken_promise",
-    "has_probed",
-    "is_blind",
+    "last_predicted_reduction",
+    "unmet_reduction",
+    "was_reset",
+    "loss_is_unchanged",
 )
 
 
