@@ -180,8 +180,8 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     expected, _ = run("nag", CASE["xyzw"], False)
     if fault == "mismatch":
 
-        def wrong(layout, point, pull, old, s):
-            return rules.momentum(layout, point, pull, old, s._replace(momentum=s.lr))
+        def wrong(layout, point, lie_grad, old, s):
+            return rules.momentum(layout, point, lie_grad, old, s._replace(momentum=s.lr))
 
         monkeypatch.setitem(rules.UPDATES, "momentum", wrong)
     elif fault == "missing":

@@ -17,8 +17,8 @@ class Update(NamedTuple):
 
 
 def gradient(layout: Layout, point: Vector, grad: Vector, s: Scalars) -> Vector:
-    pull = [component * s.gain for component in layout.gradient(point, grad)]
-    return [pull[0] + _times(point[0], s.weight_decay)] if layout.decays else pull
+    lie_grad = [component * s.gain for component in layout.gradient(point, grad)]
+    return [lie_grad[0] + _times(point[0], s.weight_decay)] if layout.decays else lie_grad
 
 
 def _times(weight: Lanes, decay: Lanes) -> Lanes:
@@ -26,36 +26,40 @@ def _times(weight: Lanes, decay: Lanes) -> Lanes:
     return (decay > 0).choose(weight * decay, 0)
 
 
-def _descent(layout: Layout, pull: Vector, rate: Lanes, s: Scalars) -> Vector:
-    return layout.stretch([component * -rate for component in pull], s.translation_scale)
+def _descent(layout: Layout, lie_grad: Vector, rate: Lanes, s: Scalars) -> Vector:
+    return layout.stretch([component * -rate for component in lie_grad], s.translation_scale)
 
 
 def _in_range(value: Lanes) -> Lanes:
     return value < float(value.finfo.max) / 256
 
 
-def momentum(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
+def momentum(
+    layout: Layout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars
+) -> Update:
     x, _, z = old
-    new_y = _descent(layout, pull, s.lr, s)
+    new_y = _descent(layout, lie_grad, s.lr, s)
     new_z = [component * s.nesterov for component in new_y]
     mu = (size(x + z) > 0).choose(s.momentum, 0)
     new_x = [new_y[i] + mu * (x[i] - z[i] + new_z[i]) for i in range(len(x))]
     return Update(new_x, [new_x, new_y, new_z], _in_range(size(new_x)))
 
 
-def adam(layout: Layout, point: Vector, pull: Vector, old: list[Vector], s: Scalars) -> Update:
+def adam(layout: Layout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars) -> Update:
     first, (second,) = old
-    first = [m + (g - m) * s.fresh_first for m, g in zip(first, pull, strict=True)]
-    second = second + (layout.inner(pull, pull) * (1 / abs(s.gain)) - second) * s.fresh_second
+    first = [m + (g - m) * s.fresh_first for m, g in zip(first, lie_grad, strict=True)]
+    second = (
+        second + (layout.inner(lie_grad, lie_grad) * (1 / abs(s.gain)) - second) * s.fresh_second
+    )
     step = _descent(layout, first, s.lr * s.unbias / (second.sqrt() + s.eps), s)
     if layout.decays:
         step = [step[0] - _times(point[0], s.decoupled_decay) * s.lr]
     return Update(step, [first, [second]], _in_range(size([*step, second])))
 
 
-def alignment(layout: Layout, pull: Vector, x: Vector, s: Scalars) -> Lanes:
+def alignment(layout: Layout, lie_grad: Vector, x: Vector, s: Scalars) -> Lanes:
     """⟨y', x⟩, or zero where that is not finite."""
-    product = layout.inner(_descent(layout, pull, s.lr, s), x) * (1 / abs(s.gain))
+    product = layout.inner(_descent(layout, lie_grad, s.lr, s), x) * (1 / abs(s.gain))
     return _in_range(abs(product)).choose(product, 0)
 
 

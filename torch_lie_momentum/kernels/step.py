@@ -49,8 +49,8 @@ def update(
     layout, point, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
     with drift_loop(point):
         point[:] = layout.remove_drift(point, s.reflections)
-    pull = rules.gradient(layout, point, grad, s)
-    step, buffers, sound = rules.UPDATES[variant.rule](layout, point, pull, arrays[1:], s)
+    lie_grad = rules.gradient(layout, point, grad, s)
+    step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
     moved, saturated = layout.move(point, step)
     arrays = [_as_stored(variant, moved), *buffers]
     return Result(arrays, sound, None if saturated is None else saturated & sound)

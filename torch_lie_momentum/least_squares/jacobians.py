@@ -141,16 +141,16 @@ def _unknowns_in_a_row(leaves: Sequence[Leaf]) -> int:
 def _fill_indexed(values: Tensor, leaves: Sequence[Leaf]) -> None:
     if values.shape[1] > _COST_OF_A_SECOND_PASS * _unknowns_in_a_row(leaves):
         with suppress(NoSecondDerivatives):
-            return passes.by_unknowns(values, leaves, are_whole=False)
-    return passes.by_residuals(values, leaves, are_whole=False)
+            return passes.forward_mode(values, leaves, are_whole=False)
+    return passes.reverse_mode(values, leaves, are_whole=False)
 
 
 def _fill_whole(values: Tensor, leaves: Sequence[Leaf]) -> None:
     if values.numel() < _unknowns_in_a_row(leaves):
-        return passes.by_residuals(values, leaves, are_whole=True)
+        return passes.reverse_mode(values, leaves, are_whole=True)
     for leaf in leaves:
         try:
-            passes.by_unknowns(values, [leaf], are_whole=True)
+            passes.forward_mode(values, [leaf], are_whole=True)
         except NoSecondDerivatives as error:
             raise TypeError(
                 f"input {leaf.position} of Residuals is passed whole, which needs the function's "
@@ -165,7 +165,7 @@ def _weighted(term: Term, slots: list[Slot], values: Tensor, jacobians: list[Ten
         return Linearized(values, None, None, jacobians)
     squares = values.square().sum(1).requires_grad_()
     losses = term.losses(squares.clone())
-    (slopes,) = passes.pull(losses, [squares], torch.ones_like(losses))
+    (slopes,) = passes.vjp(losses, [squares], torch.ones_like(losses))
     for slot, jacobian in zip(slots, jacobians, strict=True):
         jacobian *= weights(slopes, values, slot)[:, None, :, None]
     return Linearized(values, losses.detach(), slopes, jacobians)

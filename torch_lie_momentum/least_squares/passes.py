@@ -48,8 +48,8 @@ def anchored(argument: Tensor) -> Tensor:
     return anchor
 
 
-def pull(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool) -> list[Tensor]:
-    """Zeros for a leaf that is not used."""
+def vjp(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool) -> list[Tensor]:
+    """The vector–Jacobian products. They are zero for a leaf that is not used."""
     if not (values.requires_grad and leaves):
         return [torch.zeros_like(leaf) for leaf in leaves]
     options |= {"retain_graph": True, "materialize_grads": True}
@@ -66,11 +66,11 @@ def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tens
         return group.derivatives(points, derivatives, variable.left)
 
 
-def by_residuals(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
-    """A pass for each number of a row."""
+def reverse_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
+    """A backward pass for each number of a row."""
     rows = values.reshape(1, -1) if are_whole else values
     for number, seed in enumerate(_units(rows)):
-        derivatives = pull(rows, [leaf.anchor for leaf in leaves], seed)
+        derivatives = vjp(rows, [leaf.anchor for leaf in leaves], seed)
         for leaf, derivative in zip(leaves, derivatives, strict=True):
             row, column = divmod(number, leaf.jacobian.shape[2])
             target = leaf.jacobian[row, :, column] if are_whole else leaf.jacobian[:, :, column]
@@ -78,22 +78,22 @@ def by_residuals(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> Non
             target.copy_(found.to(target.device).reshape(target.shape))
 
 
-def by_unknowns(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
-    """A pass for each unknown of a row.
+def forward_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
+    """A pass for each unknown of a row, by a double backward.
 
     A backward pass is linear in its seed. So a backward pass through it gives the derivatives of
     all residuals by one unknown.
     """
     seed = _random_like(values).requires_grad_()
     try:
-        derivatives = pull(values, [leaf.anchor for leaf in leaves], seed, create_graph=True)
+        derivatives = vjp(values, [leaf.anchor for leaf in leaves], seed, create_graph=True)
         for leaf, derivative in zip(leaves, derivatives, strict=True):
             rows, columns, m, width = leaf.jacobian.shape
             totals = coordinates(leaf.variable, leaf.points, derivative)
             totals = totals.reshape(1 if are_whole else rows, -1)
             unknowns = itertools.product(range(columns), range(width))
             for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):
-                (found,) = pull(totals, [seed], unit)
+                (found,) = vjp(totals, [seed], unit)
                 target = leaf.jacobian[:, column, :, unknown]
                 target.copy_(found.to(target.device).reshape(rows, m))
             _check_against(totals.detach(), seed.detach(), leaf, values)
@@ -143,7 +143,7 @@ def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None
     seed = _random_like(values) / 2 + 1
     ranks = torch.randperm(len(values), generator=generator, device="cpu")
     factors = (2.0 ** (ranks % 16 - 8)).to(values)[:, None]
-    pairs = zip(pull(values, leaves, seed), pull(values, leaves, seed * factors), strict=True)
+    pairs = zip(vjp(values, leaves, seed), vjp(values, leaves, seed * factors), strict=True)
     for plain, scaled in pairs:
         expected = plain.reshape(len(values), -1) * converted(factors, plain)
         found = scaled.reshape(len(values), -1)

@@ -68,11 +68,11 @@ def gradient_and_diagonal(
     kernels = [loops.kernel("column_sums", (s.span.width,), count, layout.device) for s in slots]
     if not all(kernels):
         return transposed_times(layout, jacobians, residuals), diagonal(layout, jacobians)
-    pulls, squares = layout.zeros(), layout.zeros()
+    gradient, squares = layout.zeros(), layout.zeros()
     for kernel, slot, jacobian, values in zip(kernels, slots, jacobians, residuals, strict=True):
-        tensors = slot.span.of(pulls), slot.span.of(squares), slot.indices, jacobian, values
+        tensors = slot.span.of(gradient), slot.span.of(squares), slot.indices, jacobian, values
         kernel(*(tensor.contiguous().numpy() for tensor in tensors))
-    return pulls, squares
+    return gradient, squares
 
 
 def _squared_columns(jacobian: Tensor) -> Tensor:

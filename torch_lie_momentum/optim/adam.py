@@ -27,9 +27,9 @@ def update(
     group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
 ) -> Outcome:
     first, second = buffers[0], _per_element(group, buffers[1])
-    pull = gradient(group, point, grad, s, motion.left)
-    new_second = second.lerp(group.inner(point, pull, pull), s.fresh_second)
-    new_first = group.carried(point, first).lerp(pull, s.fresh_first)
+    lie_grad = gradient(group, point, grad, s, motion.left)
+    new_second = second.lerp(group.inner(point, lie_grad, lie_grad), s.fresh_second)
+    new_first = group.carried(point, first).lerp(lie_grad, s.fresh_first)
     step = _step(group, new_first, new_second, s)
     if group.flat and s.decoupled_decay:
         step -= point * (s.decoupled_decay * s.lr)

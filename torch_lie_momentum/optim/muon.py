@@ -30,8 +30,8 @@ _QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5
 def update(
     group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
 ) -> Outcome:
-    pull = gradient(group, point, grad, s, motion.left)
-    new = [group.carried(point, buffers[0]).lerp(pull, s.fresh_first)]
+    lie_grad = gradient(group, point, grad, s, motion.left)
+    new = [group.carried(point, buffers[0]).lerp(lie_grad, s.fresh_first)]
     outcome = group.move(point, _step(group, point, new[0], s), motion, new)
     write(outcome.skipped, buffers, new)
     return outcome

@@ -78,6 +78,6 @@ def _gradient_norm(param: Tensor, group: Group, left: bool) -> float:
     grad = plain(grad, working_dtype(grad.dtype))
     point = local(point if rows is None else point[rows])
     point, grad = map(group.as_points, (point, local(grad)))
-    pull = group.gradient(point.to(working_dtype(point.dtype)), grad, left, 1.0)
-    squares = group.inner(point.to(pull.dtype), pull, pull)
+    lie_grad = group.gradient(point.to(working_dtype(point.dtype)), grad, left, 1.0)
+    squares = group.inner(point.to(lie_grad.dtype), lie_grad, lie_grad)
     return math.sqrt(squares.nan_to_num(nan=0, posinf=0).sum().item())

@@ -32,14 +32,14 @@ def compile_block_products(first_width: int, second_width: int) -> Any:
 def compile_column_sums(width: int) -> Any:
     """Of Jᵀr, and of the squares in each column of J."""
 
-    def kernel(pulls: Any, squares: Any, nodes: Any, jacobian: Any, residuals: Any) -> None:
+    def kernel(gradient: Any, squares: Any, nodes: Any, jacobian: Any, residuals: Any) -> None:
         for row in range(nodes.shape[0]):
             for column in range(nodes.shape[1]):
                 node = numba.uint64(nodes[row, column])
                 for k in range(residuals.shape[1]):
                     for i in range(width):
                         entry = jacobian[row, column, k, i]
-                        pulls[node, i] += entry * residuals[row, k]
+                        gradient[node, i] += entry * residuals[row, k]
                         squares[node, i] += entry * entry
 
     table, jacobians = numba.float64[:, ::1], numba.float64[:, :, :, ::1]

@@ -30,4 +30,4 @@ def _velocity(variable: Variable, points: Tensor, vectors: Tensor) -> Tensor:
     """How the numbers change along the vectors. It is the transpose of `passes.coordinates`."""
     seed = torch.zeros_like(points, requires_grad=True)
     coordinates = passes.coordinates(variable, points, seed)
-    return passes.pull(coordinates, [seed], vectors.view(coordinates.shape), create_graph=True)[0]
+    return passes.vjp(coordinates, [seed], vectors.view(coordinates.shape), create_graph=True)[0]

@@ -29,7 +29,7 @@ class Gradient(NamedTuple):
     is_finite: Tensor  # for each problem. The rest have no part in it
 
     def hessian_times(self, vector: Tensor) -> Tensor:
-        return passes.pull(self.values, [self.step], vector)[0]
+        return passes.vjp(self.values, [self.step], vector)[0]
 
 
 class Loss:
@@ -92,7 +92,7 @@ class Loss:
 
         own = {id(leaf) for each in point for leaf in graphs.leaves_of(each)}
         others = [leaf for leaf in graphs.leaves_of(loss) if id(leaf) not in own]
-        (values,) = passes.pull(loss, [step], torch.ones_like(loss), create_graph=bool(others))
+        (values,) = passes.vjp(loss, [step], torch.ones_like(loss), create_graph=bool(others))
         return Gradient(step, loss, values, others, is_finite)
 
     def _check_foreign_functions(self, gradient: Gradient, probe: Tensor, product: Tensor) -> None:

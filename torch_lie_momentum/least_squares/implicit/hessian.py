@@ -56,8 +56,8 @@ def solve(
         _MOST_ITERATIONS,
     )
     # Where the Hessian's terms cancel, as for a Huber loss of outliers alone, it is only rounding.
-    pulls = products.normal_times(layout, model.jacobians, values)
-    is_flat = eps**0.7 * problems.total(values * pulls) > problems.total(values * vector)
+    image = products.normal_times(layout, model.jacobians, values)
+    is_flat = eps**0.7 * problems.total(values * image) > problems.total(values * vector)
     is_of_no_use = ~is_solved | is_flat
     return Answer(where(problems.spread(is_of_no_use), 0, values), needs_the_gauge, is_of_no_use)
 

@@ -40,7 +40,7 @@ class Solution(NamedTuple):
     def tensor(self) -> Tensor:
         return _Implicit.apply(self, self.gradient.values)
 
-    def pulled_back(self, seed: Tensor) -> Tensor:
+    def vjp(self, seed: Tensor) -> Tensor:
         """From the derivatives by the variable's numbers, those by the loss's gradient."""
         layout, problems, _ = self.equations
         found = passes.coordinates(self.space.variables[self.variable], self.point, seed)
@@ -67,7 +67,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:
         with torch.no_grad():
-            found = ctx.solution.pulled_back(seed)
+            found = ctx.solution.vjp(seed)
         return None, _Final.apply(found, seed, ctx.solution.gradient.values)
 
 

@@ -106,16 +106,16 @@ class Elimination:
         """The right-hand side of the equations that remain."""
         own, result = self._scaled(vector), vector.clone()
         for each, blocks in zip(self.links, self.scaled_links, strict=True):
-            pulls = own.index_select(0, each.eliminated)[:, None] @ blocks
-            result.index_add_(0, each.unknowns.flatten(), pulls.flatten(), alpha=-1)
+            terms = own.index_select(0, each.eliminated)[:, None] @ blocks
+            result.index_add_(0, each.unknowns.flatten(), terms.flatten(), alpha=-1)
         return result
 
     def complete(self, solution: Tensor, vector: Tensor) -> None:
         """Writes its own unknowns into the `solution` of the equations that remain."""
         own = self._scaled(vector)
         for each, blocks in zip(self.links, self.scaled_links, strict=True):
-            pulls = blocks @ solution.take(each.unknowns)[..., None]
-            own.index_add_(0, each.eliminated, -pulls[..., 0])
+            terms = blocks @ solution.take(each.unknowns)[..., None]
+            own.index_add_(0, each.eliminated, -terms[..., 0])
         self.span.of(solution).copy_((own[:, None] @ self.inverse_roots)[:, 0])
 
     def inverse_blocks(self, matrix: BlockMatrix) -> Tensor:
