@@ -210,7 +210,9 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     ids=["torch", "host", "windows", "device", "triton"],
 )
 @pytest.mark.parametrize("fused", [None, "triton"])
-def test_a_device_error_in_the_probe_is_raised_and_forgotten(error, fused, by_default, launches):
+def test_a_device_error_in_the_self_test_is_raised_and_forgotten(
+    error, fused, by_default, launches
+):
     p = torch.zeros(3, device=DEVICE)
     p.grad, opt = torch.ones_like(p), tlm.LieMomentum([p], 1, fused=fused)
     with mock.patch.object(launch, "_upload", side_effect=error), pytest.raises(type(error)):
@@ -226,7 +228,7 @@ def test_a_driver_that_cannot_load_the_kernel_gives_the_tensor_path(by_default):
         identical(run("nag", CASE["xyzw"], None)[0], run("nag", CASE["xyzw"], False)[0])
 
 
-def test_the_probe_runs_once_and_draws_none_of_the_users_random_numbers(by_default, launches):
+def test_the_self_test_runs_once_and_draws_none_of_the_users_random_numbers(by_default, launches):
     close(*(run("adam", CASE["so3"], fused, counts=[2])[0] for fused in (None, False)), 1e-5)
     assert len(launches) == 5 + 1
     run("adam", CASE["so3"], None, counts=[2], lr=0.3, betas=(0.5, 0.5))

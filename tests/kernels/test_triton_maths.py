@@ -73,7 +73,7 @@ def test_inputs_broadcast(poses, points, fences):
     check(se3.apply, [pose, torch.randn(*points, 3, dtype=F64)], fences)
 
 
-def test_a_kernel_that_fails_its_probe_gives_the_tensor_form_and_one_warning(monkeypatch):
+def test_a_kernel_that_fails_its_self_test_gives_the_tensor_form_and_one_warning(monkeypatch):
     inputs = [x.to(DEVICE) for x in FUNCTION["so3.exp"].inputs()]
     expected = passes(in_tensor_ops(FUNCTION["so3.exp"].function), inputs)
     monkeypatch.setitem(reverse._RULES, "cos", lambda seed, result, x: [seed * x.sin()])
@@ -83,7 +83,7 @@ def test_a_kernel_that_fails_its_probe_gives_the_tensor_form_and_one_warning(mon
     assert len(caught) == 1
 
 
-def test_a_lack_of_memory_in_the_probe_is_raised_and_forgotten():
+def test_a_lack_of_memory_in_the_self_test_is_raised_and_forgotten():
     twist = torch.zeros(6, device=DEVICE, requires_grad=True)
     failing = mock.patch.object(launch.TritonFormula, "run", side_effect=torch.OutOfMemoryError())
     with failing, pytest.raises(torch.OutOfMemoryError):

@@ -9,7 +9,7 @@ from ..kernels import loading
 from ..kernels.cpu.launch import CpuKernel
 from ..kernels.gpu.launch import TritonKernel
 from ..kernels.step_table import Variant
-from . import step_probe
+from . import self_test
 from .slot import Slot
 
 
@@ -55,5 +55,5 @@ def _load(variant: Variant, triton: bool, slot: Slot, motion: Motion) -> Any:
 
 def _triton(variant: Variant, slot: Slot, motion: Motion) -> TritonKernel:
     kernel = TritonKernel(variant, slot.device)
-    step_probe.compare(kernel, variant, slot, motion)
+    self_test.compare(kernel, variant, slot, motion)
     return kernel

@@ -54,9 +54,9 @@ class Foreign(Constrained):
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         with torch.enable_grad():
-            probe = torch.zeros_like(vector, requires_grad=True)
-            product = self.inner(point.detach(), vector, probe).sum()
-            return torch.autograd.grad(product, probe)[0]
+            other = torch.zeros_like(vector, requires_grad=True)
+            product = self.inner(point.detach(), vector, other).sum()
+            return torch.autograd.grad(product, other)[0]
 
     def tangent(self, point: Tensor, values: Tensor) -> Tensor:
         # The canonical Stiefel manifold's proju is no projection: it doubles a turn.

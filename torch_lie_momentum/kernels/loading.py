@@ -24,7 +24,7 @@ _DEVICE_MESSAGE = re.compile(
 # The driver cannot load what Triton has compiled. That will not pass, and torch's own ops may work.
 _WRONG_TOOLCHAIN = re.compile(r"kernel image|unsupported toolchain", re.IGNORECASE)
 
-_lock = threading.RLock()  # the probe of one kernel may need another
+_lock = threading.RLock()  # the self-test of one kernel may need another
 _loaded: dict[Hashable, Any] = {}
 _warned: set[bool] = set()
 

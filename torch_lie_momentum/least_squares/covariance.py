@@ -20,8 +20,8 @@ from .solvers.direct import Direct
 from .space import Space
 
 _GROUPS = ("euclidean", "so3", "se2", "se3", "sim3", *fields.ROTATIONS, *fields.PACKED_POSES)
-# A variance is not determined if the damping has this share in it. The probes estimate that share.
-_MOST_SHARE, _PROBES = 0.01, 8
+# A variance is not determined if the damping has this share in it. Random vectors estimate it.
+_MOST_SHARE, _SAMPLES = 0.01, 8
 
 
 def check_group(group: Group) -> None:
@@ -84,8 +84,11 @@ def _variances_by_damping(
     equations: NormalEquations, factored: rank.Factored, span: Span
 ) -> Tensor:
     """The diagonal of Σ (damping) Σ, which is how much each variance grows as the damping falls."""
-    root, probes = factored.added.sqrt(), itertools.islice(rank.probes(equations), _PROBES)
-    samples = [span.of(equations.solver.solve(root * probe)) for probe in probes]
+    root, vectors = (
+        factored.added.sqrt(),
+        itertools.islice(rank.random_vectors(equations), _SAMPLES),
+    )
+    samples = [span.of(equations.solver.solve(root * vector)) for vector in vectors]
     return torch.stack(samples).square().mean(0)
 
 

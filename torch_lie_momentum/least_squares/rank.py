@@ -74,7 +74,7 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
     return Rank(found, has_null_space, curvature < _TOO_SLIGHT, is_lost_in_rounding)
 
 
-def probes(equations: NormalEquations) -> Iterator[Tensor]:
+def random_vectors(equations: NormalEquations) -> Iterator[Tensor]:
     """Random vectors of the free unknowns, with none of the user's random numbers."""
     layout, generator = equations.layout, torch.Generator().manual_seed(0)
     while True:
@@ -92,7 +92,7 @@ def _least_curvature(
     and Prager, 1964). Along a chain some are far larger.
     """
     layout, problems, solver = equations
-    softest = next(probes(equations)) / factored.scale.sqrt()
+    softest = next(random_vectors(equations)) / factored.scale.sqrt()
     for _ in range(_INVERSE_ITERATIONS):
         softest = solver.solve(factored.added * softest)
     changes = products.times(layout, model.jacobians, softest)

@@ -19,7 +19,7 @@ from ..kernels import loading, memory
 from ..kernels.calls import Pass
 from ..kernels.cpu.launch import CpuFormula
 from ..kernels.gpu.launch import TritonFormula
-from . import formula_probe, fused, tensor_forms
+from . import fused, self_test, tensor_forms
 from .batch_table import Shape, table_of
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
@@ -89,12 +89,12 @@ def _load(variant: Pass, device: torch.device) -> Any:
         if not triton:
             return CpuFormula(variant)
         kernel = TritonFormula(variant, device)
-        formula_probe.compare(kernel, variant, device)
+        self_test.compare(kernel, variant, device)
         return kernel
 
     key = variant, device
     capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-    if capturing and not loading.is_loaded(key, triton):  # a probe cannot run in a CUDA graph
+    if capturing and not loading.is_loaded(key, triton):  # a self-test cannot run in a CUDA graph
         return None
     return loading.load_or_warn(key, triton, make)
 

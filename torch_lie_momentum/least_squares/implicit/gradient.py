@@ -51,16 +51,16 @@ class Loss:
     def gradient(self, is_finite: Tensor) -> Gradient:
         """`is_finite` tells what is known of each problem. More of them may turn out not to be."""
         layout, problems, _ = self._equations
-        probe = next(rank.probes(self._equations))
+        direction = next(rank.random_vectors(self._equations))
         with graphs.recording(self._space.variables):
             gradient = self._recorded(layout.zeros(), is_finite, masks=False)
             if not gradient.others:
                 return gradient
-            product = _second_derivatives(gradient, probe)
+            product = _second_derivatives(gradient, direction)
             is_finite = is_finite & problems.total(gradient.values + product).isfinite()
             if not is_finite.all():
                 gradient = self._quarantined(is_finite)
-            self._check_foreign_functions(gradient, probe, product)
+            self._check_foreign_functions(gradient, direction, product)
         return gradient
 
     def _quarantined(self, is_finite: Tensor) -> Gradient:
@@ -95,21 +95,23 @@ class Loss:
         (values,) = passes.vjp(loss, [step], torch.ones_like(loss), create_graph=bool(others))
         return Gradient(step, loss, values, others, is_finite)
 
-    def _check_foreign_functions(self, gradient: Gradient, probe: Tensor, product: Tensor) -> None:
+    def _check_foreign_functions(
+        self, gradient: Gradient, direction: Tensor, product: Tensor
+    ) -> None:
         """A Function whose backward leaves the graph drops out of the Hessian in silence."""
         if not (names := graphs.foreign_functions(gradient.loss, [gradient.step])):
             return
         nodes = graphs.nodes_of(gradient.values)
         is_marked = any(map(torch_internals.marks_a_missing_derivative, nodes))
-        if is_marked or self._is_refuted(gradient.is_finite, probe, product):
+        if is_marked or self._is_refuted(gradient.is_finite, direction, product):
             raise _refusal(f"the backward of {' or '.join(names)} has no derivative")
 
-    def _is_refuted(self, is_finite: Tensor, probe: Tensor, product: Tensor) -> bool:
+    def _is_refuted(self, is_finite: Tensor, direction: Tensor, product: Tensor) -> bool:
         layout, problems, _ = self._equations
 
         def miss(length: float) -> Tensor:
-            ahead = self._recorded(length * probe, is_finite, masks=False)
-            behind = self._recorded(-length * probe, is_finite, masks=False)
+            ahead = self._recorded(length * direction, is_finite, masks=False)
+            behind = self._recorded(-length * direction, is_finite, masks=False)
             return (ahead.values - behind.values).detach() / (2 * length) - product
 
         def norms(vector: Tensor) -> Tensor:
@@ -121,9 +123,9 @@ class Loss:
         return bool((is_large & (norms(first - second) < _AGREEMENT * norms(second))).any())
 
 
-def _second_derivatives(gradient: Gradient, probe: Tensor) -> Tensor:
+def _second_derivatives(gradient: Gradient, direction: Tensor) -> Tensor:
     try:
-        return gradient.hessian_times(probe)
+        return gradient.hessian_times(direction)
     except RuntimeError as error:
         if torch_internals.is_out_of_memory(error):
             raise

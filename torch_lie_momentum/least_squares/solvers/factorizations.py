@@ -31,10 +31,10 @@ class Qdldl:
                 self._solver.update(upper, upper=True)
         except RuntimeError:
             return False
-        return self._solves_a_probe(upper)
+        return self._solves_a_random_vector(upper)
 
     @np.errstate(all="ignore")
-    def _solves_a_probe(self, upper: Any) -> bool:
+    def _solves_a_random_vector(self, upper: Any) -> bool:
         """qdldl takes a negative pivot. At a zero one `update` stops, and keeps its old numbers."""
         diagonal = upper.data[upper.indptr[1:] - 1]
         scale = np.sqrt(diagonal)
