@@ -15,7 +15,7 @@ from . import replicas
 
 
 class Closure:
-    """It lives for one step."""
+    """The user's closure, wrapped for the length of one step."""
 
     def __init__(self, function: Callable[[], Any], params: list[Tensor]) -> None:
         self._function, self.params = function, params

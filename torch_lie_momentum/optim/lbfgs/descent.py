@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from . import line_search
+from .decrement import MARGIN, estimate, measured_noise
 from .directions import Directions
 from .line_search import Sample
 from .objective import Line, Objective
 from .secants import Secants
-from .survey import MARGIN, measured_noise, survey
 
 _DRIFT_PERIOD = 8  # iterations
 # While the loss falls by this many times its rounding, the last estimate of that will do.
@@ -28,7 +28,7 @@ class _Attempt(NamedTuple):
 
 
 class Descent:
-    """`best` is the last accepted point, wherever the parameters are."""
+    """One step's iterations. `best` is the last accepted point, wherever the parameters are."""
 
     def __init__(self, objective: Objective, directions: Directions, loss_eps: float) -> None:
         self.objective, self.space, self.directions = objective, objective.space, directions
@@ -36,57 +36,59 @@ class Descent:
         self._loss_eps = loss_eps
         self._eps = max(map(self._eps_of, self.best.point))
         self._noise = math.inf  # the rounding of the loss
-        self._last_fall = 0.0
+        self._last_reduction = 0.0
 
     def iterate(self, count: int, tolerance: float) -> str | None:
         """One iteration. Returns "converged" or "stalled" if it gained nothing worth having."""
-        if self._last_fall <= _FAR_FROM_NOISE * self._noise:
+        if self._last_reduction <= _FAR_FROM_NOISE * self._noise:
             self._noise = self._rounding()
-        least_fall = tolerance * abs(self.best.loss)
+        least_reduction = tolerance * abs(self.best.loss)
         direction = self.directions.next(self.best)
         line = Line(self.objective, self.best, direction, count % _DRIFT_PERIOD == 0)
         found = self._search(line)
         if not abs(line.start.slope) < MARGIN * self._noise:  # or rounding has decided the search
             self.directions.note_search(line.start, found)
-        if self._last_fall > max(self._noise, least_fall):
+        if self._last_reduction > max(self._noise, least_reduction):
             return None
-        return self._verdict(least_fall)
+        return self._verdict(least_reduction)
 
-    def _verdict(self, least_fall: float) -> str | None:
+    def _verdict(self, least_reduction: float) -> str | None:
         """The memory may be what misleads, so this starts anew from the plain gradient.
 
         Returns None if that has found a way on.
         """
         self._noise = self._rounding()
         again = self.objective.at(self.best.point)
-        if not abs(again.loss - self.best.loss) <= MARGIN * max(self._noise, least_fall):
+        if not abs(again.loss - self.best.loss) <= MARGIN * max(self._noise, least_reduction):
             return "stalled"  # the closure is not repeatable
         self.best = again
         if not again.gradient.any():
             return "converged"
         # Under a free gauge, the directions of an old matrix lead along that gauge.
         self.directions.refresh(again)
-        # The more digits there are, the further a probe can go and still see a parabola.
+        # The more digits there are, the longer a finite difference can be on a parabola.
         least_rise = self._noise / math.sqrt(self._eps)
-        attempt = self._follow_the_promise(least_fall, least_rise)
+        attempt = self._try_newton_step(least_reduction, least_rise)
         if attempt.status == "stalled" and self._finds_more_noise(attempt.line):
-            attempt = self._follow_the_promise(least_fall, least_rise)
+            attempt = self._try_newton_step(least_reduction, least_rise)
         return attempt.status
 
-    def _follow_the_promise(self, least_fall: float, least_rise: float) -> _Attempt:
-        """Can the loss fall by more than matters? If so, go there."""
-        worthwhile = max(self._noise, least_fall)
+    def _try_newton_step(self, least_reduction: float, least_rise: float) -> _Attempt:
+        """Can the loss drop by more than matters? If so, go there."""
+        worthwhile = max(self._noise, least_reduction)
         enough = MARGIN * worthwhile
-        promise = survey(self.objective, self.best, self.directions, enough, least_rise)
-        line = Line(self.objective, self.best, promise.step)
-        if promise.fall <= worthwhile:
+        decrement = estimate(self.objective, self.best, self.directions, enough, least_rise)
+        line = Line(self.objective, self.best, decrement.step)
+        if decrement.reduction <= worthwhile:
             return _Attempt("converged", line)
-        self._search(line, promise.probes)
-        if self._last_fall > worthwhile:
+        self._search(line, decrement.differences)
+        if self._last_reduction > worthwhile:
             return _Attempt(None, line)
         # A loss such as a sum of lengths has a kink at zero, where its slopes never flatten.
         is_zero = 0 < self.best.loss <= MARGIN * self._noise
-        return _Attempt("converged" if promise.fall <= enough or is_zero else "stalled", line)
+        return _Attempt(
+            "converged" if decrement.reduction <= enough or is_zero else "stalled", line
+        )
 
     def _finds_more_noise(self, line: Line) -> bool:
         """Does the closure round more than its result shows, as when large numbers cancel?"""
@@ -106,12 +108,12 @@ class Descent:
     def _eps_of(self, values: Tensor) -> float:
         return max(self._loss_eps, torch.finfo(values.dtype).eps)
 
-    def _search(self, line: Line, probes: Secants | None = None) -> Sample:
+    def _search(self, line: Line, differences: Secants | None = None) -> Sample:
         """Move to the best point along a line, and return it.
 
-        The memory gets the step, and any `probes` that showed the way.
+        The memory gets the step, and any finite `differences` that showed the way.
         """
-        start, self._last_fall = self.best, 0.0
+        start, self._last_reduction = self.best, 0.0
         if not -math.inf < line.start.slope < 0:
             return line.start
         found = line_search.search(line.start, line.sample, self._noise)
@@ -120,9 +122,9 @@ class Descent:
         if shift := self._shift_to_try(line, found):
             other = line_search.search(shift.start, shift.sample, self._noise)
             line, found = (shift, other) if other.loss < found.loss else (line, found)
-        self.best, self._last_fall = found.evaluation, start.loss - found.loss
-        if probes and self._last_fall > self._noise:
-            self.directions.start_over(probes)
+        self.best, self._last_reduction = found.evaluation, start.loss - found.loss
+        if differences and self._last_reduction > self._noise:
+            self.directions.start_over(differences)
         self.directions.remember(start, line.step(found.length), self.best)
         return found
 

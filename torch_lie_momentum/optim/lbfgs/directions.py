@@ -21,8 +21,8 @@ _MaybeScales = Callable[[], Operator | None]
 
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
-# These many probes cover any one pose. Later ones look for entries far softer than the others.
-_PROBES_BY_BLOCK = 7
+# These many Hessian products cover a pose. Later ones look for entries far softer than the others.
+_PRODUCTS_BY_BLOCK = 7
 
 
 class Directions:
@@ -49,12 +49,12 @@ class Directions:
             if pair := self.secants.add(step, end.gradient - start.gradient):
                 self._scales.add(pair)
 
-    def start_over(self, probes: Secants) -> None:
+    def start_over(self, differences: Secants) -> None:
         with self._objective.maths():
             self.secants.rows.clear()
-            for pair in probes.pairs():
+            for pair in differences.pairs():
                 self.secants.add(pair.step, pair.change)
-            self._scales = Scales(self._space.blocks, probes.pairs())
+            self._scales = Scales(self._space.blocks, differences.pairs())
 
     def note_search(self, start: Sample, found: Sample) -> None:
         if self.preconditioner:
@@ -73,17 +73,17 @@ class Directions:
         with self._modes(at):
             return self._against(at.gradient, at, self.secants, self._scales.operator)
 
-    def probing(self, gradient: Tensor, at: Evaluation, probes: Secants) -> Tensor:
-        """It owes nothing to the memory, which may be what misleads."""
+    def without_memory(self, gradient: Tensor, at: Evaluation, differences: Secants) -> Tensor:
+        """A direction from finite differences alone, as the memory may be what misleads."""
 
         def scales() -> Operator | None:
-            if len(probes.rows) >= _PROBES_BY_BLOCK:
-                return probes.entry_scales(at.gradient)
+            if len(differences.rows) >= _PRODUCTS_BY_BLOCK:
+                return differences.entry_scales(at.gradient)
             sizes = [block.size for block in self._space.blocks]
-            return probes.block_scales(sizes) if probes.rows else None
+            return differences.block_scales(sizes) if differences.rows else None
 
         with self._modes(at):
-            return self._against(gradient, at, probes, scales)
+            return self._against(gradient, at, differences, scales)
 
     def _modes(self, at: Evaluation) -> AbstractContextManager[Any]:
         # A user's preconditioner may need autograd, which inference mode would keep from it.

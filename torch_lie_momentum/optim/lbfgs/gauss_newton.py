@@ -59,17 +59,17 @@ class GaussNewton(Preconditioner):
             self._least_shares[span.unknowns] = LEAST_DAMPING * eps
         self._measured = self._layout.free
         self._unmeasured = torch.empty(0)  # one for each such entry of a flat vector that moves
-        self._pulls_unmeasured = False  # whether the loss has given any of them a gradient
+        self._needs_unmeasured = False  # whether the loss has given any of them a gradient
         self._is_whole_loss = False  # whether the closure adds nothing to the terms
         linearized = self._linearize(check=True)
         self._solver = cache.equations(self._layout).solver
-        careful = any(map(underdetermines, terms, self._layout.slots, linearized))
-        self._damping = Damping(min(self._roundings), careful)
+        is_underdetermined = any(map(underdetermines, terms, self._layout.incidences, linearized))
+        self._damping = Damping(min(self._roundings), is_underdetermined)
         self._factor(start, linearized)
 
     @property
     def _knows_the_loss(self) -> bool:
-        return self._is_whole_loss and not self._pulls_unmeasured
+        return self._is_whole_loss and not self._needs_unmeasured
 
     @property
     def is_nearly_exact(self) -> bool:
@@ -83,12 +83,12 @@ class GaussNewton(Preconditioner):
             place_at(self._space.factors, at.point)
             self._solver.release()
             self._factor(at, self._linearize(check=False))
-        self._pulls_unmeasured |= bool((at.gradient * self._unmeasured).any())
+        self._needs_unmeasured |= bool((at.gradient * self._unmeasured).any())
         return self._damping.is_new and self._knows_the_loss
 
     def _linearize(self, check: bool) -> list[Linearized]:
         linearized = linearize(self._layout, self._terms, self._variables, check)
-        check_finite(linearized, self._layout.slots)
+        check_finite(linearized, self._layout.incidences)
         return linearized
 
     def _factor(self, at: Evaluation, linearized: list[Linearized]) -> None:
@@ -114,9 +114,11 @@ class GaussNewton(Preconditioner):
     def _find_measured(self, jacobians: list[Tensor]) -> Tensor:
         """Each number of a residual is judged alone, so that a stiff one hides no other."""
         counts = []
-        for slot, jacobian in zip(self._layout.all_slots(), jacobians, strict=True):
+        for incidence, jacobian in zip(self._layout.all_incidences(), jacobians, strict=True):
             sizes = jacobian.abs()
-            rounding = _ROUNDINGS * self._roundings[slot.variable] * sizes.amax(3, keepdim=True)
+            rounding = (
+                _ROUNDINGS * self._roundings[incidence.variable] * sizes.amax(3, keepdim=True)
+            )
             counts.append(sizes.gt_(rounding).sum(2))
         return products.scattered(self._layout, counts) > 0
 
@@ -138,7 +140,7 @@ class GaussNewton(Preconditioner):
         return self._space.flatten(vectors)
 
     def at(self, at: Evaluation, scales: Callable[[], Operator]) -> Operator:
-        for_the_unmeasured = scales() if self._pulls_unmeasured else None
+        for_the_unmeasured = scales() if self._needs_unmeasured else None
         return functools.partial(self._apply, at.point, for_the_unmeasured)
 
     def _apply(self, point: list[Tensor], scales: Operator | None, vector: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-# The usual constants: of the fall that the first slope promises, and of that slope.
-_LEAST_FALL, _STEEPEST_END = 1e-4, 0.9
+_ARMIJO = 1e-4  # c₁: the least share of the reduction that the first slope predicts
+_CURVATURE = 0.9  # c₂: the most of that slope that may remain
 _MOST_TRIALS = 30
 
 
@@ -30,8 +30,8 @@ def search(start: Sample, sample: Callable[[float], Sample], noise: float) -> Sa
     length = 1.0
     for _ in range(_MOST_TRIALS):
         found = sample(length)
-        steep = found.slope < _STEEPEST_END * start.slope
-        good = found.loss <= min(best.loss, start.loss + _LEAST_FALL * length * start.slope)
+        steep = found.slope < _CURVATURE * start.slope
+        good = found.loss <= min(best.loss, start.loss + _ARMIJO * length * start.slope)
         if good:
             best = found
             if not steep:

@@ -63,7 +63,7 @@ class LieLBFGS(Solver):
 
     Attributes:
         status: why the last `step` ended: "converged"; "stalled", if the loss would not fall as its
-            gradient promised; or "max_iter", if another step may gain more. It is None after an
+            gradient predicted; or "max_iter", if another step may gain more. It is None after an
             exception.
 
     Example:

@@ -25,7 +25,7 @@ class Preconditioner(ABC):
 
     @property
     def is_nearly_exact(self) -> bool:
-        """Whether a few probes are enough to tell how far the loss can fall."""
+        """Whether a few Hessian products are enough to estimate the Newton decrement."""
         return False
 
     def note_search(self, start: Sample, found: Sample) -> None:

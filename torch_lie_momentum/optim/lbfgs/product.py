@@ -70,7 +70,9 @@ def _kind(factor: Factor, values: Tensor) -> Hashable:
 
 
 class Product:
-    """A point is a list of tensors. In a flat vector, each block of like entries is one run.
+    """The product of the groups of all parameters.
+
+    A point is a list of tensors. In a flat vector, each block of like entries is one run.
 
     Entries are alike if they share their param group, their group and their part of its vectors.
     Callers pass a tensor for each factor. The maths is done on one for each stack.

@@ -43,7 +43,7 @@ class Scales:
         logs = torch.div(*self._sums).log_().mul_(0.5)
         runs = logs.split(self._sizes) if len(self._sizes) > 1 else [logs]
         means = [_shrink(run, block) for run, block in zip(runs, self._blocks, strict=True)]
-        # A block that has not moved yet takes the most careful scale.
+        # A block that has not moved yet takes the smallest scale.
         least = min(filter(math.isfinite, means), default=0.0)
         for run, mean in zip(runs, means, strict=True):
             if not math.isfinite(mean):

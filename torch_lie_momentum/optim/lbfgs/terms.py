@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ...least_squares.jacobians import Linearized, fault, linearize
-from ...least_squares.layout import Layout, Slot
+from ...least_squares.layout import Incidence, Layout
 from ...least_squares.residuals import Residuals, Term, term_of
 
 
@@ -51,6 +51,8 @@ def check_residuals(terms: Sequence[Term]) -> None:
     check_finite(linearize(Layout(terms, []), terms, [], check=False), [[]] * len(terms))
 
 
-def check_finite(linearized: Sequence[Linearized], slots: Sequence[Sequence[Slot]]) -> None:
-    for message in filter(None, map(fault, linearized, slots)):
+def check_finite(
+    linearized: Sequence[Linearized], incidences: Sequence[Sequence[Incidence]]
+) -> None:
+    for message in filter(None, map(fault, linearized, incidences)):
         raise ValueError(message)

@@ -1,4 +1,4 @@
-"""Finds out how far the loss can still fall, once the iterations no longer see it fall.
+"""Estimates the Newton decrement: the reduction that remains when the iterations see no more.
 
 The loss cannot tell: in a narrow valley each step gains less than its rounding, while the bottom is
 far below. Slopes stay accurate there, if they are compared over steps long enough to change them.
@@ -18,19 +18,19 @@ from .line_search import Sample
 from .objective import Evaluation, Line, Objective
 from .secants import Secants
 
-_MOST_PROBES = 10
-#: The loss's rounding and a promised fall are rough. One this far above the other is real.
+_MOST_PRODUCTS = 10
+#: The loss's rounding and a predicted reduction are rough. One this far above the other is real.
 MARGIN = 20
 # A model whose slope is this many times the measured one holds only magnified rounding.
 _INCOHERENT = 100
-# A promise this many times the fall that matters needs no more probes. Each probe is long enough
-# for the curvature to add as much.
+# A predicted reduction this many times the one that matters needs no more Hessian products. Each
+# finite difference is long enough for the curvature to add as much.
 _CLEARLY = 1e3
 # Any length will do whose rise is within this factor of the wanted one.
 _LEEWAY = 100
 _ATTEMPTS = 4
-# No entry of a probe is longer than this share of the point's largest, or of one. No turn is longer
-# than this many radians.
+# No entry of a finite difference's step is longer than this share of the point's largest, or of
+# one. No turn is longer than this many radians.
 _REACH = 0.1
 # Of samples for the noise, in steps to the model's least point. Longer ones are for a loss that the
 # shorter do not change.
@@ -38,67 +38,71 @@ _SPACINGS = (1e-2, 1, 1e2, 1e4)
 _NOISE_SAMPLES = 10
 
 
-class Promise(NamedTuple):
-    fall: float
+class Decrement(NamedTuple):
+    """What a quadratic model predicts for Newton's step."""
+
+    reduction: float
     step: Tensor  # that leads there
-    probes: Secants
+    differences: Secants  # the finite-difference Hessian products
 
 
-def survey(
+def estimate(
     objective: Objective,
     start: Evaluation,
     directions: Directions,
     enough: float,
     least_rise: float,
-) -> Promise:
+) -> Decrement:
     """Minimises a quadratic model about `start`, until it is clear whether that gains `enough`.
 
     This is Newton's step by conjugate gradients, with the Hessian's products from differences of
     gradients (Nocedal and Wright, section 7.1). L-BFGS gives the conjugate directions, as it does
     on any quadratic whose line searches are exact. The first is the plain gradient's.
     """
-    count = min(_MOST_PROBES, 2 * len(start.gradient))
+    count = min(_MOST_PRODUCTS, 2 * len(start.gradient))
     with objective.maths():
         blank = start.gradient.new_zeros(count, len(start.gradient))
-        probes = Secants(blank, blank, lambda vector: objective.space.covector(start.point, vector))
-    fall, step = 0.0, torch.zeros_like(start.gradient)
+        differences = Secants(
+            blank, blank, lambda vector: objective.space.covector(start.point, vector)
+        )
+    reduction, step = 0.0, torch.zeros_like(start.gradient)
     residual = start.gradient  # the model's gradient at the end of `step`
     for done in range(count):
-        line = Line(objective, start, directions.probing(residual, start, probes))
+        line = Line(objective, start, directions.without_memory(residual, start, differences))
         slope = line.slope(residual)
         if not -math.inf < slope < 0:
             # Later, the model is solved to rounding. At first, the gradient or the user's
             # preconditioner has overflowed.
-            return Promise(fall if done or slope == 0 else math.inf, step, probes)
+            return Decrement(reduction if done or slope == 0 else math.inf, step, differences)
         if -slope > _INCOHERENT * abs(line.start.slope):
             break
-        probe = _probe(line, slope, enough, max(_CLEARLY * enough, least_rise))
-        bend = probe.slope - line.start.slope
+        end = _sample_for_difference(line, slope, enough, max(_CLEARLY * enough, least_rise))
+        bend = end.slope - line.start.slope
         if not bend > 0:  # the slope gets steeper, or the loss is not finite there
-            fall -= (slope + (bend / 2 if bend < 0 else 0)) * probe.length
-            return Promise(fall, step + line.step(probe.length), probes)
-        change = probe.evaluation.gradient - start.gradient
+            reduction -= (slope + (bend / 2 if bend < 0 else 0)) * end.length
+            return Decrement(reduction, step + line.step(end.length), differences)
+        change = end.evaluation.gradient - start.gradient
         with objective.maths():
-            probes.add(line.step(probe.length), change)
+            differences.add(line.step(end.length), change)
         residual = residual - slope / bend * change
         # On a quadratic the two slopes are equal. Elsewhere only the measured one can be believed.
-        length = -line.start.slope / bend * probe.length
-        fall -= line.start.slope * length / 2
+        length = -line.start.slope / bend * end.length
+        reduction -= line.start.slope * length / 2
         step = step + line.step(length)
         # An exact direction has its least point at length one. Under a free gauge, that of an old
         # matrix may be far from it.
         if done == 0 and directions.is_nearly_exact and 0.5 < length < 2:
-            # A second probe may only run along the gauge, which spoils a promise that is real.
-            count = 1 if fall > enough / MARGIN else 2
-        if fall > _CLEARLY * enough or done + 1 == count:
+            # A second product may only run along the gauge, which spoils a sound estimate.
+            count = 1 if reduction > enough / MARGIN else 2
+        if reduction > _CLEARLY * enough or done + 1 == count:
             break
-    return Promise(fall, step, probes)
+    return Decrement(reduction, step, differences)
 
 
-def _probe(line: Line, slope: float, enough: float, wanted: float) -> Sample:
+def _sample_for_difference(line: Line, slope: float, enough: float, wanted: float) -> Sample:
     """A sample far enough along for the curvature to add the `wanted` rise, and no further."""
     size = max(1, *(values.abs().max().item() for values in line.start.evaluation.point))
-    # With less than the wanted rise at this length, the line promises more than enough.
+    # With less than the wanted rise at this length, the line predicts more than enough.
     longest = math.sqrt(2 * wanted) * math.sqrt(enough) / -slope
     longest = min(longest, _REACH * size / line.direction.abs().max().item())
     if turn := line.largest_turn():
@@ -116,7 +120,7 @@ def _probe(line: Line, slope: float, enough: float, wanted: float) -> Sample:
             break
         else:
             length = min(longest, length * math.sqrt(wanted / rise)) if rise else longest
-    # A probe that was cut short shows nothing, unless it has seen the slope flatten.
+    # A step that was cut short shows nothing, unless it has seen the slope flatten.
     return wall if wall and not found.slope > line.start.slope else found
 
 
