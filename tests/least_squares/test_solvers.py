@@ -60,14 +60,16 @@ def cameras_and_points():
 
 
 def random_jacobians(layout, m=2):
-    """For each slot, and as one dense matrix."""
+    """For each incidence, and as one dense matrix."""
     jacobians, dense = [], []
-    for slots in layout.slots:
-        rows = torch.zeros(len(slots[0].indices), m, layout.size, dtype=F64)
-        for slot in slots:
-            free = products.gathered(slot, layout.free)[:, :, None]
-            jacobians.append(torch.randn(*slot.indices.shape, m, slot.span.width, dtype=F64) * free)
-            columns = products.gathered(slot, torch.arange(layout.size))[:, :, None]
+    for incidences in layout.incidences:
+        rows = torch.zeros(len(incidences[0].indices), m, layout.size, dtype=F64)
+        for incidence in incidences:
+            free = products.gathered(incidence, layout.free)[:, :, None]
+            jacobians.append(
+                torch.randn(*incidence.indices.shape, m, incidence.span.width, dtype=F64) * free
+            )
+            columns = products.gathered(incidence, torch.arange(layout.size))[:, :, None]
             for column, part in zip(columns.unbind(1), jacobians[-1].unbind(1), strict=True):
                 rows.scatter_add_(2, column.expand_as(part), part)
         dense.append(rows.flatten(0, 1))

@@ -11,7 +11,7 @@ from .slot import Slot
 
 
 class Batch(NamedTuple):
-    """It lives for one step."""
+    """Parameters of one kind, with their state, for the length of one step."""
 
     slot: Slot  # of the first parameter. The others have the same group, rule, dtype and device
     motion: Motion

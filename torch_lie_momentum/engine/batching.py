@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 class BatchKey(NamedTuple):
-    """Equal for the parameters of one batch."""
+    """What the parameters of one batch have in common."""
 
     kernels: tuple[Any, ...]
     direct: bool  # whether the gate passes all their tensors
@@ -62,7 +62,7 @@ class BatchKey(NamedTuple):
     serial: Hashable = None
 
 
-class Pattern(NamedTuple):
+class BatchOutline(NamedTuple):
     """A batch without its tensors, which can be kept from step to step."""
 
     indices: list[int]  # among the entries
@@ -93,7 +93,7 @@ class Pattern(NamedTuple):
         return 1 if self.stabilize and group.drifts and step % self.stabilize == 0 else 0
 
 
-def partition(entries: Sequence[Entry], settings: Settings) -> list[Pattern]:
+def partition(entries: Sequence[Entry], settings: Settings) -> list[BatchOutline]:
     motion = Motion(settings.retraction, settings.trivialization == "left")
     # Parameters that share memory, as tied weights can, step one after the other.
     tied = gate.overlapping([entry.slot.extents for entry in entries])
@@ -110,14 +110,16 @@ def partition(entries: Sequence[Entry], settings: Settings) -> list[Pattern]:
             key = key._replace(serial=joined_bytes[key] // members.JOINED_BYTES)
         batches[key].append(index)
 
-    patterns = []
+    outlines = []
     for key, indices in batches.items():
         slots = [entries[i].slot for i in indices]
         table = _table(slots) if key.direct else None
-        patterns.append(
-            Pattern(indices, slots[0], motion, key.kernels, table, key.sparse, settings.stabilize)
+        outlines.append(
+            BatchOutline(
+                indices, slots[0], motion, key.kernels, table, key.sparse, settings.stabilize
+            )
         )
-    return patterns
+    return outlines
 
 
 def _key(

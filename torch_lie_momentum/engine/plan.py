@@ -16,7 +16,7 @@ from ..parameters.lost_manifolds import Watch
 from ..parameters.state import State
 from . import batching
 from .batch import Batch
-from .batching import Entry, Pattern, Settings
+from .batching import BatchOutline, Entry, Settings
 from .reuse import Snapshot
 from .rule import Rule
 from .slot import Slot
@@ -46,7 +46,7 @@ class Plan:
         self._settings: Settings | None = None
         self._slots: dict[int, Slot] = {}  # by the id of the parameter
         self._positions: list[int] = []  # of the parameters that last had a gradient
-        self._patterns: list[Pattern] = []
+        self._outlines: list[BatchOutline] = []
         self._snapshot: Snapshot | None = None
 
     def gather(
@@ -74,7 +74,7 @@ class Plan:
     def _batches(
         self, params: list[Tensor], states: list[State], addresses: list[int]
     ) -> list[Batch]:
-        return [pattern.fill(params, states, addresses) for pattern in self._patterns]
+        return [outline.fill(params, states, addresses) for outline in self._outlines]
 
     def _gather_anew(
         self, options: Options, settings: Settings, states: Mapping[Tensor, State], steady: bool
@@ -105,10 +105,10 @@ class Plan:
             if slot.checked:
                 entries.append(Entry(place, state, slot, address))
 
-        self._patterns = batching.partition(entries, settings)
+        self._outlines = batching.partition(entries, settings)
         params = [entry.place.param for entry in entries]
         fitted = [entry.state for entry in entries]
-        dense = not any(pattern.sparse for pattern in self._patterns)
+        dense = not any(outline.sparse for outline in self._outlines)
         if steady and dense and len(entries) == len(places):
             self._snapshot = Snapshot(params, fitted, [entry.slot for entry in entries])
         batches = self._batches(params, fitted, [entry.grad_address for entry in entries])

@@ -17,7 +17,10 @@ _grad, _step = attrgetter("grad"), itemgetter("step")
 
 
 class Snapshot:
-    """It holds no tensor. Its loops are `map`s, as they run at every step, on every parameter."""
+    """What a param group's tensors and state were like at the last step.
+
+    It holds no tensor. Its loops are `map`s, as they run at every step, on every parameter.
+    """
 
     def __init__(self, params: list[Tensor], states: list[State], slots: Sequence[Slot]) -> None:
         self._readers = [slot.read for slot in slots]

@@ -12,14 +12,14 @@ from ..groups.base import Group, Motion, Outcome
 
 #: Takes the group, the points, their gradient and the buffers, all plain and in working precision.
 Update = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Outcome]
-Term = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Tensor]
+Summand = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Tensor]
 
 
 class Total(NamedTuple):
     """A sum over the elements, which a rule needs before its step."""
 
     kernel: str  # the name of its twin in kernels/rules.py
-    terms: Term
+    terms: Summand
 
 
 class Rule(NamedTuple):

@@ -18,7 +18,10 @@ from .rule import Rule
 
 
 class Slot:
-    """Users may swap or free any of these tensors between steps, so it holds none of them."""
+    """The facts about one parameter and its state that a step needs.
+
+    Users may swap or free any of these tensors between steps, so it holds none of them.
+    """
 
     def __init__(
         self,

@@ -21,7 +21,10 @@ _BY_POINTS = (geoopt.Sphere, geoopt.Stereographic, geoopt.PoincareBall, geoopt.L
 
 @dataclass(frozen=True)
 class Foreign(Constrained):
-    """With no algebra, state is kept as tangent vectors at the current point."""
+    """A manifold that the user supplies, through geoopt's interface.
+
+    With no algebra, state is kept as tangent vectors at the current point.
+    """
 
     manifold: geoopt.Manifold
 

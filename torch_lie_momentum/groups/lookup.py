@@ -13,7 +13,7 @@ from .base import Constrained, Group
 from .euclidean import Numbers
 from .foreign import Foreign
 from .manifold import LieManifold
-from .recast import Pairs
+from .recast import ComplexPairs
 from .son import rotations
 from .strings import named
 from .unitary import Unitary, require_complex
@@ -46,7 +46,7 @@ def group_of(param: Tensor, name: str | None) -> Group:
         require_complex(param.dtype)
         manifold = "unitary"
     if param.is_complex() and isinstance(manifold, str) and manifold in _COMPLEX:
-        return Pairs.of(_COMPLEX[manifold](shape))
+        return ComplexPairs.of(_COMPLEX[manifold](shape))
     if not param.is_floating_point():
         message = f"{manifold} needs a real floating-point dtype, not {param.dtype}"
         if param.is_complex():

@@ -21,7 +21,10 @@ _ATTEMPTS = 12
 
 @dataclass(frozen=True)
 class Matrices(Constrained):
-    """A vector of its algebra is its coordinates in the user's basis."""
+    """A matrix Lie group that the user describes.
+
+    A vector of its algebra is its coordinates in the user's basis.
+    """
 
     algebra: Algebra
     transposed: Algebra

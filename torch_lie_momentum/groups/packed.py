@@ -20,7 +20,10 @@ _RIGID, _SCALED = SpatialPoses((3, 4)), Similarities((3, 4))
 
 @dataclass(frozen=True)
 class PackedPoses(Constrained):
-    """It is only a form of storage: the algebra, the metric and the steps are those of `poses`."""
+    """Poses or similarities that are stored in one row each.
+
+    It is only a form of storage: the algebra, the metric and the steps are those of `poses`.
+    """
 
     fields: Fields
     rotations: StoredRotations

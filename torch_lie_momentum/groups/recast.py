@@ -96,14 +96,14 @@ class Filters(Recast):
 
 
 @dataclass(frozen=True)
-class Pairs(Recast):
+class ComplexPairs(Recast):
     """Complex matrices, as pairs of real numbers."""
 
     paired = True
 
     @staticmethod
-    def of(matrices: Constrained) -> Pairs:
-        return Pairs((*matrices.shape, 2), matrices)
+    def of(matrices: Constrained) -> ComplexPairs:
+        return ComplexPairs((*matrices.shape, 2), matrices)
 
     @property
     def name(self) -> str:

@@ -28,7 +28,10 @@ def _stacked(numbers: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class RotationVectors(StoredRotations):
-    """Any three numbers are a rotation, so it has no drift."""
+    """Rotations that are stored as an axis times an angle.
+
+    Any three numbers are a rotation, so it has no drift.
+    """
 
     shape: tuple[int, ...] = (3,)
 

@@ -41,7 +41,10 @@ def _quarter_turn(columns: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PlaneRotations(SmallRotations):
-    """A vector of its algebra is a skew matrix, as on every SO(n) but SO(3)."""
+    """SO(2), the rotations of the plane.
+
+    A vector of its algebra is a skew matrix, as on every SO(n) but SO(3).
+    """
 
     shape: tuple[int, ...] = (2, 2)
 

@@ -20,7 +20,10 @@ from .so3 import Rotations
 
 @dataclass(frozen=True)
 class SquareRotations(Orthogonal):
-    """A vector of its algebra is a skew matrix. On complex numbers, this is U(n)."""
+    """SO(n), the rotations in any dimension.
+
+    A vector of its algebra is a skew matrix. On complex numbers, this is U(n).
+    """
 
     name = "so"
     multiplies = True

@@ -20,7 +20,9 @@ from .unitary import UnitaryMatrices
 
 @dataclass(frozen=True)
 class Frames(Orthogonal):
-    """There is no algebra: a vector is a tangent, of the point's own shape.
+    """Matrices with orthonormal rows or columns: the Stiefel manifold.
+
+    There is no algebra: a vector is a tangent, of the point's own shape.
 
     A stored vector is projected onto the new tangent space when the next step reads it. That way
     momentum projects one combination of its three vectors, not each.

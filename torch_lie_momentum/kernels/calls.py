@@ -47,7 +47,10 @@ class Pass(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The batch is a table of rows and columns."""
+    """The shape of a call.
+
+    The batch is a table of rows and columns.
+    """
 
     rows: int
     columns: int

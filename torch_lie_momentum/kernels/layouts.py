@@ -19,7 +19,7 @@ Moved = tuple[Vector, Lanes | None]
 
 
 @dataclass
-class Layout(ABC):
+class GroupLayout(ABC):
     retraction: str
     left: bool
 
@@ -49,7 +49,7 @@ class Layout(ABC):
         return step
 
 
-class Number(Layout):
+class Number(GroupLayout):
     width, metric, decays = 1, (1,), True
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
@@ -59,8 +59,11 @@ class Number(Layout):
         return [point[0] + step[0]], None
 
 
-class Rotation(Layout):
-    """T R turns the columns of R by T, and R T turns its rows by the inverse of T."""
+class Rotation(GroupLayout):
+    """A rotation matrix in a kernel.
+
+    T R turns the columns of R by T, and R T turns its rows by the inverse of T.
+    """
 
     n: ClassVar[int]
 
@@ -150,7 +153,7 @@ class SkewRotation2(Rotation2):
 
 
 @dataclass
-class Pose(Layout):
+class Pose(GroupLayout):
     rotation: Rotation
     rows: int
 
@@ -231,7 +234,7 @@ class Similarity(Pose):
         return [item * scale for item in super()._mend_matrix(matrix, reflections)]
 
 
-def layouts(retraction: str, left: bool) -> dict[str, Layout]:
+def layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
     """By the names that the groups give as their `kernel`."""
     plane, space = Rotation2(retraction, left), Rotation3(retraction, left)
     return {

@@ -12,7 +12,9 @@ _SERIES_REACH = {False: 0.0186, True: 1.22e-4}
 
 
 class Length(NamedTuple):
-    """Near zero a series in the square takes over from a formula that is 0/0 there.
+    """The length of a vector, for functions of it.
+
+    Near zero a series in the square takes over from a formula that is 0/0 there.
 
     Each branch gets a harmless value where it is unused, or its NaN would reach the gradient.
     """

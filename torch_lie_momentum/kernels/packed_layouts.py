@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from ..common.fields import PACKED_POSES, Fields
 from .formulas import rotation_vectors
 from .lanes import Lanes, Vector, cross, dot, size
-from .layouts import Layout, Moved, limited_growth
+from .layouts import GroupLayout, Moved, limited_growth
 from .solvers import turn
 
 
 @dataclass
-class Quaternion(Layout):
+class Quaternion(GroupLayout):
     scalar_at: int
 
     width = 4
@@ -47,7 +47,7 @@ class Quaternion(Layout):
 
 
 @dataclass
-class RotationVector(Layout):
+class RotationVector(GroupLayout):
     width = 3
     metric = (2, 2, 2)
 
@@ -61,8 +61,8 @@ class RotationVector(Layout):
 
 
 @dataclass
-class PackedPose(Layout):
-    rotation: Layout
+class PackedPose(GroupLayout):
+    rotation: GroupLayout
     fields: Fields
 
     @property
@@ -109,7 +109,10 @@ class PackedPose(Layout):
 
 
 class PyposeRotation(Quaternion):
-    """Its gradient is a torque in the world's frame, and then a zero."""
+    """pypose's SO3 in a kernel.
+
+    Its gradient is a torque in the world's frame, and then a zero.
+    """
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
         (*torque, padding), (w, axial) = grad, self._split(point)
@@ -123,7 +126,10 @@ class PyposeRotation(Quaternion):
 
 
 class PyposePose(PackedPose):
-    """Its gradient is a force, a torque about the world's origin, and then a zero."""
+    """pypose's SE3 in a kernel.
+
+    Its gradient is a force, a torque about the world's origin, and then a zero.
+    """
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
         force, torque, padding = grad[:3], grad[3:6], grad[6:]
@@ -131,14 +137,14 @@ class PyposePose(PackedPose):
         return super().gradient(point, force + in_place + padding)
 
 
-def packed_layouts(retraction: str, left: bool) -> dict[str, Layout]:
+def packed_layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
     """By the names that the groups give as their `kernel`."""
-    rotations: dict[str, Layout] = {
+    rotations: dict[str, GroupLayout] = {
         "rotvec": RotationVector(retraction, left),
         "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
         "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
     }
-    poses: dict[str, Layout] = {
+    poses: dict[str, GroupLayout] = {
         name: PackedPose(retraction, left, rotations[fields.rotation], fields)
         for name, fields in PACKED_POSES.items()
     }

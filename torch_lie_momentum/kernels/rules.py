@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..common.scalars import Scalars
 from .lanes import Lanes, Vector, size
-from .layouts import Layout
+from .layouts import GroupLayout
 
 
 class Update(NamedTuple):
@@ -16,7 +16,7 @@ class Update(NamedTuple):
     sound: Lanes  # false where the element must be skipped
 
 
-def gradient(layout: Layout, point: Vector, grad: Vector, s: Scalars) -> Vector:
+def gradient(layout: GroupLayout, point: Vector, grad: Vector, s: Scalars) -> Vector:
     lie_grad = [component * s.gain for component in layout.gradient(point, grad)]
     return [lie_grad[0] + _times(point[0], s.weight_decay)] if layout.decays else lie_grad
 
@@ -26,7 +26,7 @@ def _times(weight: Lanes, decay: Lanes) -> Lanes:
     return (decay > 0).choose(weight * decay, 0)
 
 
-def _descent(layout: Layout, lie_grad: Vector, rate: Lanes, s: Scalars) -> Vector:
+def _descent(layout: GroupLayout, lie_grad: Vector, rate: Lanes, s: Scalars) -> Vector:
     return layout.stretch([component * -rate for component in lie_grad], s.translation_scale)
 
 
@@ -35,7 +35,7 @@ def _in_range(value: Lanes) -> Lanes:
 
 
 def momentum(
-    layout: Layout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars
+    layout: GroupLayout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars
 ) -> Update:
     x, _, z = old
     new_y = _descent(layout, lie_grad, s.lr, s)
@@ -45,7 +45,9 @@ def momentum(
     return Update(new_x, [new_x, new_y, new_z], _in_range(size(new_x)))
 
 
-def adam(layout: Layout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars) -> Update:
+def adam(
+    layout: GroupLayout, point: Vector, lie_grad: Vector, old: list[Vector], s: Scalars
+) -> Update:
     first, (second,) = old
     first = [m + (g - m) * s.fresh_first for m, g in zip(first, lie_grad, strict=True)]
     second = (
@@ -57,18 +59,18 @@ def adam(layout: Layout, point: Vector, lie_grad: Vector, old: list[Vector], s: 
     return Update(step, [first, [second]], _in_range(size([*step, second])))
 
 
-def alignment(layout: Layout, lie_grad: Vector, x: Vector, s: Scalars) -> Lanes:
+def alignment(layout: GroupLayout, lie_grad: Vector, x: Vector, s: Scalars) -> Lanes:
     """⟨y', x⟩, or zero where that is not finite."""
     product = layout.inner(_descent(layout, lie_grad, s.lr, s), x) * (1 / abs(s.gain))
     return _in_range(abs(product)).choose(product, 0)
 
 
-UPDATES: dict[str, Callable[[Layout, Vector, Vector, list[Vector], Scalars], Update]] = {
+UPDATES: dict[str, Callable[[GroupLayout, Vector, Vector, list[Vector], Scalars], Update]] = {
     "momentum": momentum,
     "adam": adam,
 }
 
 
-def buffer_widths(rule: str, layout: Layout) -> list[int]:
+def buffer_widths(rule: str, layout: GroupLayout) -> list[int]:
     dimension = len(layout.metric)
     return [dimension, 1] if rule == "adam" else [dimension] * 3

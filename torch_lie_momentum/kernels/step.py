@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..common.scalars import Scalars
 from . import rules
 from .lanes import Lanes, Vector, size
-from .layouts import Layout, layouts
+from .layouts import GroupLayout, layouts
 from .packed_layouts import packed_layouts
 from .step_table import Variant
 
@@ -20,7 +20,7 @@ class Result(NamedTuple):
     saturated: Lanes | None
 
 
-def layout_of(variant: Variant) -> Layout:
+def layout_of(variant: Variant) -> GroupLayout:
     motion = variant.retraction, variant.left
     return (layouts(*motion) | packed_layouts(*motion))[variant.layout]
 

@@ -54,13 +54,17 @@ class Iterations:
         self._is_underdetermined = torch.zeros_like(self._eps, dtype=torch.bool)
         self._loss_eps = torch.zeros_like(self._eps)
         self._numbers = torch.zeros_like(self._eps)  # in each problem's residuals
-        used = [row for row in zip(terms, self._layout.slots, linearized, strict=True) if row[1]]
-        for (term, slots, each), problem_of in zip(used, problems.of_rows_by_term, strict=True):
+        used = [
+            row for row in zip(terms, self._layout.incidences, linearized, strict=True) if row[1]
+        ]
+        for (term, incidences, each), problem_of in zip(
+            used, problems.of_rows_by_term, strict=True
+        ):
             rows = torch.bincount(problem_of, minlength=problems.count).double()
             self._numbers += rows * (each.residuals.numel() / len(problem_of))
             eps = torch.finfo(each.residuals.dtype).eps
             self._loss_eps = torch.maximum(self._loss_eps, rows.sign() * eps)
-            self._is_underdetermined |= (rows > 0) & underdetermines(term, slots, each)
+            self._is_underdetermined |= (rows > 0) & underdetermines(term, incidences, each)
 
     def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
         """With nothing remembered. A problem that is not finite does not go on."""

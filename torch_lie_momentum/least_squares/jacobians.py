@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import graphs, passes
-from .layout import Layout, Slot, Variable
+from .layout import Incidence, Layout, Variable
 from .passes import Leaf, NoSecondDerivatives
 from .products import gathered
 from .residuals import Term, rows_of
@@ -22,12 +22,15 @@ Inspector = Callable[[Tensor, list[Tensor]], None]
 
 
 class Linearized(NamedTuple):
-    """The residuals, and ρ and ρ' if there is a ρ, have a row for each of the function's."""
+    """A term's residuals and Jacobians at one point.
+
+    The residuals, and ρ and ρ' if there is a ρ, have a row for each of the function's.
+    """
 
     residuals: Tensor
     losses: Tensor | None
     slopes: Tensor | None
-    #: For each slot ``(rows, columns, m, width)``, weighted by √ρ', in float64.
+    #: For each incidence ``(rows, columns, m, width)``, weighted by √ρ', in float64.
     jacobians: list[Tensor]
 
 
@@ -41,26 +44,26 @@ def linearize(
     """`check` looks for rows that depend on each other. `inspect` gets what is `recorded`."""
     found = []
     with graphs.recording(variables):
-        for term, slots in zip(terms, layout.slots, strict=True):
-            values, anchors = recorded(term, slots, variables)
+        for term, incidences in zip(terms, layout.incidences, strict=True):
+            values, anchors = recorded(term, incidences, variables)
             if inspect:
                 inspect(values, [*anchors.values()])
             if check:
                 _check_rows(term, values, anchors)
-            jacobians = _jacobians(term, slots, variables, values, anchors)
-            found.append(_weighted(term, slots, values.detach(), jacobians))
-            for slot, jacobian in zip(slots, jacobians, strict=True):
-                if variables[slot.variable].fixed is not None:
-                    jacobian.masked_fill_(~gathered(slot, layout.free)[:, :, None], 0)
+            jacobians = _jacobians(term, incidences, variables, values, anchors)
+            found.append(_weighted(term, incidences, values.detach(), jacobians))
+            for incidence, jacobian in zip(incidences, jacobians, strict=True):
+                if variables[incidence.variable].fixed is not None:
+                    jacobian.masked_fill_(~gathered(incidence, layout.free)[:, :, None], 0)
     return found
 
 
 def check_rows(layout: Layout, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
     """Raises if any rows depend on each other here."""
     with graphs.recording(variables):
-        for term, slots in zip(terms, layout.slots, strict=True):
-            if slots and term.rows is not None:
-                _check_rows(term, *recorded(term, slots, variables))
+        for term, incidences in zip(terms, layout.incidences, strict=True):
+            if incidences and term.rows is not None:
+                _check_rows(term, *recorded(term, incidences, variables))
 
 
 def _check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
@@ -70,10 +73,14 @@ def _check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
 
 
 def recorded(
-    term: Term, slots: list[Slot], variables: Sequence[Variable]
+    term: Term, incidences: list[Incidence], variables: Sequence[Variable]
 ) -> tuple[Tensor, dict[int, Tensor]]:
     """The residuals, and by its position a leaf of their graph for each input that moves."""
-    moving = {i: variables[slot.variable].param for slot in slots for i in slot.positions}
+    moving = {
+        i: variables[incidence.variable].param
+        for incidence in incidences
+        for i in incidence.positions
+    }
     arguments = [
         rows_of(moving.get(i, each.param).detach(), each.indices)
         for i, each in enumerate(term.inputs)
@@ -84,7 +91,7 @@ def recorded(
 
 def _jacobians(
     term: Term,
-    slots: list[Slot],
+    incidences: list[Incidence],
     variables: Sequence[Variable],
     values: Tensor,
     anchors: dict[int, Tensor],
@@ -93,11 +100,11 @@ def _jacobians(
         raise ValueError(
             f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
         )
-    jacobians = [_blank_jacobian(slot, values) for slot in slots]
+    jacobians = [_blank_jacobian(incidence, values) for incidence in incidences]
     leaves = [
         leaf
-        for slot, jacobian in zip(slots, jacobians, strict=True)
-        for leaf in _leaves(term, slot, variables[slot.variable], anchors, jacobian)
+        for incidence, jacobian in zip(incidences, jacobians, strict=True)
+        for leaf in _leaves(term, incidence, variables[incidence.variable], anchors, jacobian)
     ]
     indexed = [leaf for leaf in leaves if term.inputs[leaf.position].indices is not None]
     whole = [leaf for leaf in leaves if term.inputs[leaf.position].indices is None]
@@ -109,25 +116,29 @@ def _jacobians(
 
 
 def _leaves(
-    term: Term, slot: Slot, variable: Variable, anchors: dict[int, Tensor], jacobian: Tensor
+    term: Term,
+    incidence: Incidence,
+    variable: Variable,
+    anchors: dict[int, Tensor],
+    jacobian: Tensor,
 ) -> Iterator[Leaf]:
-    indices = [term.inputs[position].indices for position in slot.positions]
-    columns = [slot.span.length if index is None else index[0].numel() for index in indices]
+    indices = [term.inputs[position].indices for position in incidence.positions]
+    columns = [incidence.span.length if index is None else index[0].numel() for index in indices]
     parts, values = jacobian.split(columns, 1), variable.param.detach()
-    for position, index, part in zip(slot.positions, indices, parts, strict=True):
+    for position, index, part in zip(incidence.positions, indices, parts, strict=True):
         points = values if variable.group.flat else rows_of(values, index)
         yield Leaf(position, variable, anchors[position], points, part)
 
 
-def _blank_jacobian(slot: Slot, values: Tensor) -> Tensor:
-    rows, columns = slot.indices.shape
-    shape = rows, columns, values.numel() // rows, slot.span.width
+def _blank_jacobian(incidence: Incidence, values: Tensor) -> Tensor:
+    rows, columns = incidence.indices.shape
+    shape = rows, columns, values.numel() // rows, incidence.span.width
     try:
-        return slot.indices.new_empty(shape, dtype=torch.float64)
+        return incidence.indices.new_empty(shape, dtype=torch.float64)
     except RuntimeError as error:
-        unknowns = columns * slot.span.width
+        unknowns = columns * incidence.span.width
         raise MemoryError(
-            f"the Jacobian by input {slot.positions[0]} of Residuals needs "
+            f"the Jacobian by input {incidence.positions[0]} of Residuals needs "
             f"{8e-9 * values.numel() * unknowns:,.1f} GB, as each of its {values.numel():,} "
             f"numbers depends on {unknowns:,} unknowns. Index the parameter, so that each row gets "
             "only what it uses, or use LieLBFGS with no preconditioner"
@@ -160,46 +171,48 @@ def _fill_whole(values: Tensor, leaves: Sequence[Leaf]) -> None:
     return None
 
 
-def _weighted(term: Term, slots: list[Slot], values: Tensor, jacobians: list[Tensor]) -> Linearized:
+def _weighted(
+    term: Term, incidences: list[Incidence], values: Tensor, jacobians: list[Tensor]
+) -> Linearized:
     if term.robust is None:
         return Linearized(values, None, None, jacobians)
     squares = values.square().sum(1).requires_grad_()
     losses = term.losses(squares.clone())
     (slopes,) = passes.vjp(losses, [squares], torch.ones_like(losses))
-    for slot, jacobian in zip(slots, jacobians, strict=True):
-        jacobian *= weights(slopes, values, slot)[:, None, :, None]
+    for incidence, jacobian in zip(incidences, jacobians, strict=True):
+        jacobian *= weights(slopes, values, incidence)[:, None, :, None]
     return Linearized(values, losses.detach(), slopes, jacobians)
 
 
-def weights(slopes: Tensor, values: Tensor, slot: Slot) -> Tensor:
-    """√ρ' for each number, in the slot's rows."""
-    roots = slopes.to(slot.indices.device).double().clamp_min(0).sqrt()
-    return roots[:, None].expand(values.shape).reshape(len(slot.indices), -1)
+def weights(slopes: Tensor, values: Tensor, incidence: Incidence) -> Tensor:
+    """√ρ' for each number, in the incidence's rows."""
+    roots = slopes.to(incidence.indices.device).double().clamp_min(0).sqrt()
+    return roots[:, None].expand(values.shape).reshape(len(incidence.indices), -1)
 
 
-def underdetermines(term: Term, slots: Sequence[Slot], linearized: Linearized) -> bool:
+def underdetermines(term: Term, incidences: Sequence[Incidence], linearized: Linearized) -> bool:
     """Whether a row has fewer numbers than a node that it indexes, as a pixel has for a point.
 
     Some nodes may then be barely determined. A wild step in a few of them would hide in the total
     loss, and can leave them in a poor minimum.
     """
     return any(
-        linearized.residuals.shape[1] < index[0].numel() * slot.span.width
-        for slot in slots
-        for position in slot.positions
+        linearized.residuals.shape[1] < index[0].numel() * incidence.span.width
+        for incidence in incidences
+        for position in incidence.positions
         if (index := term.inputs[position].indices) is not None
     )
 
 
-def fault(linearized: Linearized, slots: Sequence[Slot]) -> str | None:
+def fault(linearized: Linearized, incidences: Sequence[Incidence]) -> str | None:
     """What is not finite about it, if anything, and where."""
     rows, m = linearized.residuals.shape
     subjects = {"the residual": linearized.residuals}
     if linearized.losses is not None and linearized.slopes is not None:
         subjects["the result of robust"] = linearized.losses[:, None]
         subjects["the derivative of robust"] = linearized.slopes[:, None]
-    for slot, jacobian in zip(slots, linearized.jacobians, strict=True):
-        inputs = " or ".join(map(str, slot.positions))
+    for incidence, jacobian in zip(incidences, linearized.jacobians, strict=True):
+        inputs = " or ".join(map(str, incidence.positions))
         subjects[f"the derivative by input {inputs}"] = jacobian.sum((1, 3)).view(rows, m)
     for subject, values in subjects.items():
         if not values.sum().isfinite() and (bad := ~values.isfinite().all(1)).any():

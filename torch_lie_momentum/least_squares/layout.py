@@ -82,7 +82,7 @@ class Span(NamedTuple):
         return vector[self.unknowns].view(self.length, self.width)
 
 
-class Slot(NamedTuple):
+class Incidence(NamedTuple):
     """What one term takes of one variable."""
 
     variable: int
@@ -98,7 +98,10 @@ class Slot(NamedTuple):
 
 
 class Layout:
-    """It holds no parameter and no function, so it can last from step to step."""
+    """The numbering of the unknowns, and the rows that take each.
+
+    It holds no parameter and no function, so it can last from step to step.
+    """
 
     def __init__(self, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
         self.device = _common_device(variables)
@@ -106,35 +109,35 @@ class Layout:
         self.size = self.spans[-1].unknowns.stop if variables else 0
         numbers = {id(variable.param): i for i, variable in enumerate(variables)}
         #: For each term.
-        self.slots = [self._slots(term, numbers) for term in terms]
+        self.incidences = [self._incidences(term, numbers) for term in terms]
         #: For each unknown, whether it is not fixed, and some row takes it.
         self.free = torch.zeros(self.size, dtype=torch.bool, device=self.device)
-        for slot in self.all_slots():
-            slot.span.of(self.free).index_fill_(0, slot.indices.flatten(), True)
+        for incidence in self.all_incidences():
+            incidence.span.of(self.free).index_fill_(0, incidence.indices.flatten(), True)
         for variable, span in zip(variables, self.spans, strict=True):
             if variable.fixed is not None:
                 vectors = self.free[span.unknowns].view(variable.vector_shape)
                 vectors &= ~spread(variable.fixed, vectors)
 
-    def _slots(self, term: Term, numbers: dict[int, int]) -> list[Slot]:
+    def _incidences(self, term: Term, numbers: dict[int, int]) -> list[Incidence]:
         rows = 1 if term.rows is None else term.rows
         positions: dict[int, list[int]] = {}
         for position, each in enumerate(term.inputs):
             takes_some = each.indices is None or each.indices.numel() > 0
             if rows and takes_some and id(each.param) in numbers:
                 positions.setdefault(numbers[id(each.param)], []).append(position)
-        slots = []
+        incidences = []
         for variable, own in positions.items():
             span = self.spans[variable]
             everything = torch.arange(span.length, device=self.device).expand(rows, -1)
             indices = [term.inputs[position].indices for position in own]
             columns = [everything if i is None else i.reshape(rows, -1) for i in indices]
             index = torch.cat([each.to(self.device) for each in columns], 1)
-            slots.append(Slot(variable, span, own, index))
-        return slots
+            incidences.append(Incidence(variable, span, own, index))
+        return incidences
 
-    def all_slots(self) -> list[Slot]:
-        return list(itertools.chain.from_iterable(self.slots))
+    def all_incidences(self) -> list[Incidence]:
+        return list(itertools.chain.from_iterable(self.incidences))
 
     def widths(self) -> np.ndarray:
         """Of each node."""
@@ -146,12 +149,14 @@ class Layout:
 
     def matches(self, other: Layout) -> bool:
         def outline(layout: Layout) -> object:
-            taken = [[(s.variable, s.positions) for s in slots] for slots in layout.slots]
+            taken = [
+                [(s.variable, s.positions) for s in incidences] for incidences in layout.incidences
+            ]
             return layout.device, layout.spans, taken
 
         if outline(self) != outline(other) or not torch.equal(self.free, other.free):
             return False
-        pairs = zip(self.all_slots(), other.all_slots(), strict=True)
+        pairs = zip(self.all_incidences(), other.all_incidences(), strict=True)
         return all(torch.equal(a.indices, b.indices) for a, b in pairs)
 
 

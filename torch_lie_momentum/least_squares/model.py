@@ -19,9 +19,12 @@ _SHARE = 0.05
 
 
 class Model(NamedTuple):
-    """All is in float64. A term that takes no variable has no part in it."""
+    """The quadratic model of each problem.
 
-    jacobians: list[Tensor]  # for each slot
+    All is in float64. A term that takes no variable has no part in it.
+    """
+
+    jacobians: list[Tensor]  # for each incidence
     row_losses: Tensor  # for the rows of all terms, as `Problems.of_row` has them
     losses: Tensor  # for each problem
     gradient: Tensor
@@ -34,19 +37,19 @@ def model_of(
 ) -> Model:
     layout = space.layout
     jacobians, residuals, row_losses = [], [], []
-    for slots, each in zip(layout.slots, linearized, strict=True):
-        if not slots:
+    for incidences, each in zip(layout.incidences, linearized, strict=True):
+        if not incidences:
             continue
-        rows = len(slots[0].indices)
+        rows = len(incidences[0].indices)
         values = each.residuals.to(layout.device).double()
         # In float64, so that a small reduction of a float32 residual shows.
         losses = values.square().sum(1) if each.losses is None else each.losses
         row_losses.append(losses.to(layout.device).double().view(rows, -1).sum(1) / 2)
         values = values.reshape(rows, -1)
         if each.slopes is not None:
-            values = values * weights(each.slopes, each.residuals, slots[0])
+            values = values * weights(each.slopes, each.residuals, incidences[0])
         jacobians += each.jacobians
-        residuals += [values] * len(slots)
+        residuals += [values] * len(incidences)
     gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
     by_row = torch.cat([gradient[:0], *row_losses])
     losses = problems.total(by_row, problems.of_row)
@@ -72,8 +75,8 @@ def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Pro
     """By a truth value for each problem. It uses up `new`."""
     by_row, by_unknown = is_new.index_select(0, problems.of_row), problems.spread(is_new)
     by_term = by_row.split([*map(len, problems.of_rows_by_term)])
-    terms = zip(by_term, filter(None, layout.slots), strict=True)
-    masks = [mask for mask, slots in terms for _ in slots]
+    terms = zip(by_term, filter(None, layout.incidences), strict=True)
+    masks = [mask for mask, incidences in terms for _ in incidences]
     for mask, a, b in zip(masks, new.jacobians, old.jacobians, strict=True):
         torch.where(mask.view(-1, 1, 1, 1), a, b, out=a)
     return Model(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import NamedTuple
 
-from .layout import Layout, Slot
+from .layout import Incidence, Layout
 from .problems import Problems
 from .solvers.direct import Direct
 from .solvers.iterative import Iterative
@@ -40,15 +40,15 @@ class Cache:
 
 
 def _solver(layout: Layout, problems: Problems) -> Direct | Iterative:
-    if problems.rest and not any(map(_has_wide_rows, filter(None, layout.slots))):
+    if problems.rest and not any(map(_has_wide_rows, filter(None, layout.incidences))):
         with suppress(TooCostly):
             return Direct(layout, problems)
     return Iterative(layout, problems)
 
 
-def _has_wide_rows(slots: list[Slot]) -> bool:
-    rows = len(slots[0].indices)
-    nodes = sum(slot.indices.shape[1] for slot in slots)
-    unknowns = sum(slot.indices.shape[1] * slot.span.width for slot in slots)
+def _has_wide_rows(incidences: list[Incidence]) -> bool:
+    rows = len(incidences[0].indices)
+    nodes = sum(incidence.indices.shape[1] for incidence in incidences)
+    unknowns = sum(incidence.indices.shape[1] * incidence.span.width for incidence in incidences)
     many_pairs = nodes > _MANY_NODES_IN_A_ROW and rows * nodes**2 > _MOST_PAIRS
     return many_pairs or unknowns > _MOST_UNKNOWNS_IN_A_ROW

@@ -35,7 +35,7 @@ class Leaf(NamedTuple):
 
 
 class NoSecondDerivatives(Exception):
-    """Its text says which function lacks them."""
+    """An op has no second derivative. The text says which."""
 
 
 def anchored(argument: Tensor) -> Tensor:

@@ -10,13 +10,20 @@ from .layout import Layout
 
 
 class Problems:
-    """They are numbered from zero. The last of them, `rest`, holds all that nothing can move."""
+    """The independent problems, and the one that each node, unknown and row belongs to.
+
+    They are numbered from zero. The last of them, `rest`, holds all that nothing can move.
+    """
 
     def __init__(self, layout: Layout) -> None:
         spans = [span.of(layout.free).any(1) for span in layout.spans]
         #: For each node, whether any of its unknowns is free.
         self.is_free = torch.cat([layout.free[:0], *spans]).cpu().numpy()
-        by_term = [np.hstack([slot.nodes() for slot in slots]) for slots in layout.slots if slots]
+        by_term = [
+            np.hstack([incidence.nodes() for incidence in incidences])
+            for incidences in layout.incidences
+            if incidences
+        ]
         parts = _components(by_term, self.is_free)[self.is_free]
         names, numbers = np.unique(parts, return_inverse=True)
         self.rest = len(names)

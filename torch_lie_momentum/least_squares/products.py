@@ -1,6 +1,6 @@
-"""Products with the Jacobian J, which comes as ``(rows, columns, m, width)`` for each slot.
+"""Products with the Jacobian J, which comes as ``(rows, columns, m, width)`` for each incidence.
 
-A vector of residuals comes as ``(rows, m)`` for each slot, and the slots of a term share theirs.
+A vector of residuals comes as ``(rows, m)`` for each incidence. Those of a term share theirs.
 """
 
 from __future__ import annotations
@@ -11,31 +11,36 @@ import torch
 from torch import Tensor
 
 from . import loops
-from .layout import Layout, Slot
+from .layout import Incidence, Layout
 
 # An op for each of this many numbers in a row is quicker than a reduction over so few.
 _FEW = 16
 
 
-def gathered(slot: Slot, vector: Tensor) -> Tensor:
+def gathered(incidence: Incidence, vector: Tensor) -> Tensor:
     """Each row's part of a vector of the unknowns, ``(rows, columns, width)``."""
-    parts = slot.span.of(vector).index_select(0, slot.indices.flatten())
-    return parts.unflatten(0, slot.indices.shape)
+    parts = incidence.span.of(vector).index_select(0, incidence.indices.flatten())
+    return parts.unflatten(0, incidence.indices.shape)
 
 
 def scattered(layout: Layout, parts: Iterable[Tensor]) -> Tensor:
-    """The sum over the rows of such a part for each slot."""
+    """The sum over the rows of such a part for each incidence."""
     total = layout.zeros()
-    for slot, part in zip(layout.all_slots(), parts, strict=True):
-        slot.span.of(total).index_add_(0, slot.indices.flatten(), part.reshape(-1, slot.span.width))
+    for incidence, part in zip(layout.all_incidences(), parts, strict=True):
+        incidence.span.of(total).index_add_(
+            0, incidence.indices.flatten(), part.reshape(-1, incidence.span.width)
+        )
     return total
 
 
 def times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> list[Tensor]:
     """J v, for each term that takes a variable."""
     found, rest = [], iter(jacobians)
-    for slots in filter(None, layout.slots):
-        parts = [(next(rest) @ gathered(slot, vector)[..., None]).sum((1, 3)) for slot in slots]
+    for incidences in filter(None, layout.incidences):
+        parts = [
+            (next(rest) @ gathered(incidence, vector)[..., None]).sum((1, 3))
+            for incidence in incidences
+        ]
         found.append(torch.stack(parts).sum(0))
     return found
 
@@ -50,8 +55,10 @@ def transposed_times(
 
 def normal_times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> Tensor:
     """JᵀJ v."""
-    by_term = zip(times(layout, jacobians, vector), filter(None, layout.slots), strict=True)
-    return transposed_times(layout, jacobians, [each for each, slots in by_term for _ in slots])
+    by_term = zip(times(layout, jacobians, vector), filter(None, layout.incidences), strict=True)
+    return transposed_times(
+        layout, jacobians, [each for each, incidences in by_term for _ in incidences]
+    )
 
 
 def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:
@@ -63,14 +70,24 @@ def gradient_and_diagonal(
     layout: Layout, jacobians: Sequence[Tensor], residuals: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """`transposed_times` and `diagonal`, which a kernel gives in one pass."""
-    slots = layout.all_slots()
-    count = sum(slot.indices.numel() for slot in slots)
-    kernels = [loops.kernel("column_sums", (s.span.width,), count, layout.device) for s in slots]
+    incidences = layout.all_incidences()
+    count = sum(incidence.indices.numel() for incidence in incidences)
+    kernels = [
+        loops.kernel("column_sums", (s.span.width,), count, layout.device) for s in incidences
+    ]
     if not all(kernels):
         return transposed_times(layout, jacobians, residuals), diagonal(layout, jacobians)
     gradient, squares = layout.zeros(), layout.zeros()
-    for kernel, slot, jacobian, values in zip(kernels, slots, jacobians, residuals, strict=True):
-        tensors = slot.span.of(gradient), slot.span.of(squares), slot.indices, jacobian, values
+    for kernel, incidence, jacobian, values in zip(
+        kernels, incidences, jacobians, residuals, strict=True
+    ):
+        tensors = (
+            incidence.span.of(gradient),
+            incidence.span.of(squares),
+            incidence.indices,
+            jacobian,
+            values,
+        )
         kernel(*(tensor.contiguous().numpy() for tensor in tensors))
     return gradient, squares
 

@@ -100,7 +100,9 @@ def _load(variant: Pass, device: torch.device) -> Any:
 
 
 class _Fused(torch.autograd.Function):
-    """It saves only its inputs. The backward pass works out again what it needs.
+    """A formula as one op of autograd.
+
+    It saves only its inputs. The backward pass works out again what it needs.
 
     That holds without a kernel too, as `checkpoint` wants the same tensors saved both times, and
     a mode such as FlopCounterMode may be on for only one of them.

@@ -24,7 +24,10 @@ _DRIFT = 256
 
 
 class Solver(LieOptimizer, torch_internals.TellsOfGradScaler):
-    """It has no `lr`, but a param group with ``lr=0`` stays still."""
+    """The base of `LieLBFGS` and `LieLeastSquares`.
+
+    It has no `lr`, but a param group with ``lr=0`` stays still.
+    """
 
     #: The options that must be the same in every param group.
     _shared: ClassVar[tuple[str, ...]]

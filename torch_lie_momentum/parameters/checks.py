@@ -14,7 +14,7 @@ from ..common.precision import exact_matmuls, working_dtype
 from ..groups import lookup
 from ..groups.base import Constrained, Group
 from ..groups.orthogonal import Orthogonal
-from ..groups.recast import Pairs
+from ..groups.recast import ComplexPairs
 from . import gate, placement, resemblance, split
 
 _NUMBERS_AT_ONCE = 1 << 18
@@ -134,7 +134,7 @@ def takes_single_numbers(group: Group) -> bool:
 
 
 def _unpaired(group: Group) -> Group:
-    return group.matrices if isinstance(group, Pairs) else group
+    return group.matrices if isinstance(group, ComplexPairs) else group
 
 
 def is_orthonormal_filter(param: Tensor, group: Group) -> bool:

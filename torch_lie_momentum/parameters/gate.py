@@ -124,7 +124,7 @@ class Fingerprint:
 
 
 class MovingFingerprint(Fingerprint):
-    """For gradients, which may lie somewhere else at every step."""
+    """A fingerprint for gradients, which may lie somewhere else at every step."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         super().__init__(tensors)

@@ -33,7 +33,7 @@ class Gradient(NamedTuple):
 
 
 class Loss:
-    """Of all terms, near one point."""
+    """The loss of all terms, near one point."""
 
     def __init__(
         self,
@@ -45,7 +45,11 @@ class Loss:
     ) -> None:
         """The `corrections` are added to the residuals."""
         self._equations, self._space, self._point = equations, space, point
-        used = [term for term, slots in zip(terms, space.layout.slots, strict=True) if slots]
+        used = [
+            term
+            for term, incidences in zip(terms, space.layout.incidences, strict=True)
+            if incidences
+        ]
         self._terms = list(zip(used, equations.problems.of_rows_by_term, corrections, strict=True))
 
     def gradient(self, is_finite: Tensor) -> Gradient:

@@ -26,7 +26,10 @@ _MOST_IN_THE_GAUGE = 1e-3
 
 
 class Answer(NamedTuple):
-    """It is zero in the problems that are marked, and in those that are not finite."""
+    """The solution of a system with the Hessian.
+
+    It is zero in the problems that are marked, and in those that are not finite.
+    """
 
     values: Tensor
     needs_the_gauge: Tensor

@@ -28,15 +28,15 @@ def corrections(
 ) -> list[Tensor]:
     """To add to the residuals of each term that takes a variable."""
     layout = space.layout
-    used = [row for row in zip(layout.slots, linearized, strict=True) if row[0]]
+    used = [row for row in zip(layout.incidences, linearized, strict=True) if row[0]]
     if (space.eps <= torch.finfo(torch.float64).eps).all():
         return [each.residuals.new_zeros(()) for _, each in used]
 
     changes = products.times(layout, start.model.jacobians, _mending_step(equations, space, start))
     found = []
-    for (slots, each), change in zip(used, changes, strict=True):
+    for (incidences, each), change in zip(used, changes, strict=True):
         if each.slopes is not None:
-            change = change / weights(each.slopes, each.residuals, slots[0])
+            change = change / weights(each.slopes, each.residuals, incidences[0])
         change = change.nan_to_num(0, 0, 0).view(each.residuals.shape)
         found.append(converted(change, each.residuals))
     return found

@@ -12,7 +12,7 @@ from torch import Tensor
 from . import runs
 from .block_sums import BlockSums
 from .dense import Dense
-from .pattern import Part, Pattern
+from .pattern import Pattern, Submatrix
 from .sparse import Sparse
 
 
@@ -36,7 +36,7 @@ class BlockMatrix:
         #: In the order in which `factor` tells of them.
         self.problems = self._tensor(np.hstack([part.problems for part in pattern.parts]))
 
-    def _solver(self, part: Part) -> Dense | Sparse:
+    def _solver(self, part: Submatrix) -> Dense | Sparse:
         if not part.is_sparse:
             return Dense(part.size)
         suits_a_band = functools.partial(self._pattern.suits_a_band, part)

@@ -13,7 +13,7 @@ from ..problems import Problems
 Operator = Callable[[Tensor], Tensor]
 
 
-class Outcome(NamedTuple):
+class Iterate(NamedTuple):
     solution: Tensor
     #: For each problem. The others ran out of iterations, or met a curvature that is not positive.
     is_solved: Tensor
@@ -26,7 +26,7 @@ def conjugate_gradients(
     problems: Problems,
     tolerance: float,
     most_iterations: int,
-) -> Outcome:
+) -> Iterate:
     """A problem ends when its residual has shrunk by `tolerance`, in the preconditioner's norm."""
     solution, residual = torch.zeros_like(vector), vector
     direction = preconditioner(residual)
@@ -47,4 +47,4 @@ def conjugate_gradients(
         goes_on &= size > enough
         direction = guess + problems.spread(size / last_size) * direction
         direction = torch.where(problems.spread(goes_on), direction, 0)
-    return Outcome(solution, size <= enough)
+    return Iterate(solution, size <= enough)

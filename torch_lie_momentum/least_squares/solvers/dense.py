@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Dense:
-    """It reads the upper triangles, stored column by column."""
+    """Their Cholesky factors. It reads the upper triangles, stored column by column."""
 
     def __init__(self, size: int) -> None:
         self._size = size

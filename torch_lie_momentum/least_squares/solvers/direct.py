@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layout import Layout, Slot, Span
+from ..layout import Incidence, Layout, Span
 from ..problems import Problems
 from . import schur
 from .block_matrix import BlockMatrix
@@ -18,7 +18,7 @@ from .block_sums import BlockSums, Items
 
 
 class _Product(NamedTuple):
-    """Of the Jacobians of two slots of one term, by their places among all slots."""
+    """AᵀB for the Jacobians of two incidences of one term, by their places among all incidences."""
 
     first: int
     second: int
@@ -63,7 +63,7 @@ class Direct:
             self._elimination.scaled_links = []
 
     def assemble(self, jacobians: Sequence[Tensor]) -> None:
-        """From a Jacobian ``(rows, columns, m, width)`` for each slot."""
+        """From a Jacobian ``(rows, columns, m, width)`` for each incidence."""
         self.release()
         self._values = self._matrix.zeros()
         for product, places in zip(self._kept, self._places, strict=True):
@@ -107,20 +107,20 @@ class Direct:
 
 
 def _products(layout: Layout, problems: Problems, eliminated: int | None) -> list[_Product]:
-    """A slot of the `eliminated` variable comes first in its products."""
-    products, numbers, slots = [], itertools.count(), layout.all_slots()
-    for of_term in layout.slots:
-        items = {next(numbers): _free_items(slot, problems) for slot in of_term}
-        order = sorted(items, key=lambda i: slots[i].variable != eliminated)
+    """An incidence of the `eliminated` variable comes first in its products."""
+    products, numbers, incidences = [], itertools.count(), layout.all_incidences()
+    for of_term in layout.incidences:
+        items = {next(numbers): _free_items(incidence, problems) for incidence in of_term}
+        order = sorted(items, key=lambda i: incidences[i].variable != eliminated)
         for pair in itertools.combinations_with_replacement(order, 2):
             first, second = pair
             sums = BlockSums(items[first], items[second], layout.device)
-            count = sum(slots[i].variable == eliminated for i in pair)
+            count = sum(incidences[i].variable == eliminated for i in pair)
             products.append(_Product(first, second, sums, count))
     return products
 
 
-def _free_items(slot: Slot, problems: Problems) -> Items:
-    nodes = slot.nodes().ravel()
+def _free_items(incidence: Incidence, problems: Problems) -> Items:
+    nodes = incidence.nodes().ravel()
     places = np.flatnonzero(problems.is_free[nodes])
-    return Items(places, places // slot.indices.shape[1], nodes[places], slot.span.width)
+    return Items(places, places // incidence.indices.shape[1], nodes[places], incidence.span.width)

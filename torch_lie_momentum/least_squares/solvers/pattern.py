@@ -18,7 +18,7 @@ class TooCostly(Exception):
     """A factorization would take minutes."""
 
 
-class Part(NamedTuple):
+class Submatrix(NamedTuple):
     """One sparse problem, or a batch of dense ones that are padded to one size."""
 
     problems: np.ndarray
@@ -30,7 +30,9 @@ class Part(NamedTuple):
 
 
 class Pattern:
-    """The values are those of the blocks on and above the diagonal, column by column.
+    """The sparsity pattern.
+
+    The values are those of the blocks on and above the diagonal, column by column.
 
     The parts lie end to end, in the values and in an order of the unknowns that is its own.
     """
@@ -38,7 +40,7 @@ class Pattern:
     def __init__(self, widths: np.ndarray, problem_of: np.ndarray, blocks: np.ndarray) -> None:
         """A node whose problem is −1 is left out. `blocks` holds two rows of nodes."""
         self._widths, self._graph = widths, _upper_graph(len(widths), blocks)
-        self.parts: list[Part] = []
+        self.parts: list[Submatrix] = []
         self.value_count = self.size = 0
         #: For each node, its first unknown in the order of the parts.
         self.first_unknown = np.zeros(len(widths), np.int64)
@@ -85,7 +87,7 @@ class Pattern:
             return False
         return fill.costs_more_than(_MOST_SPARSE, self._graph_of(nodes), self._widths[nodes])
 
-    def suits_a_band(self, part: Part) -> bool:
+    def suits_a_band(self, part: Submatrix) -> bool:
         """Only where a factorization takes long enough for that to matter."""
         is_large = _dense_cost(part.size) > _MOST_SPARSE / 100
         return is_large and fill.suits_a_band(self._graph_of(part.nodes), self._widths[part.nodes])
@@ -116,7 +118,7 @@ class Pattern:
     ) -> None:
         values = slice(self.value_count, self.value_count + value_count)
         unknowns = slice(self.size, self.size + len(problems) * size)
-        self.parts.append(Part(problems, nodes, size, is_sparse, values, unknowns))
+        self.parts.append(Submatrix(problems, nodes, size, is_sparse, values, unknowns))
         self.value_count, self.size = values.stop, unknowns.stop
 
     def places(self, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -134,7 +136,7 @@ class Pattern:
         rows = (self._first_value[column] + tops)[:, None] + down[:, None] * np.arange(shape[0])
         return rows[:, :, None] + (across[:, None] * np.arange(shape[1]))[:, None]
 
-    def sparse_columns(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    def sparse_columns(self, part: Submatrix) -> tuple[np.ndarray, np.ndarray]:
         """The row of each of its values, and the length of each column."""
         blocks = self._graph[:, part.nodes].indices
         rows_by_node = runs.ranges(self._first_row[blocks], self._widths[blocks])

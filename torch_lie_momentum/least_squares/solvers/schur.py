@@ -33,7 +33,11 @@ def candidate(layout: Layout, problems: Problems) -> int | None:
     widths = layout.widths() * problems.is_free
     is_large = np.bincount(problems.of_node, widths) > _WORTH_IT
     unknowns = widths * is_large[problems.of_node]
-    meeting = {slot.variable for slot in layout.all_slots() if slot.indices.shape[1] > 1}
+    meeting = {
+        incidence.variable
+        for incidence in layout.all_incidences()
+        if incidence.indices.shape[1] > 1
+    }
     for variable, span in enumerate(layout.spans):
         share = unknowns[span.nodes].sum() / max(1, unknowns.sum())
         if 0.5 < share < 1 and variable not in meeting and span.width <= _WIDEST_NODE:
@@ -47,7 +51,7 @@ def has_too_many(links: Sequence[BlockSums]) -> bool:
 
 
 class Links(NamedTuple):
-    """All those to nodes of one width."""
+    """The blocks that join eliminated nodes to nodes of one width."""
 
     sources: list[int]  # among the given sums
     items: Items

@@ -15,7 +15,7 @@ from .factorizations import Band, Cholmod, Qdldl
 
 
 class Sparse:
-    """It reads the upper triangle."""
+    """Its Cholesky factor. It reads the upper triangle."""
 
     def __init__(
         self, rows: np.ndarray, lengths: np.ndarray, suits_a_band: Callable[[], bool]

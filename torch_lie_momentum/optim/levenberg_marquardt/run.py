@@ -84,7 +84,9 @@ class Run:
         #: About the problems that are not finite, unless an earlier step has told of them all.
         self.warning = None
         if (~self._is_finite & memory.were_finite(self._states, space, problems)).any():
-            cause = next(filter(None, map(fault, linearized, layout.slots)), "its squares overflow")
+            cause = next(
+                filter(None, map(fault, linearized, layout.incidences)), "its squares overflow"
+            )
             self.warning = (
                 f"{int((~self._is_finite).sum())} of the {problems.rest} problems are not finite "
                 f"at their start, and stay as they are: {cause}. opt.converged(param) tells which."

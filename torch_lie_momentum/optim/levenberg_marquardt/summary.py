@@ -17,24 +17,29 @@ from ...least_squares.problems import Problems
 from ...least_squares.space import Space
 
 
-class _Part(NamedTuple):
+class _Unknowns(NamedTuple):
     group: Group
     span: Span
 
 
 class Summary:
-    """It holds no parameter, and does its sums only when it is asked."""
+    """The figures at the end of a step.
+
+    It holds no parameter, and does its sums only when it is asked.
+    """
 
     def __init__(self, end: Progress, space: Space, problems: Problems) -> None:
         self._problems, self._gradient = problems, end.model.gradient
         self._damping, self._has_converged = end.search.damping, end.has_converged
         pairs = zip(space.variables, space.layout.spans, strict=True)
-        self._parts = {id(variable.param): _Part(variable.group, span) for variable, span in pairs}
+        self._unknowns = {
+            id(variable.param): _Unknowns(variable.group, span) for variable, span in pairs
+        }
 
     def figures(self, params: Sequence[Tensor]) -> dict[str, float]:
         """Of the problems that any of the parameters has a part in."""
-        moved = [param for param in params if id(param) in self._parts]
-        spans = [self._parts[id(param)].span for param in moved]
+        moved = [param for param in params if id(param) in self._unknowns]
+        spans = [self._unknowns[id(param)].span for param in moved]
         of_nodes = [self._problems.of_node[span.nodes] for span in spans]
         own = np.setdiff1d(np.hstack([[], *of_nodes]).astype(np.int64), [self._problems.rest])
         if not len(own):
@@ -47,9 +52,9 @@ class Summary:
 
     def _gradient_norm(self, param: Tensor) -> float:
         """In the group's metric, which weighs each entry by a constant unless it is the user's."""
-        part = self._parts[id(param)]
-        group = part.group
-        derivatives = self._gradient[part.span.unknowns].view(-1, *group.algebra_shape)
+        own = self._unknowns[id(param)]
+        group = own.group
+        derivatives = self._gradient[own.span.unknowns].view(-1, *group.algebra_shape)
         ones = torch.ones_like(derivatives)
         weights = ones if group.custom or group.paired else group.covector(param, ones)
         return math.sqrt((derivatives.square() / weights).nan_to_num(0, 0).sum().item())
