@@ -6,21 +6,14 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, ClassVar
 
-import torch
-from torch import Tensor
-
 from ..common import torch_internals
-from ..common.limits import PROJECTION_PASSES
-from ..common.precision import exact_matmuls, working_dtype
-from ..groups.base import Constrained, Group
-from ..parameters import checks, gate, placement
+from ..common.precision import working_dtype
+from ..parameters import gate, placement
 from ..parameters.admission import Place
 from .base import LieOptimizer
 from .options import number
 
 COUNT = number("a whole number >= 1", lambda n: isinstance(n, Integral) and int(n) >= 1)
-# A point that is this many roundings from its group was put there by the user.
-_DRIFT = 256
 
 
 class Solver(LieOptimizer, torch_internals.TellsOfGradScaler):
@@ -77,16 +70,3 @@ def check_untied(places: Sequence[Place]) -> None:
         raise ValueError(
             f"{places[tied]}: it shares memory with another parameter. Tie them as one Parameter"
         )
-
-
-def on_group(values: Tensor, group: Group, is_new: bool) -> Tensor:
-    """`values` themselves if they are on the group, else projected if they are near it."""
-    if not isinstance(group, Constrained):
-        return values
-    with exact_matmuls(values.device):
-        far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
-        if far or is_new:
-            checks.check_values(values, group)
-        for _ in range(PROJECTION_PASSES if far else 0):
-            values = group.without_drift(values)
-    return values

@@ -22,7 +22,7 @@ _MaybeScales = Callable[[], Operator | None]
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
 # These many Hessian products cover a pose. Later ones look for entries far softer than the others.
-_PRODUCTS_BY_BLOCK = 7
+_PRODUCTS_BY_SEGMENT = 7
 
 
 class Directions:
@@ -38,7 +38,7 @@ class Directions:
         self.preconditioner = preconditioner
         with objective.maths():
             self.secants = Secants(*history, self._metric_at(objective.lowest))
-            self._scales = Scales(self._space.blocks, self.secants.pairs())
+            self._scales = Scales(self._space.segments, self.secants.pairs())
 
     def _metric_at(self, at: Evaluation) -> Operator:
         return functools.partial(self._space.covector, at.point)
@@ -54,7 +54,7 @@ class Directions:
             self.secants.rows.clear()
             for pair in differences.pairs():
                 self.secants.add(pair.step, pair.change)
-            self._scales = Scales(self._space.blocks, differences.pairs())
+            self._scales = Scales(self._space.segments, differences.pairs())
 
     def note_search(self, start: Sample, found: Sample) -> None:
         if self.preconditioner:
@@ -77,10 +77,10 @@ class Directions:
         """A direction from finite differences alone, as the memory may be what misleads."""
 
         def scales() -> Operator | None:
-            if len(differences.rows) >= _PRODUCTS_BY_BLOCK:
+            if len(differences.rows) >= _PRODUCTS_BY_SEGMENT:
                 return differences.entry_scales(at.gradient)
-            sizes = [block.size for block in self._space.blocks]
-            return differences.block_scales(sizes) if differences.rows else None
+            sizes = [segment.size for segment in self._space.segments]
+            return differences.segment_scales(sizes) if differences.rows else None
 
         with self._modes(at):
             return self._against(gradient, at, differences, scales)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...least_squares import products
 from ...least_squares.jacobians import Linearized, linearize, underdetermines
-from ...least_squares.layout import Layout, Variable
+from ...least_squares.layout import Layout
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from .damping import LEAST_DAMPING, Damping
@@ -30,7 +30,7 @@ def gauss_newton(
     space: Product, start: Evaluation, terms: Sequence[Term], cache: Cache
 ) -> GaussNewton | None:
     """None if no input of the terms moves. Whatever is wrong with one of them shows here."""
-    moving = {id(factor.param) for factor in space.factors}
+    moving = {id(block.param) for block in space.blocks}
     used = [term for term in terms if term.rows != 0 and moving & _inputs(term)]
     return GaussNewton(space, start, used, cache) if used else None
 
@@ -45,14 +45,12 @@ class GaussNewton(Preconditioner):
     def __init__(self, space: Product, start: Evaluation, terms: list[Term], cache: Cache) -> None:
         self._space, self._terms = space, terms
         inputs = set().union(*map(_inputs, terms))
-        factors = {i: f for i, f in enumerate(space.factors) if id(f.param) in inputs}
-        self._variables = [
-            Variable(f.param, f.group, f.motion.left, f.fixed) for f in factors.values()
-        ]
+        blocks = {i: b for i, b in enumerate(space.blocks) if id(b.param) in inputs}
+        self._variables = [block.variable for block in blocks.values()]
         self._layout = Layout(terms, self._variables)
-        #: The unknowns of each factor that has some, by its index.
-        self._spans = dict(zip(factors, self._layout.spans, strict=True))
-        self._roundings = [torch.finfo(start.point[i].dtype).eps for i in factors]
+        #: The unknowns of each block that has some, by its index.
+        self._spans = dict(zip(blocks, self._layout.spans, strict=True))
+        self._roundings = [torch.finfo(start.point[i].dtype).eps for i in blocks]
         #: The least damping of each unknown.
         self._least_shares = self._layout.zeros()
         for span, eps in zip(self._layout.spans, self._roundings, strict=True):
@@ -80,7 +78,7 @@ class GaussNewton(Preconditioner):
 
     def refresh(self, at: Evaluation) -> bool:
         if self._damping.is_due:
-            place_at(self._space.factors, at.point)
+            place_at(self._space.blocks, at.point)
             self._solver.release()
             self._factor(at, self._linearize(check=False))
         self._needs_unmeasured |= bool((at.gradient * self._unmeasured).any())

@@ -25,7 +25,7 @@ def load(space: Product) -> tuple[Tensor, Tensor]:
     """s and y, with a flat vector in each row."""
 
     def rows(key: str) -> Tensor:
-        vectors = [oldest_first(factor.state[key], factor.group) for factor in space.factors]
+        vectors = [oldest_first(block.state[key], block.group) for block in space.blocks]
         return space.flatten(vectors, lead=(len(vectors[0]),))
 
     return rows("s"), rows("y")
@@ -33,5 +33,5 @@ def load(space: Product) -> tuple[Tensor, Tensor]:
 
 def store(space: Product, secants: Secants) -> None:
     for key, rows in zip(KEYS, secants.stored(), strict=True):
-        for factor, vectors in zip(space.factors, space.unflatten(rows), strict=True):
-            oldest_first(factor.state[key], factor.group).copy_(vectors)
+        for block, vectors in zip(space.blocks, space.unflatten(rows), strict=True):
+            oldest_first(block.state[key], block.group).copy_(vectors)

@@ -14,8 +14,9 @@ from ...common import torch_internals
 from ...common.precision import exact_matmuls
 from ...parameters import checks
 from ...parameters.placement import points_of
+from ..blocks import ParameterBlock
 from .line_search import Sample
-from .product import Factor, Product, place_at
+from .product import Product, place_at
 
 
 class Evaluation(NamedTuple):
@@ -25,18 +26,18 @@ class Evaluation(NamedTuple):
     gradient: Tensor  # ∇φ, flat
 
 
-def gradient_of(factor: Factor, point: Tensor) -> Tensor:
+def gradient_of(block: ParameterBlock, point: Tensor) -> Tensor:
     """A copy of the parameter's gradient, or zeros if it has none."""
-    param = factor.param
+    param = block.param
     if param.grad is None:
         return torch.zeros_like(point)
-    with factor.place:
+    with block.place:
         checks.check_gradient(param)
         if param.grad.layout is not torch.strided:
             raise ValueError(
                 "its gradient is sparse, and LieLBFGS moves all rows together. Make it dense"
             )
-    return points_of(param.grad, factor.group, param.dtype)
+    return points_of(param.grad, block.group, param.dtype)
 
 
 class Objective:
@@ -46,7 +47,7 @@ class Objective:
         """The closure has just given `loss` at `point`."""
         self.space, self._closure = space, closure
         self._device = point[0].device
-        self._custom = any(factor.group.custom for factor in space.factors)
+        self._custom = any(block.group.custom for block in space.blocks)
         with self.maths():
             #: Of all that were finite. A step that an exception ends leaves the parameters there.
             self.lowest = self._read(point, loss)
@@ -61,7 +62,7 @@ class Objective:
 
     def at(self, point: list[Tensor]) -> Evaluation:
         """Its loss is NaN if anything about it is not finite."""
-        place_at(self.space.factors, point)
+        place_at(self.space.blocks, point)
         loss = self._closure()
         with self.maths():
             found = self._read(point, loss)
@@ -75,13 +76,13 @@ class Objective:
         return found
 
     def _read(self, point: list[Tensor], loss: float) -> Evaluation:
-        grads = [*map(gradient_of, self.space.factors, point)]
+        grads = [*map(gradient_of, self.space.blocks, point)]
         return Evaluation(point, loss, grads, self.space.gradient(point, grads))
 
     def _count_skipped(self, gradient: Tensor) -> None:
-        for factor, vector in zip(self.space.factors, self.space.unflatten(gradient), strict=True):
-            _, skipped = factor.group.screened(vector)
-            factor.state["skipped"] += skipped.count_nonzero()
+        for block, vector in zip(self.space.blocks, self.space.unflatten(gradient), strict=True):
+            _, skipped = block.group.screened(vector)
+            block.state["skipped"] += skipped.count_nonzero()
 
 
 class Line:

@@ -11,13 +11,13 @@ from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
 from ...common.warning import warn
-from ...groups.base import Group, Motion
-from ...least_squares.layout import fixed_elements
+from ...groups.base import Group
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term
 from ...parameters import admission, checks
 from ...parameters.admission import Place
 from ...parameters.state import State, Tails
+from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
 from ..solver import COUNT, Solver, check_untied
 from . import history, start, terms
@@ -26,7 +26,7 @@ from .descent import Descent
 from .directions import Directions
 from .param_group import ParamGroup
 from .preconditioners import Function
-from .product import Factor, place_at
+from .product import place_at
 
 _SCALED = (
     "LieLBFGS cannot be stepped by a GradScaler, as it compares each gradient with the loss, many "
@@ -172,7 +172,7 @@ class LieLBFGS(Solver):
 
     def _iterate(self, descent: Descent, calls: Closure, remaining: int) -> tuple[str | None, int]:
         """Stops early for a parameter that must join. Returns any verdict, and what remains."""
-        states = [factor.state for factor in descent.space.factors]
+        states = [block.state for block in descent.space.blocks]
         status = None
         try:
             while remaining and not status:
@@ -190,32 +190,31 @@ class LieLBFGS(Solver):
         return status, remaining
 
     def _has_newcomer(self, descent: Descent, calls: Closure) -> bool:
-        others = calls.reached - {id(factor.param) for factor in descent.space.factors}
+        others = calls.reached - {id(block.param) for block in descent.space.blocks}
         return bool(others) and any(id(place.param) in others for place in self._movable())
 
     def _make_state(self) -> None:
         """Distributed checkpoints step with no closure and zero gradients, for state to appear."""
-        factors = self._factors(self._trainable())
-        grads = [factor.param.grad for factor in factors]
+        blocks = self._blocks(self._trainable())
+        grads = [block.param.grad for block in blocks]
         if self.state or any(grad is None or grad.any() for grad in grads):
             raise TypeError(
                 "LieLBFGS.step needs a closure that computes the loss and its gradient. Code that "
                 "passes none, such as GradScaler's, cannot drive it"
             )
-        for factor in factors:
-            self._adopt(factor.param, factor.state)
+        for block in blocks:
+            self._adopt(block.param, block.state)
 
-    def _factors(self, places: list[Place], residuals: Sequence[Term] = ()) -> list[Factor]:
+    def _blocks(self, places: list[Place], residuals: Sequence[Term] = ()) -> list[ParameterBlock]:
         """Checked, with state that is not adopted yet."""
-        factors = []
+        blocks = []
         for place in places:
+            left = place.options["trivialization"] == "left"
             with place:
-                group, state = self._admit(place)
-                motion = Motion("exp", place.options["trivialization"] == "left", explicit=True)
-                fixed = fixed_elements(place.param, group, residuals) if residuals else None
-                factors.append(Factor(place.param, place, state, group, motion, fixed))
+                admitted = self._admit(place)
+            blocks.append(block_of(place, admitted, left, residuals))
         check_untied(places)
-        return factors
+        return blocks
 
     def _admit(self, place: Place) -> admission.Admitted:
         param, options = place.param, place.options
@@ -237,25 +236,25 @@ class LieLBFGS(Solver):
         """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
         residuals = terms.terms_of(self.preconditioner)
         terms.check_held(residuals, calls.params)
-        factors = self._factors(self._movable(), residuals)
-        with start.on_their_groups(factors) as point:
-            objective = start.objective_at(point, factors, calls, residuals)
+        blocks = self._blocks(self._movable(), residuals)
+        with start.on_their_groups(blocks) as point:
+            objective = start.objective_at(point, blocks, calls, residuals)
             if objective is None:
                 return None
             space = objective.space
-            self._warn_of_first_steps([f.place for f in space.factors if not f.state["step"]])
+            self._warn_of_first_steps([b.place for b in space.blocks if not b.state["step"]])
             preconditioner = start.preconditioner_for(
                 objective, calls, self.preconditioner, residuals, self._cache
             )
-        space.factors = [f._replace(state=self._adopt(f.param, f.state)) for f in space.factors]
+        space.blocks = [b._replace(state=self._adopt(b.param, b.state)) for b in space.blocks]
         directions = Directions(objective, history.load(space), preconditioner)
         return Descent(objective, directions, start.rounding_of_the_loss(calls))
 
 
 def _finish(descent: Descent, calls: Closure) -> None:
     """Leave the parameters and their gradients at the last accepted point, and store the memory."""
-    best, factors = descent.best, descent.space.factors
-    place_at(factors, best.point)
-    for factor, grad in zip(factors, best.grads, strict=True):
-        calls.set_gradient(factor.param, grad)
+    best, blocks = descent.best, descent.space.blocks
+    place_at(blocks, best.point)
+    for block, grad in zip(blocks, best.grads, strict=True):
+        calls.set_gradient(block.param, grad)
     history.store(descent.space, descent.directions.secants)

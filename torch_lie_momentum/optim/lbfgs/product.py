@@ -12,34 +12,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...groups.base import Constrained, Group, Motion
-from ...least_squares.residuals import spread
+from ...groups.base import Constrained, Group
 from ...parameters import placement
-from ...parameters.admission import Place
-from ...parameters.state import State
+from ..blocks import ParameterBlock
 from .stacking import Stacking
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter
 
 
-class Factor(NamedTuple):
-    param: Tensor
-    place: Place
-    state: State
-    group: Group
-    motion: Motion
-    fixed: Tensor | None = None  # a mask of the elements that stay, over its first dimensions
-
-    def keeping_fixed(self, old: Tensor, new: Tensor) -> Tensor:
-        return new if self.fixed is None else torch.where(spread(self.fixed, old), old, new)
+def place_at(blocks: Sequence[ParameterBlock], point: Sequence[Tensor]) -> None:
+    for block, values in zip(blocks, point, strict=True):
+        placement.assign(block.param, values)
 
 
-def place_at(factors: Sequence[Factor], point: Sequence[Tensor]) -> None:
-    for factor, values in zip(factors, point, strict=True):
-        placement.assign(factor.param, values)
+class Segment(NamedTuple):
+    """A run of like entries in a flat vector."""
 
-
-class Block(NamedTuple):
     size: int
     custom: bool  # whether the user has supplied its geometry
 
@@ -62,56 +50,59 @@ def _pieces_of(index: int, group: Group, point: Tensor) -> list[_Piece]:
     return [_Piece(index, part, (*batch, *tail)) for part, tail in enumerate(tails)]
 
 
-def _kind(factor: Factor, values: Tensor) -> Hashable:
-    """Equal for factors that can share a stack."""
-    if factor.group.uniform and factor.fixed is None and values.numel() <= _WORTH_STACKING:
-        return factor.place.group_index, factor.group, values.shape, values.dtype, values.device
-    return id(factor)
+def _kind(block: ParameterBlock, values: Tensor) -> Hashable:
+    """Equal for blocks that can share a stack."""
+    if block.group.uniform and block.fixed is None and values.numel() <= _WORTH_STACKING:
+        return block.place.group_index, block.group, values.shape, values.dtype, values.device
+    return id(block)
 
 
 class Product:
     """The product of the groups of all parameters.
 
-    A point is a list of tensors. In a flat vector, each block of like entries is one run.
+    A point is a list of tensors. In a flat vector, like entries make one segment.
 
     Entries are alike if they share their param group, their group and their part of its vectors.
-    Callers pass a tensor for each factor. The maths is done on one for each stack.
+    Callers pass a tensor for each block. The maths is done on one for each stack.
     """
 
-    def __init__(self, factors: list[Factor], point: list[Tensor]) -> None:
-        self.factors, self._point = factors, point
+    def __init__(self, blocks: list[ParameterBlock], point: list[Tensor]) -> None:
+        self.blocks, self._point = blocks, point
         self._dtype = functools.reduce(torch.promote_types, (each.dtype for each in point))
-        self.stacking = Stacking([*map(_kind, factors, point)])
-        #: A factor of each stack. The others have the same group and motion.
-        self._leaders = [factors[indices[0]] for indices in self.stacking.members]
+        self.stacking = Stacking([*map(_kind, blocks, point)])
+        #: A block of each stack. The others have the same group and motion.
+        self._leaders = [blocks[indices[0]] for indices in self.stacking.members]
         self._stacks = self.stacking.stacked(point)
-        blocks: dict[Any, list[_Piece]] = defaultdict(list)
+        segments: dict[Any, list[_Piece]] = defaultdict(list)
         for index, (leader, values) in enumerate(zip(self._leaders, self._stacks, strict=True)):
             for piece in _pieces_of(index, leader.group, values):
-                blocks[leader.place.group_index, leader.group.name, piece.part].append(piece)
-        self._pieces = [piece for block in blocks.values() for piece in block]
+                segments[leader.place.group_index, leader.group.name, piece.part].append(piece)
+        self._pieces = [piece for segment in segments.values() for piece in segment]
         self._piece_sizes = [piece.size for piece in self._pieces]
-        self.blocks = [
-            Block(sum(piece.size for piece in pieces), self._leaders[pieces[0].stack].group.custom)
-            for pieces in blocks.values()
+        self.segments = [
+            Segment(
+                sum(piece.size for piece in pieces), self._leaders[pieces[0].stack].group.custom
+            )
+            for pieces in segments.values()
         ]
         self._fixed: Tensor | None = None
-        if any(factor.fixed is not None for factor in factors):
+        if any(block.fixed is not None for block in blocks):
             zeros = [values.new_zeros(self.vector_shape(i)) for i, values in enumerate(point)]
             marks = [
-                f.keeping_fixed(zero + 1, zero) for f, zero in zip(factors, zeros, strict=True)
+                block.keeping_fixed(zero + 1, zero)
+                for block, zero in zip(blocks, zeros, strict=True)
             ]
             self._fixed = self.flatten(marks).bool()
         #: The metric's weight for each entry, where it is that simple.
         self._weights: Tensor | None = None
         self._unweighted = False
-        if not any(factor.group.custom for factor in factors):
+        if not any(block.group.custom for block in blocks):
             ones = point[0].new_ones(sum(self._piece_sizes), dtype=self._dtype)
             self._weights = self.covector(point, ones)
             self._unweighted = torch.equal(self._weights, ones)
 
     def vector_shape(self, index: int) -> tuple[int, ...]:
-        group, point = self.factors[index].group, self._point[index]
+        group, point = self.blocks[index].group, self._point[index]
         return (*point.shape[: point.dim() - len(group.shape)], *group.algebra_shape)
 
     def without_fixed(self, flat: Tensor) -> Tensor:
@@ -179,7 +170,7 @@ class Product:
     def gradient(self, point: list[Tensor], grads: list[Tensor]) -> Tensor:
         """∇φ, from autograd's gradients."""
         rows = zip(self._leaders, *map(self.stacking.stacked, (point, grads)), strict=True)
-        vectors = [f.group.gradient(p, grad, f.motion.left, 1.0) for f, p, grad in rows]
+        vectors = [block.group.gradient(p, grad, block.motion.left, 1.0) for block, p, grad in rows]
         return self.without_fixed(self._flat(vectors))
 
     def velocity(self, start: list[Tensor], end: list[Tensor], direction: Tensor) -> Tensor:
@@ -198,7 +189,7 @@ class Product:
             if saturated is not None and saturated.any():
                 members = self.stacking.members[index]
                 for i, mask in zip(members, saturated.reshape(len(members), -1), strict=True):
-                    self.factors[i].state["saturated"] += mask.count_nonzero()
+                    self.blocks[i].state["saturated"] += mask.count_nonzero()
                 return None
             if remove_drift and isinstance(group, Constrained) and group.drifts:
                 values = group.without_drift(values)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .product import Block
+from .product import Segment
 from .secants import Operator, Pair
 
 _DECAY = 0.9  # of the weight of a pair, with each newer one
@@ -19,12 +19,12 @@ _CHANCE_VARIANCE = 0.3
 class Scales:
     """√(Σs²/Σy²) for each entry, where each pair has the weight 1/⟨s, y⟩.
 
-    Those estimates are noisy. So within a block, their logarithms are drawn towards their mean, by
+    Those estimates are noisy. So within a segment, their logarithms are drawn towards their mean, by
     the share of their variance that chance explains, as in James and Stein's estimator (1961).
     """
 
-    def __init__(self, blocks: Sequence[Block], pairs: Sequence[Pair]) -> None:
-        self._blocks, self._sizes = blocks, [block.size for block in blocks]
+    def __init__(self, segments: Sequence[Segment], pairs: Sequence[Pair]) -> None:
+        self._segments, self._sizes = segments, [segment.size for segment in segments]
         self._sums: tuple[Tensor, Tensor] | None = None
         for pair in pairs:
             self.add(pair)
@@ -42,8 +42,8 @@ class Scales:
             return None
         logs = torch.div(*self._sums).log_().mul_(0.5)
         runs = logs.split(self._sizes) if len(self._sizes) > 1 else [logs]
-        means = [_shrink(run, block) for run, block in zip(runs, self._blocks, strict=True)]
-        # A block that has not moved yet takes the smallest scale.
+        means = [_shrink(run, segment) for run, segment in zip(runs, self._segments, strict=True)]
+        # A segment that has not moved yet takes the smallest scale.
         least = min(filter(math.isfinite, means), default=0.0)
         for run, mean in zip(runs, means, strict=True):
             if not math.isfinite(mean):
@@ -51,7 +51,7 @@ class Scales:
         return logs.exp_().mul
 
 
-def _shrink(logs: Tensor, block: Block) -> float:
+def _shrink(logs: Tensor, segment: Segment) -> float:
     """In place. Returns their mean, which is NaN if none is known."""
     mean = logs.mean().item()
     if not math.isfinite(mean):
@@ -60,5 +60,5 @@ def _shrink(logs: Tensor, block: Block) -> float:
     variance = torch.dot(logs.sub_(mean), logs).item() / len(logs)
     # A user's metric may mix the entries, and then only a common scale is sure to lead downhill.
     believed = 1 - _CHANCE_VARIANCE / variance if variance > _CHANCE_VARIANCE else 0
-    logs.mul_(0 if block.custom else believed).add_(mean)
+    logs.mul_(0 if segment.custom else believed).add_(mean)
     return mean

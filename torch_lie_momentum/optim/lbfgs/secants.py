@@ -61,24 +61,26 @@ class Secants:
     def pairs(self) -> list[Pair]:
         return [Pair(self._steps[i], self._changes[i], self._products[i][i]) for i in self.rows]
 
-    def block_scales(self, sizes: list[int]) -> Operator:
+    def segment_scales(self, sizes: list[int]) -> Operator:
         """Scales each run of entries by √(Σs²/Σy²), a typical inverse curvature of its own."""
         if len(sizes) == 1:
             return lambda vector: vector
-        steps, changes = (self._block_norms(whole, sizes) for whole in (self._steps, self._changes))
+        steps, changes = (
+            self._segment_norms(whole, sizes) for whole in (self._steps, self._changes)
+        )
         known = (steps > 0) & (changes > 0)
         scales = steps / np.where(known, changes, 1)
         scales[~known] = scales[known].min() if known.any() else 1
 
         def scaled(vector: Tensor) -> Tensor:
             pairs = zip(vector.split(sizes), scales.tolist(), strict=True)
-            return torch.cat([block * scale for block, scale in pairs])
+            return torch.cat([segment * scale for segment, scale in pairs])
 
         return scaled
 
-    def _block_norms(self, whole: Tensor, sizes: list[int]) -> np.ndarray:
+    def _segment_norms(self, whole: Tensor, sizes: list[int]) -> np.ndarray:
         """For each run of entries, its norm over all the rows in use."""
-        by_row = [torch.linalg.vector_norm(block, dim=1) for block in whole.split(sizes, 1)]
+        by_row = [torch.linalg.vector_norm(segment, dim=1) for segment in whole.split(sizes, 1)]
         return np.linalg.norm(np.array(torch.stack(by_row).tolist())[:, self.rows], axis=1)
 
     def entry_scales(self, gradient: Tensor) -> Operator:

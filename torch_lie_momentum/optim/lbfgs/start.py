@@ -13,56 +13,49 @@ from torch import Tensor
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from ...parameters.checks import check_twists
-from ...parameters.placement import points_of
-from ..solver import on_group
+from ..blocks import ParameterBlock
 from . import terms
 from .closure import Closure
 from .gauss_newton import gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
-from .product import Factor, Product, place_at
+from .product import Product, place_at
 
 
 @contextmanager
-def on_their_groups(factors: list[Factor]) -> Iterator[list[Tensor]]:
+def on_their_groups(blocks: list[ParameterBlock]) -> Iterator[list[Tensor]]:
     """Gives the point that the parameters now hold. After an error they are as they were."""
-    given = [points_of(factor.param, factor.group, factor.param.dtype) for factor in factors]
-    point = [*map(_on_group, factors, given)]
+    given = [block.values() for block in blocks]
+    point = [block.start(may_be_nan=False) for block in blocks]
     try:
-        place_at(factors, point)
+        place_at(blocks, point)
         yield point
     except BaseException:
-        place_at(factors, given)
+        place_at(blocks, given)
         raise
 
 
-def _on_group(factor: Factor, values: Tensor) -> Tensor:
-    with factor.place:
-        projected = on_group(values, factor.group, is_new=not factor.state["step"])
-    return factor.keeping_fixed(values, projected)
-
-
 def objective_at(
-    point: list[Tensor], factors: list[Factor], calls: Closure, residuals: list[Term]
+    point: list[Tensor], blocks: list[ParameterBlock], calls: Closure, residuals: list[Term]
 ) -> Objective | None:
-    """Over those of the factors that the closure gives a gradient. None if there are none."""
+    """Over those of the blocks that the closure gives a gradient. None if there are none."""
     loss = calls()
-    active = [i for i, factor in enumerate(factors) if id(factor.param) in calls.reached]
-    factors, point = [factors[i] for i in active], [point[i] for i in active]
+    active = [i for i, block in enumerate(blocks) if id(block.param) in calls.reached]
+    blocks, point = [blocks[i] for i in active], [point[i] for i in active]
     if not math.isfinite(loss):
         terms.check_residuals(residuals)
-    for factor, values in zip(factors, point, strict=True):
-        gradient = factor.group.gradient(values, gradient_of(factor, values), False, 1.0)
+    for block, values in zip(blocks, point, strict=True):
+        gradient = block.group.gradient(values, gradient_of(block, values), False, 1.0)
         if not gradient.isfinite().all():
             terms.check_residuals(residuals)
-            with factor.place:
-                check_twists(factor.param, factor.group)
-            raise ValueError(f"{factor.place}: its gradient at the start is not finite")
+            with block.place:
+                check_twists(block.param, block.group)
+            raise ValueError(f"{block.place}: its gradient at the start is not finite")
     if not math.isfinite(loss):
         raise ValueError(f"the loss at the start is {loss}. It must be finite")
-    if not factors:
+    if not blocks:
         return None
-    return Objective(Product(factors, point), calls, point, loss)
+    return Objective(Product(blocks, point), calls, point, loss)
 
 
 def preconditioner_for(

@@ -5,15 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ...least_squares import graphs
-from ...least_squares.layout import Variable
 from ...least_squares.residuals import Residuals, Term
 from ...parameters.admission import Place
-from ...parameters.placement import points_of
-from ..solver import on_group
 
 
 def listed(residuals: Any) -> list[Residuals]:
@@ -72,23 +68,3 @@ def check_leaves(moving: Mapping[int, Place], leaves: Sequence[Tensor]) -> None:
 
 def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
     return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)
-
-
-def start_of(variable: Variable, is_new: bool) -> Tensor:
-    """Its values, on their group. An element that is not finite is left for its problem to find."""
-    group = variable.group
-    values = points_of(variable.param, group, variable.param.dtype)
-    if group.flat:
-        return values
-    elements = values.view(-1, *group.shape)
-    is_finite = elements.flatten(1).sum(1).isfinite()
-    if is_finite.all():
-        found = on_group(values, group, is_new)
-    else:
-        found = torch.full_like(elements, torch.nan)
-        if is_finite.any():
-            found[is_finite] = on_group(elements[is_finite], group, is_new)
-    if variable.fixed is None:
-        return found.view(values.shape)
-    stays = variable.fixed.view(-1, *[1] * len(group.shape))
-    return torch.where(stays, elements, found.view(elements.shape)).view(values.shape)

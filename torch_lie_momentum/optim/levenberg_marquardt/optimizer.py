@@ -16,16 +16,17 @@ from ...common.complex_numbers import real
 from ...common.warning import warn
 from ...groups.base import Group
 from ...least_squares.covariance import check_group
-from ...least_squares.layout import Variable, fixed_elements
+from ...least_squares.layout import Variable
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
 from ...parameters.admission import Place
 from ...parameters.state import State, Tails
+from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
 from . import inputs, memory
-from .run import Mover, Run
+from .run import Run
 from .summary import Summary
 
 _CLOSURE = (
@@ -168,7 +169,7 @@ class LieLeastSquares(Solver):
             warn(_NOTHING_MOVES)
         if run:
             self._warn_of_first_steps(
-                [mover.place for mover in run.movers if not mover.state["step"]]
+                [block.place for block in run.blocks if not block.state["step"]]
             )
             if run.warning:
                 warn(run.warning)
@@ -182,7 +183,7 @@ class LieLeastSquares(Solver):
         try:
             status = run.iterate(options["max_iter"], options["tolerance"])
         finally:
-            self._summary = run.finish([self.state[mover.place.param] for mover in run.movers])
+            self._summary = run.finish([self.state[block.param] for block in run.blocks])
         self.status = status
         return loss
 
@@ -194,9 +195,14 @@ class LieLeastSquares(Solver):
         check_untied(trainable)
         inputs.check_no_copies(terms, movable, self._held())
         taken = {id(each.param) for term in terms for each in term.inputs}
-        movers = [_mover(p, admitted[key], terms) for key, p in movable.items() if key in taken]
+        # A turn in the body's frame does not depend on where the world's origin is.
+        blocks = [
+            block_of(place, admitted[key], left=True, terms=terms)
+            for key, place in movable.items()
+            if key in taken
+        ]
         states = {place.param: admitted[id(place.param)].state for place in trainable}
-        run = Run(terms, movers, movable, self._cache) if movers else None
+        run = Run(terms, blocks, movable, self._cache) if blocks else None
         return _Beginning(terms, states, run)
 
     def _held(self) -> set[int]:
@@ -294,11 +300,3 @@ class LieLeastSquares(Solver):
         if not indices:
             raise ValueError(f"{place}: it is no input of the residuals")
         return () if all(index is None for index in indices) else (len(param),)
-
-
-def _mover(place: Place, admitted: admission.Admitted, terms: Sequence[Term]) -> Mover:
-    with place:
-        fixed = fixed_elements(place.param, admitted.group, terms)
-    # In the body's frame, a step does not depend on where the world's origin is.
-    variable = Variable(place.param, admitted.group, left=True, fixed=fixed)
-    return Mover(place, variable, admitted.state)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +15,14 @@ from ...least_squares.implicit.hessian import Answer
 from ...least_squares.implicit.solution import Solution
 from ...least_squares.iterations import Iterations
 from ...least_squares.jacobians import fault, linearize
-from ...least_squares.layout import Layout, Variable
+from ...least_squares.layout import Layout
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import InvalidFunction, Term
 from ...least_squares.space import Space
 from ...parameters import placement
 from ...parameters.admission import Place
 from ...parameters.state import State
+from ..blocks import ParameterBlock
 from . import inputs, memory
 from .summary import Summary
 
@@ -42,29 +42,19 @@ _FREE_GAUGE = (
 )
 
 
-class Mover(NamedTuple):
-    """A parameter that takes part."""
-
-    place: Place
-    variable: Variable
-    state: State
-
-
 class Run:
     def __init__(
         self,
         terms: Sequence[Term],
-        movers: Sequence[Mover],
+        blocks: Sequence[ParameterBlock],
         movable: Mapping[int, Place],
         cache: Cache,
     ) -> None:
         """Evaluates the start, and changes nothing. `movable` has the other parameters too."""
-        variables, point = [mover.variable for mover in movers], []
-        for place, variable, state in movers:
-            with place:
-                point.append(inputs.start_of(variable, is_new=not state["step"]))
-        self.movers, self._terms = movers, terms
-        self._states = [mover.state for mover in movers]
+        variables = [block.variable for block in blocks]
+        point = [block.start(may_be_nan=True) for block in blocks]
+        self.blocks, self._terms = blocks, terms
+        self._states = [block.state for block in blocks]
         layout = Layout(terms, variables)
         self._space = space = Space(layout, variables)
         inspect = functools.partial(inputs.check_graph, movable)
@@ -107,7 +97,7 @@ class Run:
         gradient = loss.gradient(self._is_finite)
         if not gradient.others:
             return param.detach().clone()
-        inputs.check_leaves({id(m.place.param): m.place for m in self.movers}, gradient.others)
+        inputs.check_leaves({id(b.param): b.place for b in self.blocks}, gradient.others)
         has_converged = memory.have_converged(start, self._states, space, self._problems)
         if not has_converged.all():
             warn(_NOT_CONVERGED)
@@ -152,7 +142,7 @@ class Run:
         end, space, problems = self._progress, self._space, self._problems
         is_skipped = space.layout.free & ~problems.spread(self._is_finite)
         params = [variable.param for variable in space.variables]
-        given = [placement.points_of(v.param, v.group, v.param.dtype) for v in space.variables]
+        given = [block.values() for block in self.blocks]
         point = space.chosen(space.layout.free & ~is_skipped, end.point, given)
         for param, values in zip(params, point, strict=True):
             with torch.inference_mode(param.is_inference()), torch.no_grad():
