@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...least_squares import products
-from ...least_squares.jacobians import Linearized, linearize, underdetermines
-from ...least_squares.layout import Layout
+from ...least_squares.jacobians import Linearized, fault, linearize, underdetermines
+from ...least_squares.layout import Incidence, Layout
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from .damping import LEAST_DAMPING, Damping
@@ -20,7 +20,6 @@ from .objective import Evaluation
 from .preconditioners import Preconditioner
 from .product import Product, place_at
 from .secants import Operator
-from .terms import check_finite
 
 # A derivative within this many roundings of that number's largest by the node is only rounding.
 _ROUNDINGS = 64
@@ -144,3 +143,15 @@ class GaussNewton(Preconditioner):
     def _apply(self, point: list[Tensor], scales: Operator | None, vector: Tensor) -> Tensor:
         step = self._flat(point, self._solver.solve(self._unknowns(point, vector)) * self._measured)
         return step if scales is None else step.addcmul(self._unmeasured, scales(vector))
+
+
+def check_residuals(terms: Sequence[Term]) -> None:
+    """Names a residual, or a ρ, that is why the loss or its gradient is not finite."""
+    check_finite(linearize(Layout(terms, []), terms, [], check=False), [[]] * len(terms))
+
+
+def check_finite(
+    linearized: Sequence[Linearized], incidences: Sequence[Sequence[Incidence]]
+) -> None:
+    for message in filter(None, map(fault, linearized, incidences)):
+        raise ValueError(message)

@@ -13,14 +13,15 @@ from ...common import torch_internals
 from ...common.warning import warn
 from ...groups.base import Group
 from ...least_squares.normal_equations import Cache
-from ...least_squares.residuals import Residuals, Term
+from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
 from ...parameters.admission import Place
 from ...parameters.state import State, Tails
 from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
 from ..solver import COUNT, Solver, check_untied
-from . import history, start, terms
+from ..terms import check_held, listed
+from . import history, start
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
@@ -104,7 +105,7 @@ class LieLBFGS(Solver):
         trivialization: str = "right",
     ) -> None:
         given = locals()
-        terms.listed(preconditioner)
+        _listed(preconditioner)
         self.preconditioner = preconditioner
         self.status = None
         self._cache = Cache()
@@ -234,8 +235,8 @@ class LieLBFGS(Solver):
 
     def _begin(self, calls: Closure) -> Descent | None:
         """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
-        residuals = terms.terms_of(self.preconditioner)
-        terms.check_held(residuals, calls.params)
+        residuals = [*map(term_of, _listed(self.preconditioner))]
+        check_held(residuals, {*map(id, calls.params)}, is_constant=lambda _: False)
         blocks = self._blocks(self._movable(), residuals)
         with start.on_their_groups(blocks) as point:
             objective = start.objective_at(point, blocks, calls, residuals)
@@ -258,3 +259,14 @@ def _finish(descent: Descent, calls: Closure) -> None:
     for block, grad in zip(blocks, best.grads, strict=True):
         calls.set_gradient(block.param, grad)
     history.store(descent.space, descent.directions.secants)
+
+
+def _listed(preconditioner: Any) -> list[Residuals]:
+    """Empty for a function, or for None."""
+    found = listed(preconditioner)
+    if found is None and not (preconditioner is None or callable(preconditioner)):
+        raise TypeError(
+            "preconditioner must be Residuals, a list of them, a callable or None, "
+            f"not {preconditioner!r}"
+        )
+    return found or []

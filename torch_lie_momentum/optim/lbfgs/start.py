@@ -14,9 +14,8 @@ from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from ...parameters.checks import check_twists
 from ..blocks import ParameterBlock
-from . import terms
 from .closure import Closure
-from .gauss_newton import gauss_newton
+from .gauss_newton import check_residuals, gauss_newton
 from .objective import Objective, gradient_of
 from .preconditioners import Preconditioner, UsersPreconditioner
 from .product import Product, place_at
@@ -43,11 +42,11 @@ def objective_at(
     active = [i for i, block in enumerate(blocks) if id(block.param) in calls.reached]
     blocks, point = [blocks[i] for i in active], [point[i] for i in active]
     if not math.isfinite(loss):
-        terms.check_residuals(residuals)
+        check_residuals(residuals)
     for block, values in zip(blocks, point, strict=True):
         gradient = block.group.gradient(values, gradient_of(block, values), False, 1.0)
         if not gradient.isfinite().all():
-            terms.check_residuals(residuals)
+            check_residuals(residuals)
             with block.place:
                 check_twists(block.param, block.group)
             raise ValueError(f"{block.place}: its gradient at the start is not finite")

@@ -1,6 +1,6 @@
 """Levenberg and Marquardt's method as an optimizer. Its maths is in `least_squares`.
 
-The `optimizer` checks its `inputs`, runs the iterations, and keeps their `memory` in its state.
+The `optimizer` starts a `run` of the iterations, and keeps their `memory` in its state.
 """
 
 from .optimizer import LieLeastSquares

@@ -25,7 +25,8 @@ from ...parameters.state import State, Tails
 from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
-from . import inputs, memory
+from ..terms import check_held, listed, reached
+from . import memory
 from .run import Run
 from .summary import Summary
 
@@ -105,7 +106,7 @@ class LieLeastSquares(Solver):
         max_iter: int = 100,
         tolerance: float = 0,
     ) -> None:
-        inputs.listed(residuals)
+        _listed(residuals)
         self.residuals, self.status = residuals, None
         self._forget()
         super().__init__(
@@ -189,11 +190,11 @@ class LieLeastSquares(Solver):
 
     def _begin(self) -> _Beginning:
         """Checks everything, and evaluates the residuals. It changes nothing."""
-        terms = [*map(term_of, inputs.listed(self.residuals))]
+        terms = [*map(term_of, _listed(self.residuals))]
         trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
         admitted = {id(place.param): self._admit(place) for place in trainable}
         check_untied(trainable)
-        inputs.check_no_copies(terms, movable, self._held())
+        check_held(terms, self._held(), is_constant=lambda tensor: not reached(tensor, movable))
         taken = {id(each.param) for term in terms for each in term.inputs}
         # A turn in the body's frame does not depend on where the world's origin is.
         blocks = [
@@ -295,8 +296,17 @@ class LieLeastSquares(Solver):
     def _rows_of(self, param: Tensor) -> tuple[int, ...]:
         """The first dimension of a result, if it has one."""
         place = self._place_of(param)
-        terms = map(term_of, inputs.listed(self.residuals))
+        terms = map(term_of, _listed(self.residuals))
         indices = [each.indices for term in terms for each in term.inputs if each.param is param]
         if not indices:
             raise ValueError(f"{place}: it is no input of the residuals")
         return () if all(index is None for index in indices) else (len(param),)
+
+
+def _listed(residuals: Any) -> list[Residuals]:
+    if (found := listed(residuals)) is None:
+        raise TypeError(
+            f"residuals must be a Residuals or a list of them, not {residuals!r}. For any other "
+            "loss, use LieLBFGS"
+        )
+    return found

@@ -23,7 +23,8 @@ from ...parameters import placement
 from ...parameters.admission import Place
 from ...parameters.state import State
 from ..blocks import ParameterBlock
-from . import inputs, memory
+from ..terms import check_graph, check_leaves
+from . import memory
 from .summary import Summary
 
 _NOT_CONVERGED = (
@@ -57,7 +58,7 @@ class Run:
         self._states = [block.state for block in blocks]
         layout = Layout(terms, variables)
         self._space = space = Space(layout, variables)
-        inspect = functools.partial(inputs.check_graph, movable)
+        inspect = functools.partial(check_graph, movable)
         at_start = space.variables_at(point)
         linearized = linearize(layout, terms, at_start, check=True, inspect=inspect)
         totals = [term.total(each.residuals) for term, each in zip(terms, linearized, strict=True)]
@@ -97,7 +98,7 @@ class Run:
         gradient = loss.gradient(self._is_finite)
         if not gradient.others:
             return param.detach().clone()
-        inputs.check_leaves({id(b.param): b.place for b in self.blocks}, gradient.others)
+        check_leaves({id(b.param): b.place for b in self.blocks}, gradient.others)
         has_converged = memory.have_converged(start, self._states, space, self._problems)
         if not has_converged.all():
             warn(_NOT_CONVERGED)

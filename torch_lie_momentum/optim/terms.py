@@ -1,0 +1,65 @@
+"""Checks the `Residuals` that a solver was given against its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..least_squares import graphs
+from ..least_squares.residuals import Residuals, Term
+from ..parameters.admission import Place
+
+
+def listed(given: Any) -> list[Residuals] | None:
+    """None unless it is a `Residuals` or a list of them."""
+    found = list(given) if isinstance(given, list | tuple) else [given]
+    return found if all(isinstance(each, Residuals) for each in found) else None
+
+
+def check_held(
+    terms: Sequence[Term], held: Collection[int], is_constant: Callable[[Tensor], bool]
+) -> None:
+    """A tensor that needs a gradient is one of those `held`, or an input that `is_constant`."""
+    for term in terms:
+        named = [(f"input {i}", each.param) for i, each in enumerate(term.inputs)]
+        constants = {
+            id(param) for _, param in named if id(param) not in held and is_constant(param)
+        }
+        named += [("a key of fixed", each.param) for each in term.fixed]
+        for name, param in named:
+            if param.requires_grad and id(param) not in held and id(param) not in constants:
+                raise ValueError(
+                    f"{name} of Residuals, with shape {tuple(param.shape)}, is a parameter that "
+                    "the optimizer does not hold. Pass the very tensor that it was given, and no "
+                    "slice or copy, or detach it to make it a constant"
+                )
+
+
+def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:
+    """Of a function's result, which must depend on the parameters only through its arguments."""
+    if place := reached(values, movable):
+        raise ValueError(
+            f"the function of Residuals uses {place} without getting it as an argument, so its "
+            "Jacobian would be wrong. Make it an input, or detach it"
+        )
+    if anchors and {*map(id, anchors)}.isdisjoint(map(id, graphs.leaves_of(values))):
+        raise ValueError(
+            "the result of the function of Residuals has no gradient by any parameter that it "
+            "gets, so nothing could move. Look for a detach(), a no_grad() or NumPy in it"
+        )
+
+
+def check_leaves(moving: Mapping[int, Place], leaves: Sequence[Tensor]) -> None:
+    """Of the whole loss, once the functions have passed `check_graph`."""
+    for leaf in leaves:
+        if id(leaf) in moving:
+            raise ValueError(
+                f"robust uses {moving[id(leaf)]}, which the optimizer moves, so the solution would "
+                "get a wrong gradient. Keep a learnt scale out of the residuals' inputs"
+            )
+
+
+def reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
+    return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)
