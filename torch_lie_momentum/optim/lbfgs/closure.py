@@ -8,10 +8,12 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
 
 from ...parameters import gate, placement
-from . import replicas
 
 
 class Closure:
@@ -38,7 +40,7 @@ class Closure:
         with torch.enable_grad():
             result = self._function() if self._called else self._first_call()
         self.reached.update(id(param) for param in self.params if self._has_news(param))
-        return replicas.mean(_number(result), self._replicated)
+        return _mean_over_ranks(_number(result), self._replicated)
 
     def _first_call(self) -> Any:
         """An earlier gradient that stays zero may be ours or the true one. Only a hook tells."""
@@ -51,7 +53,7 @@ class Closure:
             for param in self.params:
                 if param.requires_grad and self._has_earlier_grad(param):
                     hooks.enter_context(param.register_hook(functools.partial(note, id(param))))
-            result, self._replicated = replicas.call_and_find(self._function, self.params)
+            result, self._replicated = _call_and_find(self._function, self.params)
         self.first_result, self._called = result, True
         # The ranks must agree, and each has hooks of its own.
         self.reached |= set(self._earlier_grads) if self.is_replicated else arrivals
@@ -92,3 +94,42 @@ def _number(loss: Any) -> float:
         raise TypeError(
             f"the closure must return the loss, a single number, not {loss!r}"
         ) from None
+
+
+def _call_and_find(closure: Callable[[], Any], params: list[Tensor]) -> tuple[Any, Any]:
+    """The closure's result, and the DDP module that it ran and that holds `params`, if any."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return closure(), None
+    seen = []
+
+    def note(module: torch.nn.Module, inputs: Any) -> None:
+        if isinstance(module, DistributedDataParallel):
+            seen.append(module)
+
+    with register_module_forward_pre_hook(note):
+        result = closure()
+    ours = {*map(id, params)}
+    for module in dict.fromkeys(seen):
+        held = [i for i, param in enumerate(module.parameters()) if id(param) in ours]
+        everyone = [None] * dist.get_world_size(module.process_group)
+        dist.all_gather_object(everyone, held, module.process_group)
+        if any(other != held for other in everyone):
+            raise ValueError(
+                "the ranks hold different shards of the parameters, as under "
+                "ZeroRedundancyOptimizer. LieLBFGS needs them all on every rank: use plain DDP"
+            )
+        if held:
+            return result, module
+    return result, None
+
+
+def _mean_over_ranks(loss: float, module: Any) -> float:
+    """DDP averages gradients, but each rank has a loss of its own.
+
+    Line searches on those would part ways, and then wait for each other forever.
+    """
+    if module is None:
+        return loss
+    total = torch.full((), loss, dtype=torch.float64, device=module.device)
+    dist.all_reduce(total, group=module.process_group)
+    return total.item() / dist.get_world_size(module.process_group)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -14,8 +15,8 @@ from ...common.precision import exact_matmuls
 from .line_search import Sample
 from .objective import Evaluation, Objective
 from .preconditioners import Preconditioner, UsersPreconditioner
-from .scales import Scales
-from .secants import Operator, Secants
+from .product import Segment
+from .secants import Operator, Pair, Secants
 
 _MaybeScales = Callable[[], Operator | None]
 
@@ -23,6 +24,9 @@ _MaybeScales = Callable[[], Operator | None]
 _FIRST_STEP = 0.1
 # These many Hessian products cover a pose. Later ones look for entries far softer than the others.
 _PRODUCTS_BY_SEGMENT = 7
+_DECAY = 0.9  # of the weight of a pair, with each newer one
+# Where all entries are alike, the logarithms of their estimates still have about this variance.
+_CHANCE_VARIANCE = 0.3
 
 
 class Directions:
@@ -109,3 +113,51 @@ class Directions:
 def _first_step(gradient: Tensor) -> Operator:
     largest = gradient.abs().max().clamp_min(torch.finfo(gradient.dtype).tiny)
     return lambda vector: vector / largest * _FIRST_STEP
+
+
+class Scales:
+    """√(Σs²/Σy²) for each entry, where each pair has the weight 1/⟨s, y⟩.
+
+    Those estimates are noisy. So within a segment, their logarithms are drawn towards their mean, by
+    the share of their variance that chance explains, as in James and Stein's estimator (1961).
+    """
+
+    def __init__(self, segments: Sequence[Segment], pairs: Sequence[Pair]) -> None:
+        self._segments, self._sizes = segments, [segment.size for segment in segments]
+        self._sums: tuple[Tensor, Tensor] | None = None
+        for pair in pairs:
+            self.add(pair)
+
+    def add(self, pair: Pair) -> None:
+        if self._sums is None:
+            self._sums = torch.zeros_like(pair.step), torch.zeros_like(pair.change)
+        for total, vector in zip(self._sums, (pair.step, pair.change), strict=True):
+            weighted = vector / math.sqrt(pair.curvature)
+            total.mul_(_DECAY).addcmul_(weighted, weighted)
+
+    def operator(self) -> Operator | None:
+        """None while there is no pair."""
+        if self._sums is None:
+            return None
+        logs = torch.div(*self._sums).log_().mul_(0.5)
+        runs = logs.split(self._sizes) if len(self._sizes) > 1 else [logs]
+        means = [_shrink(run, segment) for run, segment in zip(runs, self._segments, strict=True)]
+        # A segment that has not moved yet takes the smallest scale.
+        least = min(filter(math.isfinite, means), default=0.0)
+        for run, mean in zip(runs, means, strict=True):
+            if not math.isfinite(mean):
+                run.fill_(least)
+        return logs.exp_().mul
+
+
+def _shrink(logs: Tensor, segment: Segment) -> float:
+    """In place. Returns their mean, which is NaN if none is known."""
+    mean = logs.mean().item()
+    if not math.isfinite(mean):
+        mean = logs.nan_to_num_(math.nan, math.nan, math.nan).nanmean().item()
+        logs.nan_to_num_(mean)
+    variance = torch.dot(logs.sub_(mean), logs).item() / len(logs)
+    # A user's metric may mix the entries, and then only a common scale is sure to lead downhill.
+    believed = 1 - _CHANCE_VARIANCE / variance if variance > _CHANCE_VARIANCE else 0
+    logs.mul_(0 if segment.custom else believed).add_(mean)
+    return mean

@@ -14,7 +14,6 @@ from ...least_squares.jacobians import Linearized, fault, linearize, underdeterm
 from ...least_squares.layout import Incidence, Layout
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
-from .damping import LEAST_DAMPING, Damping
 from .line_search import Sample
 from .objective import Evaluation
 from .preconditioners import Preconditioner
@@ -23,6 +22,16 @@ from .secants import Operator
 
 # A derivative within this many roundings of that number's largest by the node is only rounding.
 _ROUNDINGS = 64
+# In roundings. Less would magnify the gradient's rounding along a direction that nothing measures.
+_LEAST_DAMPING = 16
+_FIRST_IF_UNDERDETERMINED, _SLIGHT = 1e-4, 1e-8
+# A step that is cut to less than this share says that the matrix is wrong.
+_SHORT = 0.9
+# A step that takes more than this share off the loss has moved the Jacobians too. Those of barely
+# determined elements move sooner.
+_LARGE_REDUCTION, _LARGE_IF_UNDERDETERMINED = 0.02, 1e-3
+# From this many iterations, an old matrix stays only while each gains a tenth of the one before.
+_OLD, _FAST = 3, 0.1
 
 
 def gauss_newton(
@@ -53,7 +62,7 @@ class GaussNewton(Preconditioner):
         #: The least damping of each unknown.
         self._least_shares = self._layout.zeros()
         for span, eps in zip(self._layout.spans, self._roundings, strict=True):
-            self._least_shares[span.unknowns] = LEAST_DAMPING * eps
+            self._least_shares[span.unknowns] = _LEAST_DAMPING * eps
         self._measured = self._layout.free
         self._unmeasured = torch.empty(0)  # one for each such entry of a flat vector that moves
         self._needs_unmeasured = False  # whether the loss has given any of them a gradient
@@ -155,3 +164,58 @@ def check_finite(
 ) -> None:
     for message in filter(None, map(fault, linearized, incidences)):
         raise ValueError(message)
+
+
+class Damping:
+    """Decides how much to damp the matrix, and when to factor it anew.
+
+    It follows Marquardt's rule: ten times more after a step that fails, and ten times less
+    otherwise. It goes by the line searches and never by the clock, so that a run can be repeated.
+    """
+
+    def __init__(self, eps: float, is_underdetermined: bool) -> None:
+        self._least = _LEAST_DAMPING * eps
+        self._large_reduction = (
+            _LARGE_IF_UNDERDETERMINED if is_underdetermined else _LARGE_REDUCTION
+        )
+        self.value = max(self._least, _FIRST_IF_UNDERDETERMINED if is_underdetermined else 0)
+        #: Whether the matrix should be factored before the next iteration.
+        self.is_due = False
+        self._age = 0  # the iterations since it was
+        self._last_reduction = math.inf
+
+    @property
+    def is_slight(self) -> bool:
+        return self.value < _SLIGHT
+
+    @property
+    def is_new(self) -> bool:
+        """Whether no iteration has used the matrix yet."""
+        return self._age == 0
+
+    def note_factored(self) -> None:
+        self._age, self.is_due = 0, False
+
+    def note_indefinite(self) -> None:
+        """Rounding has left a pivot that is not positive."""
+        self.value *= 100
+
+    def note_search(self, start: Sample, found: Sample) -> None:
+        reduction, short = start.loss - found.loss, found.length < _SHORT
+        eased = False
+        if self._age == 0 and short:
+            self.value = min(1, max(10 * self.value, _SLIGHT))
+        elif self._age == 0:
+            # Along a parabola there is nothing to fear, and damping only hides the soft directions.
+            eased = _is_parabola(start, found) and self.value > self._least
+            self.value = max(self._least, self.value / (1e4 if eased else 10))
+        self._age += 1
+        moved_far = reduction > self._large_reduction * abs(found.loss)
+        slow = self._age >= _OLD and reduction > _FAST * self._last_reduction
+        self.is_due = short or eased or moved_far or slow
+        self._last_reduction = reduction
+
+
+def _is_parabola(start: Sample, end: Sample) -> bool:
+    by_slopes = -(start.slope + end.slope) / 2 * end.length
+    return math.isclose(start.loss - end.loss, by_slopes, rel_tol=1e-3)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,11 +22,10 @@ from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
 from ..solver import COUNT, Solver, check_untied
 from ..terms import check_held, listed
-from . import history, start
+from . import secants, start
 from .closure import Closure
 from .descent import Descent
 from .directions import Directions
-from .param_group import ParamGroup
 from .preconditioners import Function
 from .product import place_at
 
@@ -130,12 +130,12 @@ class LieLBFGS(Solver):
         return ParamGroup(options)
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
-        return dict.fromkeys(history.KEYS, (options["history_size"], *group.algebra_shape))
+        return dict.fromkeys(secants.KEYS, (options["history_size"], *group.algebra_shape))
 
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
-        return history.oldest_first(state["s"], group)[-1]
+        return secants.oldest_first(state["s"], group)[-1]
 
     @torch_internals.never_traced
     @torch.no_grad()
@@ -224,7 +224,7 @@ class LieLBFGS(Solver):
 
         def tails_of(group: Group) -> Tails:
             wanted = options["history_size"]
-            if "s" in state and (size := len(history.oldest_first(state["s"], group))) != wanted:
+            if "s" in state and (size := len(secants.oldest_first(state["s"], group))) != wanted:
                 raise ValueError(
                     f"its state has a history of {size}, and history_size is now {wanted}. "
                     "Clear opt.state to change it"
@@ -248,7 +248,7 @@ class LieLBFGS(Solver):
                 objective, calls, self.preconditioner, residuals, self._cache
             )
         space.blocks = [b._replace(state=self._adopt(b.param, b.state)) for b in space.blocks]
-        directions = Directions(objective, history.load(space), preconditioner)
+        directions = Directions(objective, secants.load(space), preconditioner)
         return Descent(objective, directions, start.rounding_of_the_loss(calls))
 
 
@@ -258,7 +258,7 @@ def _finish(descent: Descent, calls: Closure) -> None:
     place_at(blocks, best.point)
     for block, grad in zip(blocks, best.grads, strict=True):
         calls.set_gradient(block.param, grad)
-    history.store(descent.space, descent.directions.secants)
+    secants.store(descent.space, descent.directions.secants)
 
 
 def _listed(preconditioner: Any) -> list[Residuals]:
@@ -270,3 +270,20 @@ def _listed(preconditioner: Any) -> list[Residuals]:
             f"not {preconditioner!r}"
         )
     return found or []
+
+
+class ParamGroup(dict[str, Any]):
+    """``group["lr"]`` is 1, as in ``torch.optim.LBFGS``, for monitors such as Lightning's.
+
+    It is no real key, as a distributed checkpoint loads only if it holds every key of the live
+    param group, and stored ones have no `lr`.
+    """
+
+    def __missing__(self, key: str) -> float:
+        if key != "lr":
+            raise KeyError(key)
+        return 1.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a class that ``torch.load(weights_only=True)`` accepts."""
+        return OrderedDict, (), None, None, iter(self.items())
