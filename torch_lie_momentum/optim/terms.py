@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -19,27 +19,32 @@ def listed(given: Any) -> list[Residuals] | None:
 
 
 def check_held(
-    terms: Sequence[Term], held: Collection[int], is_constant: Callable[[Tensor], bool]
+    terms: Sequence[Term], held: Collection[int], movable: Mapping[int, Place], learns: bool
 ) -> None:
-    """A tensor that needs a gradient is one of those `held`, or an input that `is_constant`."""
+    """A tensor that needs a gradient must be `held`, unless the solver `learns` such inputs."""
     for term in terms:
         named = [(f"input {i}", each.param) for i, each in enumerate(term.inputs)]
-        constants = {
-            id(param) for _, param in named if id(param) not in held and is_constant(param)
-        }
+        learnt = {id(param) for _, param in named if learns}
         named += [("a key of fixed", each.param) for each in term.fixed]
         for name, param in named:
-            if param.requires_grad and id(param) not in held and id(param) not in constants:
-                raise ValueError(
-                    f"{name} of Residuals, with shape {tuple(param.shape)}, is a parameter that "
-                    "the optimizer does not hold. Pass the very tensor that it was given, and no "
-                    "slice or copy, or detach it to make it a constant"
-                )
+            if id(param) in held or not param.requires_grad:
+                continue
+            if place := _reached(param, movable):
+                cause = f"a slice or a copy of {place}, which"
+            elif id(param) not in learnt:
+                cause = "a parameter that"
+            else:
+                continue
+            raise ValueError(
+                f"{name} of Residuals, with shape {tuple(param.shape)}, is {cause} the optimizer "
+                "does not hold. Pass the very tensor that it was given, or detach it to make it a "
+                "constant"
+            )
 
 
 def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:
     """Of a function's result, which must depend on the parameters only through its arguments."""
-    if place := reached(values, movable):
+    if place := _reached(values, movable):
         raise ValueError(
             f"the function of Residuals uses {place} without getting it as an argument, so its "
             "Jacobian would be wrong. Make it an input, or detach it"
@@ -61,5 +66,5 @@ def check_leaves(moving: Mapping[int, Place], leaves: Sequence[Tensor]) -> None:
             )
 
 
-def reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
+def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
     return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)

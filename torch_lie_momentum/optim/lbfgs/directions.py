@@ -118,8 +118,8 @@ def _first_step(gradient: Tensor) -> Operator:
 class Scales:
     """√(Σs²/Σy²) for each entry, where each pair has the weight 1/⟨s, y⟩.
 
-    Those estimates are noisy. So within a segment, their logarithms are drawn towards their mean, by
-    the share of their variance that chance explains, as in James and Stein's estimator (1961).
+    Those estimates are noisy. So within a segment, their logarithms are drawn towards their mean,
+    by the share of their variance that chance explains, as in James and Stein's estimator (1961).
     """
 
     def __init__(self, segments: Sequence[Segment], pairs: Sequence[Pair]) -> None:

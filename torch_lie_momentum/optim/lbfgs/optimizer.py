@@ -236,8 +236,9 @@ class LieLBFGS(Solver):
     def _begin(self, calls: Closure) -> Descent | None:
         """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
         residuals = [*map(term_of, _listed(self.preconditioner))]
-        check_held(residuals, {*map(id, calls.params)}, is_constant=lambda _: False)
-        blocks = self._blocks(self._movable(), residuals)
+        movable = {id(place.param): place for place in self._movable()}
+        check_held(residuals, {*map(id, calls.params)}, movable, learns=False)
+        blocks = self._blocks([*movable.values()], residuals)
         with start.on_their_groups(blocks) as point:
             objective = start.objective_at(point, blocks, calls, residuals)
             if objective is None:

@@ -25,7 +25,7 @@ from ...parameters.state import State, Tails
 from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
-from ..terms import check_held, listed, reached
+from ..terms import check_held, listed
 from . import memory
 from .run import Run
 from .summary import Summary
@@ -194,7 +194,7 @@ class LieLeastSquares(Solver):
         trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
         admitted = {id(place.param): self._admit(place) for place in trainable}
         check_untied(trainable)
-        check_held(terms, self._held(), is_constant=lambda tensor: not reached(tensor, movable))
+        check_held(terms, self._held(), movable, learns=True)
         taken = {id(each.param) for term in terms for each in term.inputs}
         # A turn in the body's frame does not depend on where the world's origin is.
         blocks = [
