@@ -6,6 +6,7 @@ far below. Slopes stay accurate there, if they are compared over steps long enou
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -16,9 +17,11 @@ from torch import Tensor
 from .directions import Directions
 from .line_search import Sample
 from .objective import Evaluation, Line, Objective
-from .secants import Secants
+from .secants import Operator, Secants
 
 _MOST_PRODUCTS = 10
+# These many Hessian products cover a pose. Later ones look for entries far softer than the others.
+_PRODUCTS_BY_SEGMENT = 7
 #: The loss's rounding and a predicted reduction are rough. One this far above the other is real.
 MARGIN = 20
 # A model whose slope is this many times the measured one holds only magnified rounding.
@@ -67,8 +70,12 @@ def estimate(
         )
     reduction, step = 0.0, torch.zeros_like(start.gradient)
     residual = start.gradient  # the model's gradient at the end of `step`
+    sizes = [segment.size for segment in objective.space.segments]
+    scales = functools.partial(_scales, differences, sizes, start.gradient)
     for done in range(count):
-        line = Line(objective, start, directions.without_memory(residual, start, differences))
+        line = Line(
+            objective, start, directions.without_memory(residual, start, differences, scales)
+        )
         slope = line.slope(residual)
         if not -math.inf < slope < 0:
             # Later, the model is solved to rounding. At first, the gradient or the user's
@@ -97,6 +104,51 @@ def estimate(
         if reduction > _CLEARLY * enough or done + 1 == count:
             break
     return Decrement(reduction, step, differences)
+
+
+def _scales(differences: Secants, sizes: list[int], gradient: Tensor) -> Operator | None:
+    """A first guess of the inverse Hessian. It owes nothing to the memory, which may mislead."""
+    pairs = differences.pairs()
+    if not pairs:
+        return None
+    steps = torch.stack([pair.step for pair in pairs])
+    changes = torch.stack([pair.change for pair in pairs])
+    if len(pairs) >= _PRODUCTS_BY_SEGMENT:
+        return _entry_scales(steps, changes, gradient)
+    return _segment_scales(steps, changes, sizes)
+
+
+def _segment_scales(steps: Tensor, changes: Tensor, sizes: list[int]) -> Operator:
+    """Scales each segment by √(Σs²/Σy²), a typical inverse curvature of its own."""
+    if len(sizes) == 1:
+        return lambda vector: vector
+    step_norms, change_norms = (_segment_norms(rows, sizes) for rows in (steps, changes))
+    known = (step_norms > 0) & (change_norms > 0)
+    scales = step_norms / np.where(known, change_norms, 1)
+    scales[~known] = scales[known].min() if known.any() else 1
+
+    def scaled(vector: Tensor) -> Tensor:
+        pairs = zip(vector.split(sizes), scales.tolist(), strict=True)
+        return torch.cat([segment * scale for segment, scale in pairs])
+
+    return scaled
+
+
+def _segment_norms(rows: Tensor, sizes: list[int]) -> np.ndarray:
+    by_row = [torch.linalg.vector_norm(segment, dim=1) for segment in rows.split(sizes, 1)]
+    return np.linalg.norm(np.array(torch.stack(by_row).tolist()), axis=1)
+
+
+def _entry_scales(steps: Tensor, changes: Tensor, gradient: Tensor) -> Operator:
+    """Scales each entry by its largest step over its largest change, up to a common factor.
+
+    A change below the gradient's rounding counts as that rounding, so that an entry which the steps
+    have hardly touched gets a large scale.
+    """
+    steps, changes = steps.abs().amax(0), changes.abs().amax(0)
+    changes = torch.maximum(changes, torch.finfo(gradient.dtype).eps * gradient.abs())
+    scales = (steps / steps.max() / (changes / changes.max())).nan_to_num(0, 0, 0)
+    return lambda vector: vector * scales
 
 
 def _sample_for_difference(line: Line, slope: float, enough: float, wanted: float) -> Sample:

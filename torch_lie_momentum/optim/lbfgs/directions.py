@@ -22,8 +22,6 @@ _MaybeScales = Callable[[], Operator | None]
 
 # The largest entry of a first step, about which nothing is known yet.
 _FIRST_STEP = 0.1
-# These many Hessian products cover a pose. Later ones look for entries far softer than the others.
-_PRODUCTS_BY_SEGMENT = 7
 _DECAY = 0.9  # of the weight of a pair, with each newer one
 # Where all entries are alike, the logarithms of their estimates still have about this variance.
 _CHANCE_VARIANCE = 0.3
@@ -77,17 +75,12 @@ class Directions:
         with self._modes(at):
             return self._against(at.gradient, at, self.secants, self._scales.operator)
 
-    def without_memory(self, gradient: Tensor, at: Evaluation, differences: Secants) -> Tensor:
-        """A direction from finite differences alone, as the memory may be what misleads."""
-
-        def scales() -> Operator | None:
-            if len(differences.rows) >= _PRODUCTS_BY_SEGMENT:
-                return differences.entry_scales(at.gradient)
-            sizes = [segment.size for segment in self._space.segments]
-            return differences.segment_scales(sizes) if differences.rows else None
-
+    def without_memory(
+        self, gradient: Tensor, at: Evaluation, secants: Secants, scales: _MaybeScales
+    ) -> Tensor:
+        """A direction from other secants and scales than its own."""
         with self._modes(at):
-            return self._against(gradient, at, differences, scales)
+            return self._against(gradient, at, secants, scales)
 
     def _modes(self, at: Evaluation) -> AbstractContextManager[Any]:
         # A user's preconditioner may need autograd, which inference mode would keep from it.

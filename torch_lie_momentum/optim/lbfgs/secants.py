@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -66,40 +65,6 @@ class Secants:
 
     def pairs(self) -> list[Pair]:
         return [Pair(self._steps[i], self._changes[i], self._products[i][i]) for i in self.rows]
-
-    def segment_scales(self, sizes: list[int]) -> Operator:
-        """Scales each run of entries by √(Σs²/Σy²), a typical inverse curvature of its own."""
-        if len(sizes) == 1:
-            return lambda vector: vector
-        steps, changes = (
-            self._segment_norms(whole, sizes) for whole in (self._steps, self._changes)
-        )
-        known = (steps > 0) & (changes > 0)
-        scales = steps / np.where(known, changes, 1)
-        scales[~known] = scales[known].min() if known.any() else 1
-
-        def scaled(vector: Tensor) -> Tensor:
-            pairs = zip(vector.split(sizes), scales.tolist(), strict=True)
-            return torch.cat([segment * scale for segment, scale in pairs])
-
-        return scaled
-
-    def _segment_norms(self, whole: Tensor, sizes: list[int]) -> np.ndarray:
-        """For each run of entries, its norm over all the rows in use."""
-        by_row = [torch.linalg.vector_norm(segment, dim=1) for segment in whole.split(sizes, 1)]
-        return np.linalg.norm(np.array(torch.stack(by_row).tolist())[:, self.rows], axis=1)
-
-    def entry_scales(self, gradient: Tensor) -> Operator:
-        """Scales each entry by its largest step over its largest change, up to a common factor.
-
-        A change below the gradient's rounding counts as that rounding, so that an entry which the
-        steps have hardly touched gets a large scale.
-        """
-        finfo = torch.finfo(gradient.dtype)
-        steps, changes = (whole[self.rows].abs().amax(0) for whole in (self._steps, self._changes))
-        changes = torch.maximum(changes, finfo.eps * gradient.abs())
-        scales = (steps / steps.max() / (changes / changes.max())).nan_to_num(0, 0, 0)
-        return lambda vector: vector * scales
 
     def direction(self, gradient: Tensor, initial: Operator) -> Tensor:
         """−H ∇φ, by the two-loop recursion: algorithm 7.4 of Nocedal and Wright (2006).
