@@ -1,8 +1,8 @@
 """Robust losses for `Residuals`, under which outliers count for less.
 
-Each function returns a ρ, which takes the squared norms s of the rows. It is s for a small s.
+Each function returns a ρ, which takes the squared norms s of the errors. It is s for a small s.
 `scale` is the size of a residual at which it starts to differ, in that residual's own units, like
-SciPy's ``f_scale``. It is a number, or a tensor that broadcasts to the rows. That may be learnt.
+SciPy's ``f_scale``. It is a number, or a tensor that broadcasts to them. That may be learnt.
 
 Example:
     >>> import torch, torch_lie_momentum as tlm

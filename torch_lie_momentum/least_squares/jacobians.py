@@ -24,7 +24,7 @@ Inspector = Callable[[Tensor, list[Tensor]], None]
 class Linearized(NamedTuple):
     """A term's residuals and Jacobians at one point.
 
-    The residuals, and ρ and ρ' if there is a ρ, have a row for each of the function's.
+    The residuals are ``(rows, ..., m)``. If there is a ρ, it and ρ' have an entry for each error.
     """
 
     residuals: Tensor
@@ -69,7 +69,7 @@ def check_rows(layout: Layout, terms: Sequence[Term], variables: Sequence[Variab
 def _check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
     indexed = [anchor for i, anchor in anchors.items() if term.inputs[i].indices is not None]
     if indexed:
-        passes.check_rows_are_independent(values, indexed)
+        passes.check_rows_are_independent(values.flatten(1), indexed)
 
 
 def recorded(
@@ -96,10 +96,11 @@ def _jacobians(
     values: Tensor,
     anchors: dict[int, Tensor],
 ) -> list[Tensor]:
-    if not values.shape[1]:
+    if 0 in values.shape[1:]:
         raise ValueError(
             f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
         )
+    values = values.flatten(1)
     jacobians = [_blank_jacobian(incidence, values) for incidence in incidences]
     leaves = [
         leaf
@@ -176,7 +177,7 @@ def _weighted(
 ) -> Linearized:
     if term.robust is None:
         return Linearized(values, None, None, jacobians)
-    squares = values.square().sum(1).requires_grad_()
+    squares = values.square().sum(-1).requires_grad_()
     losses = term.losses(squares.clone())
     (slopes,) = passes.vjp(losses, [squares], torch.ones_like(losses))
     for incidence, jacobian in zip(incidences, jacobians, strict=True):
@@ -187,17 +188,17 @@ def _weighted(
 def weights(slopes: Tensor, values: Tensor, incidence: Incidence) -> Tensor:
     """√ρ' for each number, in the incidence's rows."""
     roots = slopes.to(incidence.indices.device).double().clamp_min(0).sqrt()
-    return roots[:, None].expand(values.shape).reshape(len(incidence.indices), -1)
+    return roots[..., None].expand(values.shape).reshape(len(incidence.indices), -1)
 
 
 def underdetermines(term: Term, incidences: Sequence[Incidence], linearized: Linearized) -> bool:
-    """Whether a row has fewer numbers than a node that it indexes, as a pixel has for a point.
+    """Whether an error has fewer numbers than a node that it takes, as a pixel has for a point.
 
     Some nodes may then be barely determined. A wild step in a few of them would hide in the total
     loss, and can leave them in a poor minimum.
     """
     return any(
-        linearized.residuals.shape[1] < index[0].numel() * incidence.span.width
+        linearized.residuals.shape[-1] < index[0].numel() * incidence.span.width
         for incidence in incidences
         for position in incidence.positions
         if (index := term.inputs[position].indices) is not None
@@ -206,26 +207,30 @@ def underdetermines(term: Term, incidences: Sequence[Incidence], linearized: Lin
 
 def fault(linearized: Linearized, incidences: Sequence[Incidence]) -> str | None:
     """What is not finite about it, if anything, and where."""
-    rows, m = linearized.residuals.shape
+    rows, m = linearized.residuals.flatten(1).shape
     subjects = {"the residual": linearized.residuals}
     if linearized.losses is not None and linearized.slopes is not None:
-        subjects["the result of robust"] = linearized.losses[:, None]
-        subjects["the derivative of robust"] = linearized.slopes[:, None]
+        subjects["the result of robust"] = linearized.losses
+        subjects["the derivative of robust"] = linearized.slopes
     for incidence, jacobian in zip(incidences, linearized.jacobians, strict=True):
         inputs = " or ".join(map(str, incidence.positions))
         subjects[f"the derivative by input {inputs}"] = jacobian.sum((1, 3)).view(rows, m)
     for subject, values in subjects.items():
-        if not values.sum().isfinite() and (bad := ~values.isfinite().all(1)).any():
+        if (
+            not values.sum().isfinite()
+            and (bad := ~values.isfinite().reshape(rows, -1).all(1)).any()
+        ):
             first = int(bad.nonzero()[0])
             message = (
                 f"{subject} is not finite in {int(bad.sum())} of the {rows} rows of Residuals, "
                 f"first in row {first}"
             )
-            return message + _ROOT * ("robust" in subject and not linearized.residuals[first].any())
+            has_a_zero = not linearized.residuals[first].any(-1).all()
+            return message + _ROOT * ("robust" in subject and has_a_zero)
     return None
 
 
 _ROOT = (
-    ". That row is zero, where a square root has no derivative, even in the branch of a "
+    ". An error there is zero, where a square root has no derivative, even in the branch of a "
     "torch.where that is not taken. Use torch_lie_momentum.robust, or clamp what it is given"
 )

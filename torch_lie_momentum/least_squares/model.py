@@ -43,8 +43,8 @@ def model_of(
         rows = len(incidences[0].indices)
         values = each.residuals.to(layout.device).double()
         # In float64, so that a small reduction of a float32 residual shows.
-        losses = values.square().sum(1) if each.losses is None else each.losses
-        row_losses.append(losses.to(layout.device).double().view(rows, -1).sum(1) / 2)
+        losses = values.square().sum(-1) if each.losses is None else each.losses
+        row_losses.append(losses.to(layout.device).double().reshape(rows, -1).sum(1) / 2)
         values = values.reshape(rows, -1)
         if each.slopes is not None:
             values = values * weights(each.slopes, each.residuals, incidences[0])

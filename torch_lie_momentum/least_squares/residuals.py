@@ -26,18 +26,20 @@ class Fixed(NamedTuple):
 
 
 class Residuals:
-    """The loss ½ Σ ρ(‖r‖²) over rows r, which `LieLeastSquares` minimises.
+    """The loss ½ Σ ρ(‖r‖²) over errors r, which `LieLeastSquares` minimises.
 
     Calling it gives the loss. It may also be the `preconditioner` of `LieLBFGS`, alone or in a
     list, where the closure may add any other loss.
 
     Args:
-        function: gives the residuals ``(rows, m)``, real or complex. It gets one argument for each
-            input, and each of its rows may depend only on that row of the indexed ones.
+        function: gives the errors, real or complex, as ``(rows, m)`` or ``(rows, ..., m)``. The
+            last dimension is one error. In a result ``(rows,)`` each number is one. It gets one
+            argument for each input, and each of its rows may depend only on that row of the
+            indexed ones.
         inputs: a pair ``(parameter, index)``, of which `function` gets ``parameter[index]``, or a
             small parameter on its own, which it gets whole; `function` then needs second
             derivatives. A tensor that needs no gradient is a constant.
-        robust: ρ, on a tensor of squared norms, such as ``tlm.robust.huber(1.0)``. It makes
+        robust: ρ, on the squared norms of the errors, such as ``tlm.robust.huber(1.0)``. It makes
             outliers count for less. By default it is the identity.
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
             that stay where they are.
@@ -48,7 +50,7 @@ class Residuals:
         >>> low, high = torch.tensor([0, 1, 0]), torch.tensor([1, 2, 2])
         >>> rises = torch.tensor([1.0, 2.0, 3.3])
         >>> errors = tlm.Residuals(
-        ...     lambda a, b: (b - a - rises)[:, None],
+        ...     lambda a, b: b - a - rises,
         ...     (heights, low),
         ...     (heights, high),
         ...     fixed={heights: torch.tensor([True, False, False])},
@@ -100,7 +102,7 @@ class Term(NamedTuple):
 
     def total(self, residuals: Tensor) -> Tensor:
         squares = residuals.square()
-        return (squares if self.robust is None else self.losses(squares.sum(1))).sum() / 2
+        return (squares if self.robust is None else self.losses(squares.sum(-1))).sum() / 2
 
     def _held(self, param: Tensor) -> Tensor:
         """The same values, with no gradient for those that are fixed."""
@@ -110,18 +112,21 @@ class Term(NamedTuple):
         return param
 
     def residuals(self, arguments: Sequence[Tensor]) -> Tensor:
+        """``(rows, ..., m)`` real numbers, with one error in the last dimension."""
         found = self.function(*arguments)
         if not (isinstance(found, Tensor) and (found.is_floating_point() or found.is_complex())):
             kind = getattr(found, "dtype", type(found).__name__)
             raise TypeError(f"the function of Residuals must return a tensor of floats, not {kind}")
         rows = self.rows
-        if found.dim() != 2 or rows not in (None, len(found)):
-            wanted = f"({'rows' if rows is None else rows}, m)"
+        if not found.dim() or rows not in (None, len(found)):
+            count = "rows" if rows is None else rows
             raise InvalidFunction(
-                f"the function of Residuals must return the shape {wanted}, with a row for each "
-                f"entry of its indices, not {tuple(found.shape)}"
+                f"the function of Residuals must return the shape ({count},), ({count}, m) or "
+                f"({count}, ..., m), with a row for each entry of its indices, not "
+                f"{tuple(found.shape)}"
             )
-        return real(found).flatten(1)
+        errors = found if found.dim() > 1 else found.unsqueeze(1)
+        return real(errors).flatten(-2) if errors.is_complex() else errors
 
     def losses(self, squares: Tensor) -> Tensor:
         assert self.robust

@@ -12,7 +12,7 @@ from ...common import torch_internals
 from ...common.devices import converted
 from .. import graphs, passes, rank
 from ..normal_equations import NormalEquations
-from ..residuals import Term, rows_of
+from ..residuals import Term, rows_of, spread
 from ..space import Point, Space
 from . import chart, quarantine
 
@@ -85,13 +85,13 @@ class Loss:
 
         loss = step.new_zeros(())
         for term, problem_of, correction in self._terms:
-            counts = is_finite[problem_of, None]
+            counts = is_finite[problem_of]
             if masks and is_finite.any() and not counts.any():
                 continue
             arguments = [rows_of(moved.get(id(x.param), x.param), x.indices) for x in term.inputs]
             values = term.residuals(arguments) + correction
             if masks:
-                values = torch.where(counts.to(values.device), values, 1)
+                values = torch.where(spread(counts, values), values, 1)
             loss = loss + converted(term.total(values), loss)
 
         own = {id(leaf) for each in point for leaf in graphs.leaves_of(each)}
