@@ -13,19 +13,20 @@ from tests.support.helpers import F64, close
 from torch_lie_momentum import Residuals
 from torch_lie_momentum.groups.euclidean import Numbers
 from torch_lie_momentum.least_squares import loops, products
-from torch_lie_momentum.least_squares.layout import Layout, Variable
+from torch_lie_momentum.least_squares.layout import Layout
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.solvers import fill, pattern
 from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
 from torch_lie_momentum.least_squares.solvers.sparse import Sparse
+from torch_lie_momentum.least_squares.variables import variable_of
 
 
 def equations_of(inputs_by_term, fixed=None):
     terms = [term_of(Residuals(torch.add, *inputs)) for inputs in inputs_by_term]
     params = dict.fromkeys(each.param for term in terms for each in term.inputs)
-    variables = [Variable(param, Numbers(), False, (fixed or {}).get(param)) for param in params]
+    variables = [variable_of(param, Numbers(), False, (fixed or {}).get(param)) for param in params]
     return Cache().equations(Layout(terms, variables))
 
 

@@ -58,22 +58,14 @@ def covariance(
         blocks, is_unknown = layout.zeros().new_zeros(span.length, span.width, span.width), is_free
 
     blocks = _in_the_body(group, converted(point, blocks), where(_pairs(is_free), blocks, 0))
-    is_fixed = _fixed_unknowns(space.variables[variable].fixed, is_free)
+    fixed = space.variables[variable].fixed
+    is_fixed = torch.zeros_like(is_free) if fixed is None else fixed.to(is_free).view_as(is_free)
     is_unknown = (is_unknown | ~is_free) & ~is_fixed
     if not group.flat:  # an element's numbers depend on its frame, so one spoils them all
         by_element = is_unknown.view(-1, *group.algebra_shape)
         is_unknown = by_element.any(1, keepdim=True).expand_as(by_element).reshape(is_free.shape)
     blocks = where(_pairs(~is_unknown), (blocks + blocks.mT) / 2, torch.nan)
     return where(_pairs(~is_fixed), blocks, 0)
-
-
-def _fixed_unknowns(fixed_elements: Tensor | None, is_free: Tensor) -> Tensor:
-    """In the shape of `is_free`, which has a row for each node."""
-    if fixed_elements is None:
-        return torch.zeros_like(is_free)
-    nodes, width = is_free.shape
-    by_node = fixed_elements.to(is_free.device).view(nodes, -1)
-    return by_node.repeat_interleave(width // by_node.shape[1], 1)
 
 
 def _pairs(mask: Tensor) -> Tensor:

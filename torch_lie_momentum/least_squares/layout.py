@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group
-from .residuals import Term, spread
+from .residuals import Term
 
 
 class Variable(NamedTuple):
@@ -25,39 +25,12 @@ class Variable(NamedTuple):
     param: Tensor
     group: Group
     left: bool
-    fixed: Tensor | None  # a mask over its elements
+    fixed: Tensor | None = None  # a mask over its unknowns, in the `vector_shape`
 
     @property
     def vector_shape(self) -> tuple[int, ...]:
         pair = (2,) if self.group.flat and self.param.is_complex() else ()
         return (*self.group.batch_shape(self.param), *pair, *self.group.algebra_shape)
-
-
-def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:
-    """Those that any of the terms holds fixed. It also checks how they take the parameter."""
-    batch = param.shape[: param.dim() - group.element_dims]
-    inputs = [each for term in terms for each in term.inputs if each.param is param]
-    masks = [each.mask for term in terms for each in term.fixed if each.param is param]
-    if inputs and not group.uniform:
-        raise ValueError(
-            f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
-            "making it an input"
-        )
-    if inputs and group.has_twist_gradients:
-        raise ValueError(
-            "Residuals has no Jacobians on pypose's parameters. Hold it as "
-            f'torch.nn.Parameter(x.tensor()) with manifold="{group.name}"'
-        )
-    if not batch and any(each.indices is not None for each in inputs):
-        raise ValueError("it is a single element, with no rows to index. Pass it on its own")
-    if any(mask.dim() > len(batch) for mask in masks):
-        raise ValueError(f"its mask in fixed must mark whole elements, in the shape {tuple(batch)}")
-    if not masks:
-        return None
-    fixed = torch.zeros(group.batch_shape(param), dtype=torch.bool, device=param.device)
-    for mask in masks:
-        fixed |= spread(mask, fixed)
-    return fixed
 
 
 class Span(NamedTuple):
@@ -116,8 +89,7 @@ class Layout:
             incidence.span.of(self.free).index_fill_(0, incidence.indices.flatten(), True)
         for variable, span in zip(variables, self.spans, strict=True):
             if variable.fixed is not None:
-                vectors = self.free[span.unknowns].view(variable.vector_shape)
-                vectors &= ~spread(variable.fixed, vectors)
+                self.free[span.unknowns] &= ~variable.fixed.to(self.device).flatten()
 
     def _incidences(self, term: Term, numbers: dict[int, int]) -> list[Incidence]:
         rows = 1 if term.rows is None else term.rows

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..common.limits import PROJECTION_PASSES
 from ..common.precision import exact_matmuls
 from ..groups.base import Constrained, Group, Motion
-from ..least_squares.layout import Variable, fixed_elements
+from ..least_squares.layout import Variable
 from ..least_squares.residuals import Term, spread
+from ..least_squares.variables import fixed_elements, variable_of
 from ..parameters import checks
 from ..parameters.admission import Admitted, Place
 from ..parameters.placement import points_of
@@ -31,10 +32,7 @@ class ParameterBlock(NamedTuple):
     group: Group
     motion: Motion
     fixed: Tensor | None  # a mask of the elements that stay
-
-    @property
-    def variable(self) -> Variable:
-        return Variable(self.param, self.group, self.motion.left, self.fixed)
+    variable: Variable  # as the residuals see it
 
     def keeping_fixed(self, old: Tensor, new: Tensor) -> Tensor:
         return new if self.fixed is None else torch.where(spread(self.fixed, old), old, new)
@@ -56,8 +54,11 @@ class ParameterBlock(NamedTuple):
 def block_of(place: Place, admitted: Admitted, left: bool, terms: Sequence[Term]) -> ParameterBlock:
     with place:
         fixed = fixed_elements(place.param, admitted.group, terms)
+        variable = variable_of(place.param, admitted.group, left, fixed)
     motion = Motion("exp", left, explicit=True)
-    return ParameterBlock(place.param, place, admitted.state, admitted.group, motion, fixed)
+    return ParameterBlock(
+        place.param, place, admitted.state, admitted.group, motion, fixed, variable
+    )
 
 
 def _finite_on_group(values: Tensor, group: Constrained, is_new: bool) -> Tensor:

@@ -256,7 +256,7 @@ class LieLeastSquares(Solver):
             if self._moves(param) and (run := self._begin().run):
                 blocks = run.covariance(param).to(param.dtype.to_real()).to(param.device)
             else:
-                vector_shape = Variable(param, group, left=True, fixed=None).vector_shape
+                vector_shape = Variable(param, group, left=True).vector_shape
                 size = math.prod(vector_shape[len(rows) :])
                 blocks = param.real.new_zeros(math.prod(rows), size, size)
         if count := int(blocks.isnan().flatten(1).any(1).sum()):
