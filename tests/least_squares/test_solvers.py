@@ -24,9 +24,9 @@ from torch_lie_momentum.least_squares.variables import variable_of
 
 
 def equations_of(inputs_by_term, fixed=None):
-    terms = [term_of(Residuals(torch.add, *inputs)) for inputs in inputs_by_term]
+    terms = [term_of(Residuals(torch.add, *inputs, fixed=fixed)) for inputs in inputs_by_term]
     params = dict.fromkeys(each.param for term in terms for each in term.inputs)
-    variables = [variable_of(param, Numbers(), False, (fixed or {}).get(param)) for param in params]
+    variables = [variable_of(param, Numbers(), False, terms) for param in params]
     return Cache().equations(Layout(terms, variables))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import torch
 from torch import Tensor, where
@@ -12,8 +13,9 @@ from ..common.devices import converted
 from ..groups.base import Group
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses, linear
+from ..groups.so3 import StoredRotations
 from . import rank
-from .layout import Span
+from .layout import Span, Variable
 from .model import Model
 from .normal_equations import NormalEquations
 from .solvers.direct import Direct
@@ -57,15 +59,20 @@ def covariance(
     else:
         blocks, is_unknown = layout.zeros().new_zeros(span.length, span.width, span.width), is_free
 
-    blocks = _in_the_body(group, converted(point, blocks), where(_pairs(is_free), blocks, 0))
+    blocks = where(_pairs(is_free), blocks, 0)
+    blocks = _in_the_body(space.variables[variable], converted(point, blocks), blocks)
     fixed = space.variables[variable].fixed
     is_fixed = torch.zeros_like(is_free) if fixed is None else fixed.to(is_free).view_as(is_free)
     is_unknown = (is_unknown | ~is_free) & ~is_fixed
-    if not group.flat:  # an element's numbers depend on its frame, so one spoils them all
-        by_element = is_unknown.view(-1, *group.algebra_shape)
-        is_unknown = by_element.any(1, keepdim=True).expand_as(by_element).reshape(is_free.shape)
+    # An element's numbers depend on its frame, so what holds for one of them holds for all.
+    is_unknown, moves = (_any_in_the_element(group, mask) for mask in (is_unknown, ~is_fixed))
     blocks = where(_pairs(~is_unknown), (blocks + blocks.mT) / 2, torch.nan)
-    return where(_pairs(~is_fixed), blocks, 0)
+    return where(_pairs(moves), blocks, 0)
+
+
+def _any_in_the_element(group: Group, mask: Tensor) -> Tensor:
+    by_element = mask.reshape(-1, math.prod(group.algebra_shape))
+    return by_element.any(1, keepdim=True).expand_as(by_element).reshape(mask.shape)
 
 
 def _pairs(mask: Tensor) -> Tensor:
@@ -84,18 +91,24 @@ def _variances_by_damping(
     return torch.stack(samples).square().mean(0)
 
 
-def _in_the_body(group: Group, point: Tensor, blocks: Tensor) -> Tensor:
-    """A step turns a pose in its own frame, but shifts it in the world's."""
-    if isinstance(group, PackedPoses):
-        return _in_the_body(group.poses, group.matrices(point), blocks)
-    if not isinstance(group, Poses):
+def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
+    """A step shifts a pose in the world's frame. Unless it is `left`, it turns it there too."""
+    group, size = variable.group, math.prod(variable.group.algebra_shape)
+    is_a_pose = isinstance(group, Poses | PackedPoses)
+    if variable.left and not is_a_pose:
         return blocks
-    matrices = linear(point.reshape(-1, *group.shape))
-    turning, axes, size = group.blocks[0], group.blocks[1], group.algebra_shape[0]
+    if isinstance(group, PackedPoses | StoredRotations):
+        point = group.matrices(point)
+    matrices = (linear(point) if is_a_pose else point).unsqueeze(0).flatten(0, -3)
+    axes = matrices.shape[-1]
+    scales = matrices[:, :, :1].square().sum(1, keepdim=True).sqrt()
     maps = torch.eye(size).to(blocks).repeat(len(matrices), 1, 1)
-    shifts = slice(turning, turning + axes)
-    squared_scales = matrices[:, :, :1].square().sum(1, keepdim=True)
-    maps[:, shifts, shifts] = (matrices.mT / squared_scales).nan_to_num(0)
+    if is_a_pose:
+        turning = 3 if axes == 3 else 1
+        shifts = slice(turning, turning + axes)
+        maps[:, shifts, shifts] = (matrices.mT / scales.square()).nan_to_num(0)
+    if axes == 3 and not variable.left:
+        maps[:, :3, :3] = (matrices.mT / scales).nan_to_num(0)
     # A node may hold several poses, e and f, and its block then has a part for each pair.
     maps = maps.view(len(blocks), -1, size, size)
     parts = blocks.nan_to_num(0, 0, 0).view(len(blocks), -1, size, maps.shape[1], size)

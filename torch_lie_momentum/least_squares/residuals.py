@@ -10,6 +10,9 @@ from torch import Tensor
 
 from ..common.complex_numbers import real
 
+#: Of a pose, in the order of its unknowns.
+PARTS = ("rotation", "translation", "scale")
+
 
 class InvalidFunction(ValueError):
     """The function breaks a rule of `Residuals`, so no step that relied on it can be trusted."""
@@ -22,6 +25,12 @@ class Input(NamedTuple):
 
 class Fixed(NamedTuple):
     param: Tensor
+    mask: Tensor
+
+
+class FixedPart(NamedTuple):
+    param: Tensor
+    part: str  # one of PARTS
     mask: Tensor
 
 
@@ -42,7 +51,9 @@ class Residuals:
         robust: ρ, on the squared norms of the errors, such as ``tlm.robust.huber(1.0)``. It makes
             outliers count for less. By default it is the identity.
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
-            that stay where they are.
+            that stay where they are. For rotations and poses it may map to a dict, with a mask for
+            any of "rotation", "translation" and "scale". Each broadcasts to the batch, followed by
+            that part's axes in the world's frame. Only `LieLeastSquares` holds such parts.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -60,6 +71,9 @@ class Residuals:
         [0.0, 1.1, 3.2]
     """
 
+    # What pickles of earlier releases lack.
+    _fixed_parts: Sequence[tuple[Tensor, str, Tensor]] = ()
+
     def __init__(
         self,
         function: Callable[..., Tensor],
@@ -75,7 +89,18 @@ class Residuals:
             raise TypeError("Residuals needs an input: a parameter, or a pair (parameter, index)")
         self._function, self._robust = function, robust
         self._given = [_input(position, each) for position, each in enumerate(inputs)]
-        self._fixed = [(param, _mask(param, mask)) for param, mask in (fixed or {}).items()]
+        held = _by_parameter("fixed", fixed)
+        self._fixed = [
+            (param, _mask_of_elements(param, mask))
+            for param, mask in held
+            if not isinstance(mask, Mapping)
+        ]
+        self._fixed_parts = [
+            (param, _part(part), _mask(mask))
+            for param, masks in held
+            if isinstance(masks, Mapping)
+            for part, mask in masks.items()
+        ]
         term_of(self)  # which checks the indices
 
     def __call__(self) -> Tensor:
@@ -89,6 +114,7 @@ class Term(NamedTuple):
     inputs: list[Input]
     robust: Callable[[Tensor], Tensor] | None
     fixed: list[Fixed]
+    fixed_parts: list[FixedPart]
 
     @property
     def rows(self) -> int | None:
@@ -143,7 +169,8 @@ def term_of(residuals: Residuals) -> Term:
     if len(set(counts)) > 1:
         raise ValueError(f"each index needs an entry for each row, but their lengths are {counts}")
     fixed = [Fixed(param, mask) for param, mask in residuals._fixed]
-    return Term(residuals._function, inputs, residuals._robust, fixed)
+    fixed_parts = [FixedPart(*each) for each in residuals._fixed_parts]
+    return Term(residuals._function, inputs, residuals._robust, fixed, fixed_parts)
 
 
 def spread(mask: Tensor, like: Tensor) -> Tensor:
@@ -191,12 +218,30 @@ def _checked(position: int, given: Input) -> Tensor | None:
     return index % len(param) if low < 0 else index
 
 
-def _mask(param: Any, given: Any) -> Tensor:
-    if not isinstance(param, Tensor):
-        raise TypeError(f"fixed must map parameters to masks, but has the key {param!r}")
+def _by_parameter(option: str, given: Mapping[Tensor, Any] | None) -> list[tuple[Tensor, Any]]:
+    if not isinstance(given or {}, Mapping):
+        raise TypeError(f"{option} must be a dict whose keys are parameters, not {given!r}")
+    for key in given or {}:
+        if not isinstance(key, Tensor):
+            raise TypeError(f"the keys of {option} must be parameters, but one is {key!r}")
+    return list((given or {}).items())
+
+
+def _part(name: Any) -> str:
+    if name not in PARTS:
+        raise ValueError(f"the parts in fixed are {', '.join(map(repr, PARTS))}, and not {name!r}")
+    return name
+
+
+def _mask(given: Any) -> Tensor:
     mask = _as_tensor(given, torch.bool)
     if mask.dtype != torch.bool:
         raise TypeError(f"a mask in fixed must hold True and False, not {mask.dtype}")
+    return mask
+
+
+def _mask_of_elements(param: Tensor, given: Any) -> Tensor:
+    mask = _mask(given)
     if mask.shape != param.shape[: mask.dim()]:
         raise ValueError(
             f"a mask in fixed has the shape {tuple(mask.shape)}, which is not how that of its "

@@ -93,9 +93,12 @@ def _moved(variable: Variable, old: Tensor, vectors: Tensor, diagonal: Tensor) -
         vectors = group.tangent(old, converted(vectors, old))
         group.move(new, vectors, Motion("exp", variable.left, explicit=True), [])
         if isinstance(group, Poses | PackedPoses):
-            is_stiff = _is_stiff(group.parts(diagonal)[1]).to(old.device)
-            straight = group.translation(old) + group.parts(vectors)[1]
-            group.translation(new).copy_(torch.where(is_stiff, straight, group.translation(new)))
+            is_straight = _is_stiff(group.parts(diagonal)[1]).to(old.device)
+            if variable.fixed is not None:
+                is_straight |= group.parts(variable.fixed)[1]
+            start, shift = group.translation(old), group.parts(vectors)[1]
+            straight = torch.where(shift == 0, start, start + shift)  # which keeps the sign of zero
+            group.translation(new).copy_(torch.where(is_straight, straight, group.translation(new)))
         if isinstance(group, Constrained) and group.drifts:
             turns = _any(group, group.stretch(vectors.abs(), 0))
             new = torch.where(turns, group.without_drift(new), new)

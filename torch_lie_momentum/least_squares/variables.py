@@ -8,17 +8,61 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group
+from ..groups.packed import PackedPoses
+from ..groups.poses import Poses
+from ..groups.so2 import PlaneRotations
+from ..groups.so3 import Rotations, StoredRotations
 from .layout import Variable
-from .residuals import Term, spread
+from .residuals import PARTS, FixedPart, Term, spread
 
 
-def variable_of(param: Tensor, group: Group, left: bool, fixed: Tensor | None) -> Variable:
-    """`fixed` is a mask over its elements."""
-    variable = Variable(param, group, left)
-    if fixed is None:
+def variable_of(param: Tensor, group: Group, left: bool, terms: Sequence[Term]) -> Variable:
+    parts = [each for term in terms for each in term.fixed_parts if each.param is param]
+    # The axes that are held are the world's, so the unknowns must be turns about those.
+    variable = Variable(param, group, left and not any(each.part == "rotation" for each in parts))
+    elements = fixed_elements(param, group, terms)
+    if elements is None and not parts:
         return variable
-    unknowns = fixed.new_zeros(variable.vector_shape)
-    return variable._replace(fixed=unknowns | spread(fixed, unknowns))
+    fixed = torch.zeros(variable.vector_shape, dtype=torch.bool, device=param.device)
+    if elements is not None:
+        fixed |= spread(elements, fixed)
+    for each in parts:
+        _hold(fixed, group, each)
+    return variable._replace(fixed=fixed)
+
+
+def _hold(fixed: Tensor, group: Group, held: FixedPart) -> None:
+    """Marks a part among the unknowns."""
+    views = _parts(group, fixed)
+    if held.part not in views:
+        raise ValueError(
+            f"fixed holds its {held.part!r}, but the group {group.name!r} has no such part. Only "
+            "rotations and poses in 2-D and 3-D have parts"
+        )
+    batch = group.batch_shape(held.param)
+    axes = 1 if isinstance(group, PlaneRotations) else views[held.part].shape[-1]
+    mask = held.mask.to(fixed.device)
+    if axes == 1 and not _broadcasts(mask, (*batch, 1)):
+        mask = mask.unsqueeze(-1)
+    if not _broadcasts(mask, (*batch, axes)):
+        raise ValueError(
+            f"its mask for {held.part!r} in fixed has the shape {tuple(held.mask.shape)}, which "
+            f"does not broadcast to its batch and that part's axes, {(*batch, axes)}"
+        )
+    views[held.part] |= spread(mask.expand(*batch, axes), fixed)
+
+
+def _parts(group: Group, vectors: Tensor) -> dict[str, Tensor]:
+    """Views of the vectors, by the name of each part that the group has."""
+    if isinstance(group, Poses | PackedPoses):
+        return dict(zip(PARTS, group.parts(vectors), strict=False))
+    is_a_rotation = isinstance(group, Rotations | StoredRotations | PlaneRotations)
+    return {"rotation": vectors} if is_a_rotation else {}
+
+
+def _broadcasts(values: Tensor, shape: Sequence[int]) -> bool:
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    return values.dim() <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:

@@ -54,8 +54,8 @@ class ParameterBlock(NamedTuple):
 def block_of(place: Place, admitted: Admitted, left: bool, terms: Sequence[Term]) -> ParameterBlock:
     with place:
         fixed = fixed_elements(place.param, admitted.group, terms)
-        variable = variable_of(place.param, admitted.group, left, fixed)
-    motion = Motion("exp", left, explicit=True)
+        variable = variable_of(place.param, admitted.group, left, terms)
+    motion = Motion("exp", variable.left, explicit=True)
     return ParameterBlock(
         place.param, place, admitted.state, admitted.group, motion, fixed, variable
     )

@@ -26,6 +26,7 @@ def check_held(
         named = [(f"input {i}", each.param) for i, each in enumerate(term.inputs)]
         learnt = {id(param) for _, param in named if learns}
         named += [("a key of fixed", each.param) for each in term.fixed]
+        named += [("a key of fixed", each.param) for each in term.fixed_parts]
         for name, param in named:
             if id(param) in held or not param.requires_grad:
                 continue

@@ -105,7 +105,7 @@ class LieLBFGS(Solver):
         trivialization: str = "right",
     ) -> None:
         given = locals()
-        _listed(preconditioner)
+        _terms(preconditioner)
         self.preconditioner = preconditioner
         self.status = None
         self._cache = Cache()
@@ -235,7 +235,7 @@ class LieLBFGS(Solver):
 
     def _begin(self, calls: Closure) -> Descent | None:
         """Evaluate the start. None if it has no gradient. On an error, nothing has changed."""
-        residuals = [*map(term_of, _listed(self.preconditioner))]
+        residuals = _terms(self.preconditioner)
         movable = {id(place.param): place for place in self._movable()}
         check_held(residuals, {*map(id, calls.params)}, movable, learns=False)
         blocks = self._blocks([*movable.values()], residuals)
@@ -288,3 +288,13 @@ class ParamGroup(dict[str, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         """As a class that ``torch.load(weights_only=True)`` accepts."""
         return OrderedDict, (), None, None, iter(self.items())
+
+
+def _terms(preconditioner: Any) -> list[Term]:
+    terms = [*map(term_of, _listed(preconditioner))]
+    if any(term.fixed_parts for term in terms):
+        raise ValueError(
+            "LieLBFGS cannot hold a part of an element, as fixed in its Residuals asks. Use "
+            "LieLeastSquares, or fix whole elements"
+        )
+    return terms
