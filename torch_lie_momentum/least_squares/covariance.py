@@ -63,6 +63,7 @@ def covariance(
     blocks = _in_the_body(space.variables[variable], converted(point, blocks), blocks)
     fixed = space.variables[variable].fixed
     is_fixed = torch.zeros_like(is_free) if fixed is None else fixed.to(is_free).view_as(is_free)
+    is_fixed = is_fixed | (span.of(space.layout.free) & ~is_free)  # by a bound
     is_unknown = (is_unknown | ~is_free) & ~is_fixed
     # An element's numbers depend on its frame, so what holds for one of them holds for all.
     is_unknown, moves = (_any_in_the_element(group, mask) for mask in (is_unknown, ~is_fixed))

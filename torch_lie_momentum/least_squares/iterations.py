@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, where
 
+from . import active_set, trust_region
 from . import model as models
-from . import trust_region
 from .jacobians import Linearized, check_rows, linearize, underdetermines
 from .model import Model
 from .normal_equations import NormalEquations
@@ -47,7 +47,11 @@ class Iterations:
     ) -> None:
         """The terms have been `linearized` at the start."""
         self._space, self._terms = space, terms
-        self._layout, self._problems, self._solver = equations
+        self._equations, self._layout, self._problems = (
+            equations,
+            equations.layout,
+            equations.problems,
+        )
         self._shapes = [tuple(each.residuals.shape) for each in linearized]
         problems = self._problems
         self._eps = problems.largest(space.eps)
@@ -138,15 +142,17 @@ class Iterations:
         scale = torch.maximum(now.scale, diagonal)
         scale = where(scale > 0, scale, 1)
         damping = problems.spread(now.search.damping) * scale
-        self._solver.assemble(model.jacobians)
-        failed = self._solver.factor(damping)
-        whole_step = self._solver.solve(-model.gradient)
-        self._solver.release()
+        whole_step, multipliers, failed = active_set.damped_step(
+            self._equations, model, damping, now.goes_on
+        )
         resolution = model.magnitudes * self._space.eps
         is_taken = self._layout.free & (whole_step.abs() > _LEAST_STEP * resolution)
         step = where(is_taken, whole_step, 0)
+        # The part of the slope that the bounds keep the step from using up.
+        withheld = 0 if multipliers is None else -total(step * multipliers)
 
         whole_reduction = total(whole_step * (damping * whole_step - model.gradient)) / 2
+        whole_reduction += withheld / 2
         remaining = (model.losses - whole_reduction).clamp_min(0)
         round_off = model.diagonal * resolution.square()
         noise = self._noise(total(where(is_taken, round_off, 0)), remaining)
@@ -157,9 +163,9 @@ class Iterations:
         return step, Proposal(
             is_solved=~failed & whole_reduction.isfinite(),
             slope=slope,
-            predicted_reduction=(slope + damped) / 2,
+            predicted_reduction=(slope + damped + withheld) / 2,
             undamped_reduction=whole_reduction * (overdamping / trust_region.LEAST_DAMPING),
-            curvature=now.search.damping * slope / damped,
+            curvature=now.search.damping * (slope - withheld) / damped,
             noise=noise,
             whole_noise=self._noise(total(where(self._layout.free, round_off, 0)), remaining),
             negligible=self._loss_eps.sqrt() * model.losses.abs(),

@@ -6,6 +6,7 @@ passed whole. Its **unknowns** are the numbers of its vectors of the algebra.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..groups.base import Group
+from .bounds import Bounds
 from .residuals import Term
 
 
@@ -26,6 +28,7 @@ class Variable(NamedTuple):
     group: Group
     left: bool
     fixed: Tensor | None = None  # a mask over its unknowns, in the `vector_shape`
+    bounds: Bounds | None = None
 
     @property
     def vector_shape(self) -> tuple[int, ...]:
@@ -118,6 +121,12 @@ class Layout:
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.size, dtype=torch.float64, device=self.device)
+
+    def holding(self, unknowns: Tensor) -> Layout:
+        """A copy in which these are not free either."""
+        layout = copy.copy(self)
+        layout.free = self.free & ~unknowns
+        return layout
 
     def matches(self, other: Layout) -> bool:
         def outline(layout: Layout) -> object:

@@ -12,7 +12,7 @@ from . import products
 from .jacobians import Linearized, weights
 from .layout import Layout
 from .problems import Problems
-from .space import Point, Space
+from .space import Point, Room, Space
 
 # Of its size, about the most that an unknown then moves where others could do its work.
 _SHARE = 0.05
@@ -30,6 +30,7 @@ class Model(NamedTuple):
     gradient: Tensor
     diagonal: Tensor  # of JᵀJ
     magnitudes: Tensor  # for each unknown, of the numbers that it changes
+    room: Room | None  # None if nothing has bounds
 
 
 def model_of(
@@ -53,7 +54,9 @@ def model_of(
     gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
     by_row = torch.cat([gradient[:0], *row_losses])
     losses = problems.total(by_row, problems.of_row)
-    return Model(jacobians, by_row, losses, gradient, diagonal, space.magnitudes(point))
+    return Model(
+        jacobians, by_row, losses, gradient, diagonal, space.magnitudes(point), space.room(point)
+    )
 
 
 def damping_scales(space: Space, problems: Problems, model: Model, losses: Tensor) -> Tensor:
@@ -79,6 +82,11 @@ def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Pro
     masks = [mask for mask, incidences in terms for _ in incidences]
     for mask, a, b in zip(masks, new.jacobians, old.jacobians, strict=True):
         torch.where(mask.view(-1, 1, 1, 1), a, b, out=a)
+    room = None
+    if new.room and old.room:
+        room = Room(
+            *(torch.where(by_unknown, *ends) for ends in zip(new.room, old.room, strict=True))
+        )
     return Model(
         jacobians=new.jacobians,
         row_losses=torch.where(by_row, new.row_losses, old.row_losses),
@@ -86,4 +94,5 @@ def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Pro
         gradient=torch.where(by_unknown, new.gradient, old.gradient),
         diagonal=torch.where(by_unknown, new.diagonal, old.diagonal),
         magnitudes=torch.where(by_unknown, new.magnitudes, old.magnitudes),
+        room=room,
     )

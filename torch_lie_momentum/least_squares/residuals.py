@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.complex_numbers import real
+from .bounds import Bounds, checked
 
 #: Of a pose, in the order of its unknowns.
 PARTS = ("rotation", "translation", "scale")
@@ -54,6 +55,9 @@ class Residuals:
             that stay where they are. For rotations and poses it may map to a dict, with a mask for
             any of "rotation", "translation" and "scale". Each broadcasts to the batch, followed by
             that part's axes in the world's frame. Only `LieLeastSquares` holds such parts.
+        bounds: maps real ordinary weights to a pair ``(low, high)``. Each end is a number, or a
+            tensor that broadcasts to the parameter, and may be infinite. `LieLeastSquares` moves a
+            start outside to the bound, and `function` is never called beyond one.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -73,6 +77,7 @@ class Residuals:
 
     # What pickles of earlier releases lack.
     _fixed_parts: Sequence[tuple[Tensor, str, Tensor]] = ()
+    _bounds: Sequence[tuple[Tensor, Any]] = ()
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class Residuals:
         *inputs: Tensor | tuple[Tensor, Any],
         robust: Callable[[Tensor], Tensor] | None = None,
         fixed: Mapping[Tensor, Any] | None = None,
+        bounds: Mapping[Tensor, tuple[Any, Any]] | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a callable, not {function!r}")
@@ -101,7 +107,8 @@ class Residuals:
             if isinstance(masks, Mapping)
             for part, mask in masks.items()
         ]
-        term_of(self)  # which checks the indices
+        self._bounds = _by_parameter("bounds", bounds)
+        term_of(self)  # which checks the indices and the bounds
 
     def __call__(self) -> Tensor:
         return term_of(self).loss()
@@ -115,6 +122,7 @@ class Term(NamedTuple):
     robust: Callable[[Tensor], Tensor] | None
     fixed: list[Fixed]
     fixed_parts: list[FixedPart]
+    bounds: list[Bounds]
 
     @property
     def rows(self) -> int | None:
@@ -131,11 +139,15 @@ class Term(NamedTuple):
         return (squares if self.robust is None else self.losses(squares.sum(-1))).sum() / 2
 
     def _held(self, param: Tensor) -> Tensor:
-        """The same values, with no gradient for those that are fixed."""
+        """Its values within their bounds, with no gradient for those that are fixed."""
+        values = param
+        for bounds in self.bounds:
+            if bounds.param is param:
+                values = bounds.clamped(values)
         for fixed in self.fixed:
             if fixed.param is param:
-                return torch.where(spread(fixed.mask, param), param.detach(), param)
-        return param
+                values = torch.where(spread(fixed.mask, param), values.detach(), values)
+        return values
 
     def residuals(self, arguments: Sequence[Tensor]) -> Tensor:
         """``(rows, ..., m)`` real numbers, with one error in the last dimension."""
@@ -163,14 +175,15 @@ class Term(NamedTuple):
 
 
 def term_of(residuals: Residuals) -> Term:
-    """The indices are checked each time, as users may change them."""
+    """The indices and the bounds are checked each time, as users may change them."""
     inputs = [Input(each.param, _checked(i, each)) for i, each in enumerate(residuals._given)]
     counts = [len(each.indices) for each in inputs if each.indices is not None]
     if len(set(counts)) > 1:
         raise ValueError(f"each index needs an entry for each row, but their lengths are {counts}")
     fixed = [Fixed(param, mask) for param, mask in residuals._fixed]
     fixed_parts = [FixedPart(*each) for each in residuals._fixed_parts]
-    return Term(residuals._function, inputs, residuals._robust, fixed, fixed_parts)
+    bounds = [checked(*each) for each in residuals._bounds]
+    return Term(residuals._function, inputs, residuals._robust, fixed, fixed_parts, bounds)
 
 
 def spread(mask: Tensor, like: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +15,18 @@ from ..common.precision import exact_matmuls
 from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
+from .bounds import Bounds
 from .layout import Layout, Variable
 
 Point = list[Tensor]
 _STIFF = 1e4  # in JᵀJ, which is a hundred times the weight
+
+
+class Room(NamedTuple):
+    """For each unknown, the steps that lead to its bounds."""
+
+    low: Tensor
+    high: Tensor
 
 
 class Space:
@@ -55,6 +64,17 @@ class Space:
         pairs = zip(self.variables, point, strict=True)
         return self.joined(variable.group.magnitudes(x) for variable, x in pairs)
 
+    def room(self, point: Point) -> Room | None:
+        """None if nothing has bounds."""
+        if not any(variable.bounds for variable in self.variables):
+            return None
+        room = Room(self.layout.zeros() - math.inf, self.layout.zeros() + math.inf)
+        for variable, span, x in zip(self.variables, self.layout.spans, point, strict=True):
+            if bounds := variable.bounds:
+                room.low[span.unknowns] = self.joined([bounds.low]) - self.joined([x])
+                room.high[span.unknowns] = self.joined([bounds.high]) - self.joined([x])
+        return room
+
     def sizes(self, magnitudes: Tensor) -> Tensor:
         """For each unknown, the length of a step that counts as large."""
         return torch.where(self.is_weight, magnitudes.clamp_min(1), 1)
@@ -88,6 +108,8 @@ class Space:
 
 
 def _moved(variable: Variable, old: Tensor, vectors: Tensor, diagonal: Tensor) -> Tensor:
+    if variable.bounds:
+        return _moved_within(variable.bounds, old, vectors)
     group, new = variable.group, old.clone()
     with exact_matmuls(old.device):
         vectors = group.tangent(old, converted(vectors, old))
@@ -103,6 +125,14 @@ def _moved(variable: Variable, old: Tensor, vectors: Tensor, diagonal: Tensor) -
             turns = _any(group, group.stretch(vectors.abs(), 0))
             new = torch.where(turns, group.without_drift(new), new)
     return new if group.flat else torch.where(_any(group, vectors), new, old)
+
+
+def _moved_within(bounds: Bounds, old: Tensor, step: Tensor) -> Tensor:
+    """A step that takes all its `Room` lands on the bound exactly, which a sum might miss."""
+    start, low, high = (converted(each, step) for each in (old, bounds.low, bounds.high))
+    new = torch.where(step <= low - start, low, start + step)
+    new = torch.where(step >= high - start, high, new)
+    return bounds.clamped(converted(new, old))
 
 
 def _is_stiff(diagonal: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
 from ..groups.so2 import PlaneRotations
 from ..groups.so3 import Rotations, StoredRotations
+from .bounds import Bounds, broadcasts, common
 from .layout import Variable
 from .residuals import PARTS, FixedPart, Term, spread
 
@@ -19,7 +20,8 @@ from .residuals import PARTS, FixedPart, Term, spread
 def variable_of(param: Tensor, group: Group, left: bool, terms: Sequence[Term]) -> Variable:
     parts = [each for term in terms for each in term.fixed_parts if each.param is param]
     # The axes that are held are the world's, so the unknowns must be turns about those.
-    variable = Variable(param, group, left and not any(each.part == "rotation" for each in parts))
+    left = left and not any(each.part == "rotation" for each in parts)
+    variable = Variable(param, group, left, bounds=_bounds(param, group, terms))
     elements = fixed_elements(param, group, terms)
     if elements is None and not parts:
         return variable
@@ -28,7 +30,28 @@ def variable_of(param: Tensor, group: Group, left: bool, terms: Sequence[Term]) 
         fixed |= spread(elements, fixed)
     for each in parts:
         _hold(fixed, group, each)
+    if variable.bounds:
+        check_within(variable.bounds, fixed)
     return variable._replace(fixed=fixed)
+
+
+def _bounds(param: Tensor, group: Group, terms: Sequence[Term]) -> Bounds | None:
+    bounds = common(param, (each for term in terms for each in term.bounds))
+    if bounds and not group.flat:
+        raise ValueError(
+            f"bounds are for ordinary weights, and it is on the group {group.name!r}. To limit a "
+            "joint, make its angle the parameter. To hold a part of a pose, use fixed"
+        )
+    return bounds
+
+
+def check_within(bounds: Bounds, is_fixed: Tensor | bool) -> None:
+    """A number that may not move cannot be brought to its bound."""
+    if (((bounds.param < bounds.low) | (bounds.param > bounds.high)) & is_fixed).any():
+        raise ValueError(
+            f"a tensor of the shape {tuple(bounds.param.shape)} has a number beyond its bounds "
+            "that is fixed or frozen, so it cannot be moved to them"
+        )
 
 
 def _hold(fixed: Tensor, group: Group, held: FixedPart) -> None:
@@ -42,9 +65,9 @@ def _hold(fixed: Tensor, group: Group, held: FixedPart) -> None:
     batch = group.batch_shape(held.param)
     axes = 1 if isinstance(group, PlaneRotations) else views[held.part].shape[-1]
     mask = held.mask.to(fixed.device)
-    if axes == 1 and not _broadcasts(mask, (*batch, 1)):
+    if axes == 1 and not broadcasts(mask, (*batch, 1)):
         mask = mask.unsqueeze(-1)
-    if not _broadcasts(mask, (*batch, axes)):
+    if not broadcasts(mask, (*batch, axes)):
         raise ValueError(
             f"its mask for {held.part!r} in fixed has the shape {tuple(held.mask.shape)}, which "
             f"does not broadcast to its batch and that part's axes, {(*batch, axes)}"
@@ -58,11 +81,6 @@ def _parts(group: Group, vectors: Tensor) -> dict[str, Tensor]:
         return dict(zip(PARTS, group.parts(vectors), strict=False))
     is_a_rotation = isinstance(group, Rotations | StoredRotations | PlaneRotations)
     return {"rotation": vectors} if is_a_rotation else {}
-
-
-def _broadcasts(values: Tensor, shape: Sequence[int]) -> bool:
-    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
-    return values.dim() <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
 
 
 def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:

@@ -42,8 +42,13 @@ class ParameterBlock(NamedTuple):
         return points_of(self.param, self.group, self.param.dtype)
 
     def start(self, may_be_nan: bool) -> Tensor:
-        """Its values, on their group. If `may_be_nan`, an element that is not finite is let be."""
+        """Its values, on their group or within their bounds.
+
+        If `may_be_nan`, an element that is not finite is let be.
+        """
         values, group, is_new = self.values(), self.group, not self.state["step"]
+        if self.variable.bounds:
+            return self.variable.bounds.clamped(values)
         if not isinstance(group, Constrained):
             return values
         with self.place:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..least_squares import graphs
 from ..least_squares.residuals import Residuals, Term
+from ..least_squares.variables import check_within
 from ..parameters.admission import Place
 
 
@@ -27,6 +28,7 @@ def check_held(
         learnt = {id(param) for _, param in named if learns}
         named += [("a key of fixed", each.param) for each in term.fixed]
         named += [("a key of fixed", each.param) for each in term.fixed_parts]
+        named += [("a key of bounds", each.param) for each in term.bounds]
         for name, param in named:
             if id(param) in held or not param.requires_grad:
                 continue
@@ -41,6 +43,13 @@ def check_held(
                 "does not hold. Pass the very tensor that it was given, or detach it to make it a "
                 "constant"
             )
+
+
+def check_frozen(terms: Sequence[Term], movable: Collection[int]) -> None:
+    for term in terms:
+        for bounds in term.bounds:
+            if id(bounds.param) not in movable:
+                check_within(bounds, is_fixed=True)
 
 
 def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from tests.support.helpers import CASE, F64, close, identical, stored_case
+from tests.support.helpers import CASE, F64, close, closure_of, identical, stored_case
 from tests.support.scenes import scans
 from torch_lie_momentum import se2, se3, sim3, so3
 
@@ -194,5 +194,6 @@ def test_ordinary_weights_have_no_parts():
 def test_lbfgs_refuses_them():
     scene = scans()
     errors = scene.residuals(fixed={scene.poses: CAR})
+    opt = tlm.LieLBFGS([scene.poses], manifold="se3", preconditioner=errors)
     with pytest.raises(ValueError, match="LieLBFGS cannot hold a part"):
-        tlm.LieLBFGS([scene.poses], manifold="se3", preconditioner=errors)
+        opt.step(closure_of(opt, errors))

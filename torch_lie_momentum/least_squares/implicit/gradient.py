@@ -55,7 +55,7 @@ class Loss:
     def gradient(self, is_finite: Tensor) -> Gradient:
         """`is_finite` tells what is known of each problem. More of them may turn out not to be."""
         layout, problems, _ = self._equations
-        direction = next(rank.random_vectors(self._equations))
+        direction = self._within_bounds(next(rank.random_vectors(self._equations)))
         with graphs.recording(self._space.variables):
             gradient = self._recorded(layout.zeros(), is_finite, masks=False)
             if not gradient.others:
@@ -66,6 +66,16 @@ class Loss:
                 gradient = self._quarantined(is_finite)
             self._check_foreign_functions(gradient, direction, product)
         return gradient
+
+    def _within_bounds(self, direction: Tensor) -> Tensor:
+        """Without the unknowns that a difference along it would take to a bound."""
+        if not (room := self._space.room(self._point)):
+            return direction
+        reach = 2 * self._difference_length() * direction.abs()
+        return torch.where(reach < torch.minimum(-room.low, room.high), direction, 0)
+
+    def _difference_length(self) -> float:
+        return float(self._space.eps.max()) ** (1 / 3)
 
     def _quarantined(self, is_finite: Tensor) -> Gradient:
         problems = self._equations.problems
@@ -121,7 +131,7 @@ class Loss:
         def norms(vector: Tensor) -> Tensor:
             return problems.total(torch.where(layout.free, vector, 0).square()).sqrt()
 
-        length = float(self._space.eps.max()) ** (1 / 3)
+        length = self._difference_length()
         first, second = miss(length), miss(length / 3)
         is_large = norms(second) > _LEAST_MISS * norms(product)
         return bool((is_large & (norms(first - second) < _AGREEMENT * norms(second))).any())

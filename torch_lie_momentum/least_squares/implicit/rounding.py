@@ -14,8 +14,8 @@ from torch import Tensor, where
 
 from ...common.devices import converted
 from .. import products, rank
-from ..iterations import Progress
 from ..jacobians import Linearized, weights
+from ..model import Model
 from ..normal_equations import NormalEquations
 from ..space import Space
 
@@ -24,7 +24,7 @@ _MOST_ROUNDINGS = 10
 
 
 def corrections(
-    equations: NormalEquations, space: Space, start: Progress, linearized: Sequence[Linearized]
+    equations: NormalEquations, space: Space, model: Model, linearized: Sequence[Linearized]
 ) -> list[Tensor]:
     """To add to the residuals of each term that takes a variable."""
     layout = space.layout
@@ -32,7 +32,7 @@ def corrections(
     if (space.eps <= torch.finfo(torch.float64).eps).all():
         return [each.residuals.new_zeros(()) for _, each in used]
 
-    changes = products.times(layout, start.model.jacobians, _mending_step(equations, space, start))
+    changes = products.times(layout, model.jacobians, _mending_step(equations, space, model))
     found = []
     for (incidences, each), change in zip(used, changes, strict=True):
         if each.slopes is not None:
@@ -42,8 +42,8 @@ def corrections(
     return found
 
 
-def _mending_step(equations: NormalEquations, space: Space, start: Progress) -> Tensor:
-    (layout, problems, solver), model = equations, start.model
+def _mending_step(equations: NormalEquations, space: Space, model: Model) -> Tensor:
+    layout, problems, solver = equations
     rank.barely_damped(equations, space, model)
     step = where(layout.free, solver.solve(-model.gradient), 0)
     resolution = where(layout.free, space.eps * model.magnitudes, 0)

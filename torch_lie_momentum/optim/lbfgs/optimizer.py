@@ -105,7 +105,7 @@ class LieLBFGS(Solver):
         trivialization: str = "right",
     ) -> None:
         given = locals()
-        _terms(preconditioner)
+        _listed(preconditioner)
         self.preconditioner = preconditioner
         self.status = None
         self._cache = Cache()
@@ -292,6 +292,8 @@ class ParamGroup(dict[str, Any]):
 
 def _terms(preconditioner: Any) -> list[Term]:
     terms = [*map(term_of, _listed(preconditioner))]
+    if any(term.bounds for term in terms):
+        raise ValueError("LieLBFGS cannot keep to the bounds of its Residuals. Use LieLeastSquares")
     if any(term.fixed_parts for term in terms):
         raise ValueError(
             "LieLBFGS cannot hold a part of an element, as fixed in its Residuals asks. Use "

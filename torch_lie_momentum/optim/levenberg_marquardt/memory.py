@@ -13,6 +13,7 @@ from torch import Tensor, where
 
 from ...common.complex_numbers import real
 from ...groups.base import Group
+from ...least_squares.active_set import projected_gradient
 from ...least_squares.iterations import Progress
 from ...least_squares.problems import Problems
 from ...least_squares.space import Space
@@ -48,9 +49,9 @@ def column(state: State, name: str, nodes: int) -> Tensor:
     return _table(state, nodes)[..., _COLUMNS.index(name)]
 
 
-def _steepness(progress: Progress, problems: Problems) -> Tensor:
-    model = progress.model
-    return problems.total(where(model.diagonal > 0, model.gradient.square() / model.diagonal, 0))
+def _steepness(progress: Progress, space: Space, problems: Problems) -> Tensor:
+    gradient, diagonal = projected_gradient(space, progress.model), progress.model.diagonal
+    return problems.total(where(diagonal > 0, gradient.square() / diagonal, 0))
 
 
 def _by_node(states: Sequence[State], space: Space) -> dict[str, Tensor]:
@@ -74,7 +75,7 @@ def _of_the_same_problems(
     memory = {name: problems.largest(values, problem_of) for name, values in stored.items()}
     is_same = (memory["damping"] > 0) & (change <= 4 * eps * losses.abs())
     steepest = 4 * memory["steepness"] + by_order.square() * losses.abs()
-    is_same &= _steepness(start, problems) <= steepest
+    is_same &= _steepness(start, space, problems) <= steepest
     return memory, is_same
 
 
@@ -111,7 +112,7 @@ def store(
 ) -> None:
     values = end.search._asdict() | {
         "loss": where(is_finite, end.model.losses, torch.nan),
-        "steepness": _steepness(end, problems),
+        "steepness": _steepness(end, space, problems),
         "has_converged": end.has_converged,
     }
     table = torch.stack([values[name].double() for name in _COLUMNS], 1)

@@ -25,7 +25,7 @@ from ...parameters.state import State, Tails
 from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
-from ..terms import check_held, listed
+from ..terms import check_frozen, check_held, listed
 from . import memory
 from .run import Run
 from .summary import Summary
@@ -195,6 +195,7 @@ class LieLeastSquares(Solver):
         admitted = {id(place.param): self._admit(place) for place in trainable}
         check_untied(trainable)
         check_held(terms, self._held(), movable, learns=True)
+        check_frozen(terms, movable)
         taken = {id(each.param) for term in terms for each in term.inputs}
         # A turn in the body's frame does not depend on where the world's origin is.
         blocks = [
@@ -237,8 +238,8 @@ class LieLeastSquares(Solver):
         That holds for residuals of unit variance. For a pose it is the covariance of
         ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation that of
         ``so3.log(R.mT @ truth)``, however they are stored. For ordinary weights it is that of their
-        numbers, flattened. It is zero for what is fixed, and NaN, with a warning, for what the
-        residuals do not determine.
+        numbers, flattened. It is zero for what is fixed or held by a bound, and NaN, with a
+        warning, for what the residuals do not determine.
 
         It has no gradient. A loss that uses it, such as a likelihood, treats it as a constant, and
         so does not learn how the uncertainty depends on the weights or the data.

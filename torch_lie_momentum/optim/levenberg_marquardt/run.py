@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ...least_squares.active_set import without_held
 from ...least_squares.covariance import covariance
 from ...least_squares.implicit import rounding
 from ...least_squares.implicit.gradient import Loss
@@ -86,14 +87,14 @@ class Run:
     def covariance(self, param: Tensor) -> Tensor:
         """At the start."""
         variable, start = self._number_of(param), self._progress
-        return covariance(
-            self._equations, self._space, start.model, variable, start.point[variable]
-        )
+        equations, model = without_held(self._equations, self._space, start.model)
+        return covariance(equations, self._space, model, variable, start.point[variable])
 
     def solution(self, param: Tensor, warn: Callable[[str], None]) -> Tensor:
         """At the start. `warn` may be called in the backward pass too."""
-        equations, space, start = self._equations, self._space, self._progress
-        corrections = rounding.corrections(equations, space, start, self._linearized)
+        space, start = self._space, self._progress
+        equations, model = without_held(self._equations, space, start.model)
+        corrections = rounding.corrections(equations, space, model, self._linearized)
         loss = Loss(equations, space, self._terms, start.point, corrections)
         gradient = loss.gradient(self._is_finite)
         if not gradient.others:
@@ -113,7 +114,7 @@ class Run:
 
         variable = self._number_of(param)
         point = start.point[variable]
-        solution = Solution(equations, space, start.model, gradient, variable, point, report)
+        solution = Solution(equations, space, model, gradient, variable, point, report)
         with torch.enable_grad():
             return solution.tensor()
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...groups.base import Group
+from ...least_squares.active_set import projected_gradient
 from ...least_squares.iterations import Progress
 from ...least_squares.layout import Span
 from ...least_squares.problems import Problems
@@ -29,7 +30,7 @@ class Summary:
     """
 
     def __init__(self, end: Progress, space: Space, problems: Problems) -> None:
-        self._problems, self._gradient = problems, end.model.gradient
+        self._problems, self._gradient = problems, projected_gradient(space, end.model)
         self._damping, self._has_converged = end.search.damping, end.has_converged
         pairs = zip(space.variables, space.layout.spans, strict=True)
         self._unknowns = {

@@ -1,0 +1,91 @@
+"""The bounds on a parameter's numbers, from what a user gives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Bounds(NamedTuple):
+    """Both ends have the parameter's shape, dtype and device."""
+
+    param: Tensor
+    low: Tensor
+    high: Tensor
+
+    def clamped(self, values: Tensor) -> Tensor:
+        return values.clamp(self.low, self.high)
+
+
+def checked(param: Tensor, ends: Any) -> Bounds:
+    if not (isinstance(ends, tuple | list) and len(ends) == 2):
+        raise TypeError(f"bounds must map a parameter to a pair (low, high), not to {ends!r}")
+    if not param.is_floating_point():
+        raise TypeError(f"bounds are for real floats, but their parameter is {param.dtype}")
+    low, high = (_end(param, end) for end in ends)
+    _check_order(low, high)
+    # An end that the parameter's dtype cannot hold is rounded inward, if a number is left inside.
+    inner_low, inner_high = _rounded_up(low, param), -_rounded_up(-high, param)
+    has_room = inner_low <= inner_high
+    nearest = low.to(param.dtype)
+    inner = (torch.where(has_room, end, nearest) for end in (inner_low, inner_high))
+    return Bounds(param, *(end.to(param.device).expand(param.shape) for end in inner))
+
+
+def common(param: Tensor, bounds: Iterable[Bounds]) -> Bounds | None:
+    """What all of those that are the parameter's allow."""
+    if not (own := [each for each in bounds if each.param is param]):
+        return None
+    low = torch.stack([each.low for each in own]).amax(0)
+    high = torch.stack([each.high for each in own]).amin(0)
+    if own[1:] and (low > high).any():
+        raise ValueError("the bounds that several Residuals give it have no number in common")
+    return Bounds(param, low, high)
+
+
+def _end(param: Tensor, given: Any) -> Tensor:
+    """Python's numbers are rounded to the parameter's dtype, as in a comparison with it."""
+    try:
+        has_a_dtype = isinstance(given, Tensor | np.ndarray)
+        end = torch.as_tensor(given, dtype=None if has_a_dtype else param.dtype)
+    except (TypeError, ValueError, RuntimeError):
+        end = None
+    if end is None or end.is_complex():
+        raise TypeError(
+            f"an end in bounds must be a real number or a tensor of them, not {given!r}. For no "
+            "bound, pass -math.inf or math.inf"
+        )
+    if end.requires_grad:
+        raise ValueError("an end in bounds needs a gradient, but would get none. Detach it")
+    if not broadcasts(end, param.shape):
+        raise ValueError(
+            f"an end in bounds has the shape {tuple(end.shape)}, which does not broadcast to its "
+            f"parameter's, {tuple(param.shape)}"
+        )
+    return end.cpu().double()
+
+
+def broadcasts(values: Tensor, shape: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    return values.dim() <= len(shape) and all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _check_order(low: Tensor, high: Tensor) -> None:
+    if low.isnan().any() or high.isnan().any():
+        raise ValueError("an end in bounds is NaN. For no bound, pass -math.inf or math.inf")
+    low, high = torch.broadcast_tensors(low, high)
+    if (is_empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
+        raise ValueError(
+            f"no number lies within the bounds from {low[is_empty][0]:g} to {high[is_empty][0]:g}. "
+            "The low end comes first"
+        )
+
+
+def _rounded_up(end: Tensor, like: Tensor) -> Tensor:
+    nearest = end.to(like.dtype)
+    return torch.where(nearest < end, nearest.nextafter(nearest.new_tensor(math.inf)), nearest)
