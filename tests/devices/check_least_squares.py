@@ -96,7 +96,24 @@ def on_a_group(name, device, **options):
     return Scene(tlm.LieLeastSquares([param], errors, **options), [param], seen)
 
 
-SCENES = {each.__name__: each for each in (batch, whole_pose, own_function, pose_graph, bundle)}
+def within_limits(device):
+    points, seen = torch.randn(4, 10, 3).to(device), leaf(torch.randn(4, 10, 3), device)
+    poses, gains = leaf(torch.eye(4).repeat(4, 1, 1), device), leaf(torch.ones(4, 3), device)
+    errors = tlm.Residuals(
+        lambda pose, gain: se3.apply(pose[:, None], gain[:, None] * points) - points - 0.2 * seen,
+        (poses, torch.arange(4)),
+        (gains, torch.arange(4)),
+        fixed={poses: {"rotation": [True, True, False], "translation": [False, False, True]}},
+        bounds={gains: (0.97, torch.tensor(1.03).to(device))},
+    )
+    groups = [{"params": [poses], "manifold": "se3"}, {"params": [gains]}]
+    return Scene(tlm.LieLeastSquares(groups, errors), [poses, gains], seen)
+
+
+SCENES = {
+    each.__name__: each
+    for each in (batch, whole_pose, own_function, pose_graph, bundle, within_limits)
+}
 SCENES["two devices"] = functools.partial(bundle, points_stay_on_the_host=True)
 WITH_KERNELS = ["so3", "se2_3x3", "sim3_4x4", "xyzw", "packed_se3", "euclidean"]
 WITHOUT_KERNELS = ["so5", "tall", "matrix_se3"]  # and without a covariance

@@ -254,13 +254,13 @@ def test_wrong_ends_are_named(ends, error, message):
 def test_what_cannot_have_bounds_is_named():
     scene, w, z = scans(), weights(1, 2), torch.ones(2, dtype=torch.complex64)
     errors = scene.residuals(bounds={scene.poses: (-1, 1)})
-    with pytest.raises(ValueError, match="bounds are for ordinary weights.* 'se3'"):
+    with pytest.raises(ValueError, match=r"bounds are for ordinary weights.* 'se3'"):
         tlm.LieLeastSquares([scene.poses], errors, manifold="se3").step()
     with pytest.raises(TypeError, match="bounds are for real floats"):
         tlm.Residuals(torch.sin, z, bounds={z: (0, 1)})
     with pytest.raises(TypeError, match="bounds must be a dict"):
         tlm.Residuals(torch.sin, w, bounds=(0, 1))
-    with pytest.raises(ValueError, match="a key of bounds .* a slice or a copy"):
+    with pytest.raises(ValueError, match=r"a key of bounds .* a slice or a copy"):
         tlm.LieLeastSquares([w], tlm.Residuals(torch.sin, w, bounds={w[0]: (0, 1)})).step()
     opt = tlm.LieLBFGS([w], preconditioner=tlm.Residuals(torch.sin, w, bounds={w: (0, 1)}))
     with pytest.raises(ValueError, match="LieLBFGS cannot keep to the bounds"):
