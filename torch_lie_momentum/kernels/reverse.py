@@ -43,52 +43,71 @@ _RULES: dict[str, Callable[..., Sequence[Lanes | None]]] = {
 
 class _Note(NamedTuple):
     operation: str
-    result: _Noted
-    operands: list[_Noted]
+    result: Noted
+    operands: list[Noted]
 
 
-class _Noted(Lanes):
-    def __init__(self, value: Lanes, notes: list[_Note], varies: bool) -> None:
+class Noted(Lanes):
+    """Lanes that write each operation on a tape."""
+
+    def __init__(self, value: Lanes, tape: Tape, varies: bool) -> None:
         self.value, self.finfo = value, value.finfo
         self.varies = varies  # with the formula's inputs
-        self.derivative: Lanes | None = None  # of the loss by it, so far
-        self._notes = notes
+        self._tape = tape
 
-    def constant(self, value: float) -> _Noted:
-        return _Noted(self.value.constant(value), self._notes, varies=False)
+    def constant(self, value: float) -> Noted:
+        return Noted(self.value.constant(value), self._tape, varies=False)
 
-    def detach(self) -> _Noted:
-        return _Noted(self.value, self._notes, varies=False)
+    def detach(self) -> Noted:
+        return Noted(self.value, self._tape, varies=False)
 
-    def operate(self, name: str, *others: Any) -> _Noted:
-        operands = [self, *others]
-        varies = name in _RULES and any(operand.varies for operand in operands)
+    def operate(self, name: str, *others: Any) -> Noted:
         value = self.value.operate(name, *(other.value for other in others))
-        result = _Noted(value, self._notes, varies)
+        return self._noted(name, value, [self, *others])
+
+    def _noted(self, name: str, value: Lanes, operands: list[Noted]) -> Noted:
+        varies = name in _RULES and any(operand.varies for operand in operands)
+        result = Noted(value, self._tape, varies)
         if varies:
-            self._notes.append(_Note(name, result, operands))
+            self._tape.notes.append(_Note(name, result, operands))
         return result
 
-    def add_derivative(self, term: Lanes | None) -> None:
-        if self.varies and term is not None:
-            self.derivative = term if self.derivative is None else self.derivative + term
+
+class Tape:
+    """The notes of one forward pass, which serve any number of backward passes."""
+
+    def __init__(self) -> None:
+        self.notes: list[_Note] = []
+
+    def watched(self, vector: Vector, varies: bool = True) -> list[Noted]:
+        return [Noted(value, self, varies) for value in vector]
+
+    def gradients(
+        self, outputs: Sequence[Any], seed: Vector, inputs: Sequence[Sequence[Noted]]
+    ) -> list[Vector]:
+        """The derivatives by each input of Σ seed × outputs."""
+        found: dict[Noted, Lanes] = {}
+
+        def add(by: Any, term: Lanes | None) -> None:
+            if isinstance(by, Noted) and by.varies and term is not None:
+                found[by] = found[by] + term if by in found else term
+
+        for output, weight in zip(outputs, seed, strict=True):
+            add(output, weight)
+        for operation, result, operands in reversed(self.notes):
+            if result in found:
+                values = [operand.value for operand in operands]
+                terms = _RULES[operation](found[result], result.value, *values)
+                for operand, term in zip(operands, terms, strict=True):
+                    add(operand, term)
+        zero = seed[0].constant(0)
+        return [[found.get(each, zero) for each in vector] for vector in inputs]
 
 
 def gradients(
     function: Callable[..., Sequence[Any]], inputs: Sequence[Vector], seed: Vector
 ) -> list[Vector]:
     """The derivatives by each input of Σ seed × function(*inputs)."""
-    notes: list[_Note] = []
-    noted = [[_Noted(value, notes, varies=True) for value in vector] for vector in inputs]
-    for output, term in zip(function(*noted), seed, strict=True):
-        if isinstance(output, _Noted):
-            output.add_derivative(term)
-    for operation, result, operands in reversed(notes):
-        if result.derivative is None:
-            continue
-        values = [operand.value for operand in operands]
-        terms = _RULES[operation](result.derivative, result.value, *values)
-        for operand, by_operand in zip(operands, terms, strict=True):
-            operand.add_derivative(by_operand)
-    zero = seed[0].constant(0)
-    return [[each.derivative or zero for each in vector] for vector in noted]
+    tape = Tape()
+    noted = [tape.watched(vector) for vector in inputs]
+    return tape.gradients(function(*noted), seed, noted)
