@@ -6,6 +6,7 @@ methods are named as a tensor's are, so the same formula also runs on tensors, o
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +26,7 @@ class Lanes(ABC):
 
     @abstractmethod
     def operate(self, name: str, *others: Any) -> Lanes:
-        """Emit add, sub, mul, div, less, and, not, neg, abs, sqrt, round or select.
+        """Emit add, sub, mul, div, less, at_most, and, not, neg, abs, sqrt, round or select.
 
         Or "bits", the integer that a float's bits spell, as a float; "from_bits", which undoes
         that; or one of the functions in `elementary`.
@@ -71,6 +72,21 @@ class Lanes(ABC):
     def __gt__(self, other: Lanes | float) -> Lanes:
         return self.like(other) < self
 
+    def __le__(self, other: Lanes | float) -> Lanes:
+        return self.operate("at_most", self.like(other))
+
+    def __ge__(self, other: Lanes | float) -> Lanes:
+        return self.like(other) <= self
+
+    def eq(self, other: Lanes | float) -> Lanes:
+        return (self <= other) & (self >= other)
+
+    def isnan(self) -> Lanes:
+        return ~(self <= self)
+
+    def isfinite(self) -> Lanes:
+        return abs(self) < math.inf
+
     def __and__(self, other: Lanes) -> Lanes:
         return self.operate("and", other)
 
@@ -87,6 +103,9 @@ class Lanes(ABC):
     def detach(self) -> Lanes:
         """The same numbers, with no derivative."""
         return self
+
+    def square(self) -> Lanes:
+        return self * self
 
     def sqrt(self) -> Lanes:
         return self.operate("sqrt")
@@ -120,14 +139,25 @@ class Lanes(ABC):
         raised = (self < low).choose(self.like(low), self)
         return (raised > high).choose(self.like(high), raised)
 
+    def maximum(self, other: Lanes | float) -> Lanes:
+        """NaN if either is."""
+        return ((self > other) | self.isnan()).choose(self, other)
+
+    def minimum(self, other: Lanes | float) -> Lanes:
+        return ((self < other) | self.isnan()).choose(self, other)
+
+    clamp_min, clamp_max = maximum, minimum
+
 
 Vector = list[Lanes]
+#: A tensor or lanes, in code that runs on both.
+Values = Any
 
 
-def choose(condition: Any, if_true: Any, if_false: Any) -> Lanes:
+def choose(condition: Any, if_true: Any, if_false: Any) -> Values:
     """For lanes or tensors. One of the two may be a float."""
     if isinstance(condition, Tensor):
-        return torch.where(condition, if_true, if_false)  # type: ignore[return-value]
+        return torch.where(condition, if_true, if_false)
     lanes = if_true if isinstance(if_true, Lanes) else if_false
     return condition.choose(lanes.like(if_true), if_false)
 

@@ -22,6 +22,7 @@ INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 # Of the fast-math flags only this one, fused multiply-add, is safe: the rest delete NaN checks.
 _FLAGS = ("contract",)
 _INSTRUCTIONS = {"and": "and_", "not": "not_", "neg": "fneg", "select": "select"}
+_COMPARISONS = {"less": "<", "at_most": "<="}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}
 
 
@@ -50,8 +51,8 @@ class Simd(Lanes):
             return Simd(build, build.call(function, operands))
         if name in _INSTRUCTIONS:
             return Simd(build, getattr(build, _INSTRUCTIONS[name])(*operands))
-        if name == "less":
-            return Simd(build, build.fcmp_ordered("<", *operands))
+        if name in _COMPARISONS:
+            return Simd(build, build.fcmp_ordered(_COMPARISONS[name], *operands))
         return Simd(build, getattr(build, f"f{name}")(*operands, flags=_FLAGS))
 
     def rounded(self, dtype: str) -> Simd:

@@ -18,6 +18,7 @@ _OPERATIONS = {
     "mul": "{} * {}",
     "div": "{} / {}",
     "less": "{} < {}",
+    "at_most": "{} <= {}",
     "and": "{} & {}",
     "not": "{} == 0",
     "neg": "-{}",
@@ -42,7 +43,7 @@ class Line(Lanes):
         return self.name
 
     def constant(self, value: float) -> Line:
-        literal = 'float("nan")' if np.isnan(value) else repr(value)
+        literal = repr(value) if np.isfinite(value) else f'float("{value}")'
         return self.kernel.define(f"tl.full([], {literal}, {self.kernel.real})")
 
     def operate(self, name: str, *others: Any) -> Lanes:
