@@ -1,6 +1,6 @@
 import pytest
 
-from torch_lie_momentum.least_squares.iterations import Iterations
+from torch_lie_momentum.least_squares.batched import Batched
 
 
 @pytest.fixture
@@ -8,7 +8,7 @@ def ctrl_c_after(monkeypatch):
     """Interrupts LieLeastSquares after some iterations. Its list gets the loss after each."""
 
     def arm(count):
-        iterate, losses = Iterations.iterate, []
+        iterate, losses = Batched.iterate, []
 
         def interrupted(self, now, tolerance):
             if len(losses) == count:
@@ -17,7 +17,7 @@ def ctrl_c_after(monkeypatch):
             losses.append(result[0].model.losses.sum().item())
             return result
 
-        monkeypatch.setattr(Iterations, "iterate", interrupted)
+        monkeypatch.setattr(Batched, "iterate", interrupted)
         return losses
 
     return arm

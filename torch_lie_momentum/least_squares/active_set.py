@@ -11,68 +11,67 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, where
 
+from ..kernels.lanes import Values, choose, filled_like
 from . import products
+from .backend import Backend
 from .model import Model
 from .normal_equations import NormalEquations
 from .space import Room, Space
 
 # The method may cycle. The step then counts as failed, and under more damping it does not.
-MOST_ROUNDS = 30
+_MOST_ROUNDS = 30
 # So many times its damping pins an unknown, and leaves the matrix its pattern.
 _PINNED = 1e60
 # A multiplier must pull by this share of its terms to free an unknown. Less may be rounding.
-LEAST_PULL = 1e-13
+_LEAST_PULL = 1e-13
 
 
 class Step(NamedTuple):
-    values: Tensor
-    multipliers: Tensor | None  # the model's gradient at its end, where a bound holds it
-    failed: Tensor  # for each problem
+    values: Values
+    multipliers: Values | None  # the model's gradient at its end, where a bound holds it
+    failed: Values  # for each problem
 
 
-def damped_step(equations: NormalEquations, model: Model, damping: Tensor, goes_on: Tensor) -> Step:
-    """It is exact for the problems that go on. With bounds, it reads back once for each round."""
-    solver = equations.solver
-    solver.assemble(model.jacobians)
-    if model.room:
-        step = _within(model.room, equations, model, damping, goes_on)
-    else:
-        failed = solver.factor(damping)
-        step = Step(solver.solve(-model.gradient), None, failed)
-    solver.release()
-    return step
+def damped_step(backend: Backend, model: Model, damping: Values, goes_on: Values) -> Step:
+    """It is exact for the problems that go on."""
+    if not (room := model.room):
+        failed = backend.factor(damping)
+        return Step(backend.solve(-model.gradient), None, failed)
+
+    def one_round(side: Values) -> tuple[Values, Values, Step]:
+        step = _step_on(side, room, backend, model, damping)
+        next_side = _next_side(side, room, step, model.gradient)
+        is_unsettled = backend.total(abs(next_side - side)) > 0
+        again = is_unsettled & goes_on & ~step.failed
+        return next_side, again, step._replace(failed=step.failed | is_unsettled)
+
+    guess = _side_reached(room, -model.gradient / (model.diagonal + damping))
+    return backend.repeated(one_round, guess, _MOST_ROUNDS)
 
 
-def _within(
-    room: Room, equations: NormalEquations, model: Model, damping: Tensor, goes_on: Tensor
-) -> Step:
-    layout, problems, solver = equations
-
-    def change_of_gradient(step: Tensor) -> Tensor:
-        return products.normal_times(layout, model.jacobians, step) + damping * step
-
-    side = _side_reached(room, -model.gradient / (model.diagonal + damping))
-    for _ in range(MOST_ROUNDS):
-        is_active = side != 0
-        to_the_bounds = where(side < 0, room.low, where(side > 0, room.high, 0))
-        failed = solver.factor(where(is_active, _PINNED * damping, damping))
-        gradient = model.gradient + change_of_gradient(to_the_bounds)
-        step = where(is_active, to_the_bounds, solver.solve(where(is_active, 0, -gradient)))
-        multipliers = where(is_active, model.gradient + change_of_gradient(step), 0)
-
-        is_pulled_in = side * multipliers > LEAST_PULL * model.gradient.abs()
-        is_freed = is_pulled_in & (room.low < room.high)
-        crossed = where(step < room.low, -1.0, (step > room.high).double())
-        side, before = where(is_active, where(is_freed, 0, side), crossed), side
-        is_unsettled = problems.total((side - before).abs()) > 0
-        if not (is_unsettled & goes_on & ~failed).any():
-            break
-    return Step(step, multipliers, failed | is_unsettled)
-
-
-def _side_reached(room: Room, step: Tensor) -> Tensor:
+def _side_reached(room: Room, step: Values) -> Values:
     """−1 where the step reaches the low end, 1 where it reaches the high one, and else 0."""
-    return where(step <= room.low, -1.0, (step >= room.high).double())
+    return choose(step <= room.low, -1, choose(step >= room.high, 1, filled_like(step, 0)))
+
+
+def _step_on(side: Values, room: Room, backend: Backend, model: Model, damping: Values) -> Step:
+    """The minimum among the steps that take each unknown with a `side` to that bound."""
+
+    def gradient_after(step: Values) -> Values:
+        return model.gradient + backend.normal_times(model, step) + damping * step
+
+    is_active = abs(side) > 0
+    to_the_bounds = choose(side < 0, room.low, choose(side > 0, room.high, 0))
+    failed = backend.factor(choose(is_active, _PINNED * damping, damping))
+    rest = backend.solve(choose(is_active, 0, -gradient_after(to_the_bounds)))
+    step = choose(is_active, to_the_bounds, rest)
+    return Step(step, choose(is_active, gradient_after(step), 0), failed)
+
+
+def _next_side(side: Values, room: Room, step: Step, gradient: Values) -> Values:
+    is_freed = (side * step.multipliers > _LEAST_PULL * abs(gradient)) & (room.low < room.high)
+    has_crossed = (step.values < room.low) | (step.values > room.high)
+    return choose(has_crossed, _side_reached(room, step.values), choose(is_freed, 0, side))
 
 
 def held(space: Space, model: Model) -> Tensor:
@@ -84,7 +83,7 @@ def held(space: Space, model: Model) -> Tensor:
         return torch.zeros_like(space.layout.free)
     side = _side_reached(model.room, (-model.gradient / model.diagonal).nan_to_num(0))
     gap = where(side < 0, -model.room.low, model.room.high)
-    return (side != 0) & (gap <= space.eps.sqrt() * space.sizes(model.magnitudes))
+    return (side != 0) & (gap <= space.unknowns.eps.sqrt() * space.unknowns.sizes(model.magnitudes))
 
 
 def projected_gradient(space: Space, model: Model) -> Tensor:

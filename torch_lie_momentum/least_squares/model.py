@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.lanes import Values
 from . import products
 from .jacobians import Linearized, weights
 from .layout import Layout
 from .problems import Problems
-from .space import Point, Room, Space
+from .space import Point, Room, Space, Unknowns
 
 # Of its size, about the most that an unknown then moves where others could do its work.
 _SHARE = 0.05
@@ -25,11 +26,11 @@ class Model(NamedTuple):
     """
 
     jacobians: list[Tensor]  # for each incidence
-    row_losses: Tensor  # for the rows of all terms, as `Problems.of_row` has them
-    losses: Tensor  # for each problem
-    gradient: Tensor
-    diagonal: Tensor  # of JᵀJ
-    magnitudes: Tensor  # for each unknown, of the numbers that it changes
+    row_losses: Values  # for the rows of all terms, as `Problems.of_row` has them
+    losses: Values  # for each problem
+    gradient: Values
+    diagonal: Values  # of JᵀJ
+    magnitudes: Values  # for each unknown, of the numbers that it changes
     room: Room | None  # None if nothing has bounds
 
 
@@ -59,19 +60,16 @@ def model_of(
     )
 
 
-def damping_scales(space: Space, problems: Problems, model: Model, losses: Tensor) -> Tensor:
+def damping_scales(unknowns: Unknowns, model: Model, strongest: Values, losses: Values) -> Values:
     """The D of JᵀJ + λD: Marquardt's diagonal, with a floor for unknowns that barely act.
 
     Those would take wild steps. So each is damped like the strongest of its kind: in its element,
     or for an ordinary weight in its node. But the strongest may have a tight prior, or other units.
-    So the floor stops where a small share of the unknown's size would account for the `losses`.
+    So the floor stops where a small share of the unknown's size would account for its problem's
+    loss, which `losses` has for each unknown.
     """
-    diagonal = model.diagonal
-    strongest = torch.where(
-        space.is_weight, space.largest_in_node(diagonal), space.evened(diagonal)
-    )
-    enough = 2 * problems.spread(losses.abs()) / (space.sizes(model.magnitudes) * _SHARE).square()
-    return torch.maximum(diagonal, torch.minimum(strongest, enough))
+    enough = 2 * abs(losses) / (unknowns.sizes(model.magnitudes) * _SHARE).square()
+    return model.diagonal.maximum(strongest.minimum(enough))
 
 
 def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Problems) -> Model:

@@ -56,8 +56,9 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
     """
     problems = equations.problems
     # Residuals have about unit variance here, even if they happen to fit exactly.
-    scale = damping_scales(space, problems, model, model.losses.abs().clamp_min(1))
-    scale = where(space.is_weight, model.diagonal, scale)
+    losses = problems.spread(model.losses.abs().clamp_min(1))
+    scale = damping_scales(space.unknowns, model, space.strongest(model.diagonal), losses)
+    scale = where(space.unknowns.is_weight, model.diagonal, scale)
     equations.solver.assemble(model.jacobians)
     least = torch.full_like(model.losses, LEAST_DAMPING)
     found = factor(equations, where(scale > 0, scale, 1), least)
@@ -66,7 +67,7 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
         if (again := found.failed & is_finite).any():
             found = factor(equations, found.scale, where(again, 10 * found.damping, found.damping))
     curvature = _least_curvature(equations, space, model, found)
-    has_null_space, eps = curvature < _NONE, problems.largest(space.eps)
+    has_null_space, eps = curvature < _NONE, problems.largest(space.unknowns.eps)
     is_lost_in_rounding = ~has_null_space & (curvature * found.damping < eps.square())
     rounding = has_null_space * (_ROUNDINGS * eps).square()
     if (rounding > found.damping).any():
@@ -97,7 +98,7 @@ def _least_curvature(
         softest = solver.solve(factored.added * softest)
     changes = products.times(layout, model.jacobians, softest)
     # An entry that should be zero has the rounding of the others that have its units.
-    errors = _ROUNDINGS * space.eps * space.evened(softest.abs())
+    errors = _ROUNDINGS * space.unknowns.eps * space.evened(softest.abs())
     roundings = products.times(layout, [each.abs() for each in model.jacobians], errors)
     excess = [softest[:0]]
     for change, rounding in zip(changes, roundings, strict=True):

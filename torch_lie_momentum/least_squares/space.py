@@ -15,6 +15,7 @@ from ..common.precision import exact_matmuls
 from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
+from ..kernels.lanes import Values, choose
 from .bounds import Bounds
 from .layout import Layout, Variable
 
@@ -25,24 +26,46 @@ _STIFF = 1e4  # in JᵀJ, which is a hundred times the weight
 class Room(NamedTuple):
     """For each unknown, the steps that lead to its bounds."""
 
-    low: Tensor
-    high: Tensor
+    low: Values
+    high: Values
+
+
+class Unknowns(NamedTuple):
+    """What stays the same of each unknown during a step."""
+
+    free: Values
+    eps: Values  # the rounding of its parameter's dtype
+    is_weight: Values  # an ordinary one
+    longest_steps: Values  # on a group
+
+    def sizes(self, magnitudes: Values) -> Values:
+        """For each unknown, the length of a step that counts as large."""
+        return choose(self.is_weight, magnitudes.clamp_min(1), 1)
+
+    def step_limits(self, magnitudes: Values) -> Values:
+        """For each unknown, how far the linear model is trusted without proof.
+
+        An ordinary weight may change by its size, and a rotation by half a turn. Nothing tells the
+        units of a translation or of a user's group, so those have no limit.
+        """
+        return choose(self.is_weight, self.sizes(magnitudes), self.longest_steps)
 
 
 class Space:
     def __init__(self, layout: Layout, variables: Sequence[Variable]) -> None:
         self.layout, self.variables = layout, variables
-        #: For each unknown, the rounding of its parameter's dtype.
-        self.eps = layout.zeros()
-        #: For each unknown, whether it is an ordinary weight.
-        self.is_weight = torch.zeros_like(layout.free)
-        self._longest_steps = layout.zeros()
-        rows = zip(variables, layout.spans, self.split(self._longest_steps), strict=True)
+        eps, longest_steps, is_weight = (
+            layout.zeros(),
+            layout.zeros(),
+            torch.zeros_like(layout.free),
+        )
+        rows = zip(variables, layout.spans, self.split(longest_steps), strict=True)
         for variable, span, longest in rows:
-            self.eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
-            self.is_weight[span.unknowns] = variable.group.flat
+            eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
+            is_weight[span.unknowns] = variable.group.flat
             longest.fill_(math.inf if variable.group.custom else math.pi)
             variable.group.stretch(longest, translation_scale=math.inf)
+        self.unknowns = Unknowns(layout.free, eps, is_weight, longest_steps)
 
     def variables_at(self, point: Point) -> list[Variable]:
         return [
@@ -75,26 +98,16 @@ class Space:
                 room.high[span.unknowns] = self.joined([bounds.high]) - self.joined([x])
         return room
 
-    def sizes(self, magnitudes: Tensor) -> Tensor:
-        """For each unknown, the length of a step that counts as large."""
-        return torch.where(self.is_weight, magnitudes.clamp_min(1), 1)
-
-    def step_limits(self, magnitudes: Tensor) -> Tensor:
-        """For each unknown, how far the linear model is trusted without proof.
-
-        An ordinary weight may change by its size, and a rotation by half a turn. Nothing tells the
-        units of a translation or of a user's group, so those have no limit.
-        """
-        return torch.where(self.is_weight, self.sizes(magnitudes), self._longest_steps)
-
     def evened(self, values: Tensor) -> Tensor:
         """The largest of each element's entries that have the same units, for all of them."""
         pairs = zip(self.variables, self.split(values), strict=True)
         return self.joined(_evened(variable.group, vectors) for variable, vectors in pairs)
 
-    def largest_in_node(self, values: Tensor) -> Tensor:
+    def strongest(self, values: Tensor) -> Tensor:
+        """The largest of each unknown's kind: in its element, or for a weight in its node."""
         nodes = [span.of(values) for span in self.layout.spans]
-        return self.joined(each.amax(1, keepdim=True).expand_as(each) for each in nodes)
+        in_node = self.joined(each.amax(1, keepdim=True).expand_as(each) for each in nodes)
+        return torch.where(self.unknowns.is_weight, in_node, self.evened(values))
 
     def moved(self, point: Point, step: Tensor, diagonal: Tensor) -> Point:
         """An element whose step is zero stays to the bit. `diagonal` is that of JᵀJ."""

@@ -75,7 +75,7 @@ class Loss:
         return torch.where(reach < torch.minimum(-room.low, room.high), direction, 0)
 
     def _difference_length(self) -> float:
-        return float(self._space.eps.max()) ** (1 / 3)
+        return float(self._space.unknowns.eps.max()) ** (1 / 3)
 
     def _quarantined(self, is_finite: Tensor) -> Gradient:
         problems = self._equations.problems

@@ -49,7 +49,7 @@ def solve(
         preconditioner = where(model.diagonal > 0, model.diagonal, 1).reciprocal().mul
         needs_the_gauge = torch.zeros_like(gradient.is_finite)
 
-    eps = float(space.eps.max())
+    eps = float(space.unknowns.eps.max())
     values, is_solved = conjugate_gradients(
         lambda direction: where(counts, gradient.hessian_times(direction), 0),
         lambda residual: where(counts, preconditioner(residual), 0),

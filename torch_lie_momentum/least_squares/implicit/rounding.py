@@ -29,7 +29,7 @@ def corrections(
     """To add to the residuals of each term that takes a variable."""
     layout = space.layout
     used = [row for row in zip(layout.incidences, linearized, strict=True) if row[0]]
-    if (space.eps <= torch.finfo(torch.float64).eps).all():
+    if (space.unknowns.eps <= torch.finfo(torch.float64).eps).all():
         return [each.residuals.new_zeros(()) for _, each in used]
 
     changes = products.times(layout, model.jacobians, _mending_step(equations, space, model))
@@ -46,7 +46,7 @@ def _mending_step(equations: NormalEquations, space: Space, model: Model) -> Ten
     layout, problems, solver = equations
     rank.barely_damped(equations, space, model)
     step = where(layout.free, solver.solve(-model.gradient), 0)
-    resolution = where(layout.free, space.eps * model.magnitudes, 0)
+    resolution = where(layout.free, space.unknowns.eps * model.magnitudes, 0)
     round_off = problems.total(model.diagonal * resolution.square())
     only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * round_off
     return where(problems.spread(only_mends), step, 0)

@@ -70,7 +70,7 @@ def _of_the_same_problems(
     # by about the root of their number of terms, in roundings.
     rows = problems.total(torch.ones_like(start.model.row_losses), problems.of_row)
     by_order = (torch.finfo(losses.dtype).eps * rows.sqrt()).clamp_min(1e-14)
-    eps = torch.maximum(problems.largest(space.eps), by_order)
+    eps = torch.maximum(problems.largest(space.unknowns.eps), by_order)
     change = problems.largest((stored["loss"] - losses[problem_of]).abs(), problem_of)
     memory = {name: problems.largest(values, problem_of) for name, values in stored.items()}
     is_same = (memory["damping"] > 0) & (change <= 4 * eps * losses.abs())

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ...least_squares.active_set import without_held
+from ...least_squares.batched import Batched
 from ...least_squares.covariance import covariance
 from ...least_squares.implicit import rounding
 from ...least_squares.implicit.gradient import Loss
 from ...least_squares.implicit.hessian import Answer
 from ...least_squares.implicit.solution import Solution
-from ...least_squares.iterations import Iterations
 from ...least_squares.jacobians import fault, linearize
 from ...least_squares.layout import Layout
 from ...least_squares.normal_equations import Cache
@@ -69,8 +69,8 @@ class Run:
         self._linearized = [each._replace(jacobians=[]) for each in linearized]
         self._equations = equations = cache.equations(layout)
         self._problems = problems = equations.problems
-        self._iterations = Iterations(space, equations, terms, linearized)
-        start = self._iterations.start(point, linearized)
+        self._backend = Batched(space, equations, terms, linearized)
+        start = self._backend.start(point, linearized)
         self._is_finite = start.goes_on | start.has_converged
         self._progress = memory.recalled(start, self._states, space, problems)
         #: About the problems that are not finite, unless an earlier step has told of them all.
@@ -133,8 +133,8 @@ class Run:
     def _iterate(self, most: int, tolerance: float) -> str:
         goes_on = bool(self._progress.goes_on.any())
         while goes_on and self._progress.iterations < most:
-            self._progress, goes_on = self._iterations.iterate(self._progress, tolerance)
-        self._progress = self._iterations.confirmed(self._progress)
+            self._progress, goes_on = self._backend.iterate(self._progress, tolerance)
+        self._progress = self._backend.confirmed(self._progress)
         if goes_on:
             return "max_iter"
         return "converged" if self._progress.has_converged.all() else "stalled"

@@ -1,0 +1,77 @@
+"""What the iterations need done, on tensors of all problems or in a compiled loop over each."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from ..kernels.lanes import Values
+from .model import Model
+from .space import Point, Unknowns
+
+Result = TypeVar("Result")
+
+
+class Precision(NamedTuple):
+    """For each problem, what tells how much its loss is rounded."""
+
+    eps: Values  # of its coarsest parameter
+    loss_eps: Values  # of its coarsest residual
+    numbers: Values  # in its residuals
+
+
+class Trial(NamedTuple):
+    """The end of a step."""
+
+    point: Point
+    model: Model
+    #: For each problem. It is summed row by row, so that a large loss which stays hides nothing.
+    reduction: Values
+    change: Values  # the same sum, of absolute values
+
+
+class Backend(ABC):
+    """Values are for each unknown, unless they are said to be for each problem."""
+
+    unknowns: Unknowns
+    precision: Precision
+
+    @abstractmethod
+    def total(self, values: Values) -> Values:
+        """For each problem, the sum of its values."""
+
+    @abstractmethod
+    def largest(self, values: Values) -> Values:
+        """As `total`, and at least zero."""
+
+    @abstractmethod
+    def spread(self, values: Values) -> Values:
+        """For each unknown, its problem's value."""
+
+    @abstractmethod
+    def strongest(self, values: Values) -> Values:
+        """As `Space.strongest`."""
+
+    @abstractmethod
+    def factor(self, damping: Values) -> Values:
+        """Factors JᵀJ with this on its diagonal. Tells for each problem whether that failed."""
+
+    @abstractmethod
+    def solve(self, vector: Values) -> Values: ...
+
+    @abstractmethod
+    def normal_times(self, model: Model, vector: Values) -> Values:
+        """JᵀJ times it."""
+
+    @abstractmethod
+    def repeated(
+        self, function: Callable[[Values], tuple[Values, Values, Result]], start: Values, most: int
+    ) -> Result:
+        """`function` gives its next argument, which problems need that call, and a result."""
+
+    @abstractmethod
+    def chosen(
+        self, accepted: Values, trial: Trial, point: Point, model: Model
+    ) -> tuple[Point, Model]:
+        """The trial's for the problems that have `accepted` it, and else those given."""
