@@ -127,6 +127,7 @@ def launches(monkeypatch):
 @pytest.mark.parametrize(
     "case", [CASE["so3"], exhaustive(CASE["sim3_4x4"]), CASE["wxyz"], CASE["euclidean"]], ids=str
 )
+@pytest.mark.filterwarnings("ignore:weight_decay acts only on ordinary weights")
 def test_passes_the_tests_of_bad_input(case, by_default, launches):
     for kind in ("nag", "adam"):
         test_bad_input.test_an_element_with_a_bad_gradient_is_skipped_and_counted(case, kind, True)
