@@ -29,7 +29,8 @@ class Lanes(ABC):
         """Emit add, sub, mul, div, less, at_most, and, not, neg, abs, sqrt, round or select.
 
         Or "bits", the integer that a float's bits spell, as a float; "from_bits", which undoes
-        that; or one of the functions in `elementary`.
+        that; one of the functions in `elementary`; or floor, or the platform's own "native_sin",
+        "native_cos", "native_exp", "native_log" or "native_pow", which take any number, slowly.
         """
 
     def rounded(self, dtype: str) -> Lanes:
@@ -102,6 +103,10 @@ class Lanes(ABC):
 
     def detach(self) -> Lanes:
         """The same numbers, with no derivative."""
+        return self
+
+    def with_slope(self, x: Lanes, slope: Lanes) -> Lanes:
+        """The same numbers, with `slope` added to their derivative by `x`."""
         return self
 
     def square(self) -> Lanes:

@@ -38,6 +38,7 @@ _RULES: dict[str, Callable[..., Sequence[Lanes | None]]] = {
     "atan2": _atan2,
     "exp": lambda seed, result, x: [seed * result],
     "log": lambda seed, result, x: [seed / x],
+    "with_slope": lambda seed, result, value, x, slope: [seed, seed * slope, None],
 }
 
 
@@ -64,6 +65,9 @@ class Noted(Lanes):
     def operate(self, name: str, *others: Any) -> Noted:
         value = self.value.operate(name, *(other.value for other in others))
         return self._noted(name, value, [self, *others])
+
+    def with_slope(self, x: Any, slope: Any) -> Noted:
+        return self._noted("with_slope", self.value, [self, x, slope])
 
     def _noted(self, name: str, value: Lanes, operands: list[Noted]) -> Noted:
         varies = name in _RULES and any(operand.varies for operand in operands)

@@ -22,14 +22,18 @@ INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
 # Of the fast-math flags only this one, fused multiply-add, is safe: the rest delete NaN checks.
 _FLAGS = ("contract",)
 _INSTRUCTIONS = {"and": "and_", "not": "not_", "neg": "fneg", "select": "select"}
+_SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _COMPARISONS = {"less": "<", "at_most": "<="}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint", "floor": "floor"}
+_INTRINSICS |= {f"native_{name}": name for name in ("sin", "cos", "exp", "log", "pow")}
 
 
 class Simd(Lanes):
+    """Its value is a vector, or a single number."""
+
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
-        self.finfo = np.finfo(np.float32 if value.type.element == ir.FloatType() else np.float64)
+        self.finfo = _SINGLE if isinstance(_element(value.type), ir.FloatType) else _DOUBLE
 
     def constant(self, value: float) -> Simd:
         return Simd(self.builder, _filled(self.value.type, value))
@@ -38,15 +42,18 @@ class Simd(Lanes):
         if name in elementary.FUNCTIONS:
             return elementary.FUNCTIONS[name](self, *others)
         build, kind = self.builder, self.value.type
-        integers = ir.VectorType(ir.IntType(self.finfo.bits), kind.count)
-        if name == "bits":
-            return Simd(build, build.sitofp(build.bitcast(self.value, integers), kind))
-        if name == "from_bits":
+        if name in ("bits", "from_bits"):
+            integers = ir.IntType(self.finfo.bits)
+            if isinstance(kind, ir.VectorType):
+                integers = ir.VectorType(integers, kind.count)
+            if name == "bits":
+                return Simd(build, build.sitofp(build.bitcast(self.value, integers), kind))
             return Simd(build, build.bitcast(build.fptosi(self.value, integers), kind))
         operands = [self.value, *(other.value for other in others)]
         if name in _INTRINSICS:
-            symbol = f"llvm.{_INTRINSICS[name]}.v{kind.count}f{self.finfo.bits}"
-            signature = ir.FunctionType(kind, [kind])
+            lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+            symbol = f"llvm.{_INTRINSICS[name]}.{lanes}f{self.finfo.bits}"
+            signature = ir.FunctionType(kind, [kind] * len(operands))
             function = cgutils.get_or_insert_function(build.module, signature, symbol)
             return Simd(build, build.call(function, operands))
         if name in _INSTRUCTIONS:
@@ -72,8 +79,13 @@ def accumulate(total: ir.Value, term: Any) -> None:
     term.builder.store(term.builder.fadd(term.builder.load(total), term.value), total)
 
 
-def _filled(kind: ir.VectorType, value: float) -> ir.Value:
-    return ir.Constant(kind, [value] * kind.count)
+def _element(kind: ir.Type) -> ir.Type:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def _filled(kind: ir.Type, value: float) -> ir.Value:
+    number = int(value) if isinstance(_element(kind), ir.IntType) else value
+    return ir.Constant(kind, [number] * kind.count if isinstance(kind, ir.VectorType) else number)
 
 
 def widen(builder: ir.IRBuilder, bits: ir.Value, dtype: str) -> ir.Value:
