@@ -33,15 +33,19 @@ def load(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
     """What `make` gives, or a string that says why it failed."""
     with _lock:
         if (key, triton) not in _loaded:
-            try:
-                _loaded[key, triton] = make()
-            except Exception as error:  # a broken install may raise anything
-                if _says_nothing_of_the_kernel(error):
-                    raise
-                name = "Triton" if triton else "Numba"
-                failure = f"{name} is missing or failed ({type(error).__name__}: {error})"
-                _loaded[key, triton] = failure
+            _loaded[key, triton] = attempt(triton, make)
         return _loaded[key, triton]
+
+
+def attempt(triton: bool, make: Callable[[], Any]) -> Any:
+    """As `load`, for a kernel that its caller keeps."""
+    try:
+        return make()
+    except Exception as error:  # a broken install may raise anything
+        if _says_nothing_of_the_kernel(error):
+            raise
+        name = "Triton" if triton else "Numba"
+        return f"{name} is missing or failed ({type(error).__name__}: {error})"
 
 
 def load_or_warn(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:

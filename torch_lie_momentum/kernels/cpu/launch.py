@@ -1,15 +1,20 @@
-"""Runs the CPU kernels: a step's on a table, and a formula's on a job."""
+"""Runs the CPU kernels: those of a step, of a formula and of a residual."""
 
 from __future__ import annotations
 
+import functools
 import struct
 from array import array
 from ctypes import addressof, c_char
+from typing import Any
 
 import numpy as np
 
 from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
+from ..residuals.program import Program
+from ..residuals.straight_line import StraightLine
+from ..residuals.tables import Evaluation, Stream, Tiles, scratch_size
 from ..step_table import Table, Variant
 from . import threads
 from .job import FORMULA_PIECE, PIECE_BLOCKS, VECTOR_BYTES, Header
@@ -17,6 +22,7 @@ from .job import FORMULA_PIECE, PIECE_BLOCKS, VECTOR_BYTES, Header
 # Below this many bytes of parameters a second thread costs more than it saves.
 _BYTES_FOR_A_THREAD = 128 * 1024
 _ELEMENTS_FOR_A_THREAD = 2048  # of a formula
+OPERATIONS_FOR_A_THREAD = 200_000  # of a residual
 _PREFIX = struct.Struct(f"{len(Header._fields)}q{len(Scalars._fields)}d").pack
 
 
@@ -53,3 +59,55 @@ class CpuFormula:
         team = threads.team_for(sizes.rows * sizes.columns // _ELEMENTS_FOR_A_THREAD)
         job = array("q", (sizes.rows, sizes.columns, *sizes.row_steps, *addresses, 0))
         threads.run(self.function, job.buffer_info()[0], team)
+
+
+class CpuResidual:
+    def __init__(self, program: Program, arithmetic: StraightLine) -> None:
+        from .residuals import compile_kernel
+
+        self.function, self.operations = compile_kernel(arithmetic), len(arithmetic.operations)
+        self.scratch_size = scratch_size(arithmetic.inputs, len(arithmetic.outputs))
+        self._program = program
+
+    def tiles(self, rows: int, columns: int, inputs: np.ndarray) -> Tiles:
+        """The caller must keep the table of `inputs`."""
+        size, unknowns = len(self._program.residuals.results), self._program.unknowns
+        return Tiles(
+            self.function.address, rows, columns, size, unknowns, address(inputs), len(inputs)
+        )
+
+    def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
+        team = threads.team_for(rows * columns * self.operations // OPERATIONS_FOR_A_THREAD)
+        read, written = words(inputs), words(outputs)
+        tiles, scratch = words(self.tiles(rows, columns, read)), Scratch(team, self.scratch_size)
+        job = words(
+            Evaluation(
+                0, 0, scratch.address, scratch.size, address(tiles), address(written), len(written)
+            )
+        )
+        threads.run(_evaluation(), address(job), team)
+
+
+@functools.cache
+def _evaluation() -> Any:
+    from .residuals import compile_evaluation
+
+    return compile_evaluation()
+
+
+class Scratch:
+    """Memory for each thread of a team, which starts at a line of the cache."""
+
+    def __init__(self, team: int, numbers: int) -> None:
+        line = VECTOR_BYTES // 8
+        self.size = -(-numbers // line) * line
+        self._memory = np.empty(team * self.size + line)
+        self.address = -(-address(self._memory) // VECTOR_BYTES) * VECTOR_BYTES
+
+
+def words(records: Any) -> np.ndarray:
+    return np.array(records, np.int64)
+
+
+def address(values: np.ndarray) -> int:
+    return values.__array_interface__["data"][0]

@@ -1,4 +1,4 @@
-"""Compiles the Triton kernels, and runs them: a step's on a table, and a formula's on a job."""
+"""Compiles the Triton kernels, and runs them: those of a step, of a formula and of a residual."""
 
 from __future__ import annotations
 
@@ -15,22 +15,33 @@ from torch import Tensor
 
 from ...common.scalars import Scalars
 from ..calls import Pass, Sizes
+from ..residuals.program import Program
+from ..residuals.straight_line import StraightLine
+from ..residuals.tables import Stream
 from ..step_table import Table, Variant
-from . import formula_source
+from . import formula_source, residual_source
 from .source import INTEGERS, block_size, source
 
 _DOUBLES, _WORDS = (struct.Struct(f"{len(Scalars._fields)}{code}") for code in "dq")
 
 
 def triton_function(variant: Variant | Pass) -> Any:
+    label = "-".join(map(str, variant))
+    if isinstance(variant, Pass):
+        integers = tuple(formula_source.arguments(variant))
+        return _jit(formula_source.source(variant), "formula", integers, label)
+    return _jit(source(variant), "step", INTEGERS, label)
+
+
+def residual_function(program: Program, arithmetic: StraightLine) -> Any:
+    text = residual_source.source(program, arithmetic)
+    return _jit(text, "residual", residual_source.INTEGERS, f"residual {hash(text):x}")
+
+
+def _jit(text: str, entry: str, integers: tuple[str, ...], label: str) -> Any:
     import triton
 
-    if isinstance(variant, Pass):
-        text, entry = formula_source.source(variant), "formula"
-        integers = tuple(formula_source.arguments(variant))
-    else:
-        text, entry, integers = source(variant), "step", INTEGERS
-    name = f"<torch_lie_momentum {'-'.join(map(str, variant))}>"
+    name = f"<torch_lie_momentum {label}>"
     # Triton reads a function's source. An entry with no time is never checked against the disk.
     linecache.cache[name] = (len(text), None, text.splitlines(keepends=True), name)
     namespace = {"__name__": __name__, "tl": triton.language}
@@ -38,10 +49,9 @@ def triton_function(variant: Variant | Pass) -> Any:
     return triton.jit(namespace[entry], do_not_specialize=integers)
 
 
-def _function_for(variant: Variant | Pass, device: torch.device) -> Any:
+def _for_the_device(function: Any, device: torch.device) -> Any:
     from triton.runtime import JITFunction
 
-    function = triton_function(variant)
     if isinstance(function, JITFunction) == (device.type == "cpu"):
         raise RuntimeError(
             "it runs on CPU tensors under TRITON_INTERPRET=1, and on a GPU without that"
@@ -63,7 +73,7 @@ def options(amd: bool) -> dict[str, Any]:
 
 class TritonKernel:
     def __init__(self, variant: Variant, device: torch.device) -> None:
-        self.function, self._device = _function_for(variant, device), device
+        self.function, self._device = _for_the_device(triton_function(variant), device), device
         self._size = block_size(variant)
         self._dtype = torch.float32 if variant.itemsize == 4 else torch.float64
 
@@ -108,13 +118,28 @@ class TritonFormula:
     piece = formula_source.BLOCK
 
     def __init__(self, variant: Pass, device: torch.device) -> None:
-        self.function, self._device = _function_for(variant, device), device
+        self.function, self._device = _for_the_device(triton_function(variant), device), device
 
     def run(self, sizes: Sizes, addresses: list[int]) -> None:
         blocks = sizes.rows * math.ceil(sizes.columns / self.piece)
         job = sizes.rows, sizes.columns, *sizes.row_steps, *addresses
         with _on(self._device):
             self.function[(blocks,)](*job, **options(amd=torch.version.hip is not None))
+
+
+class TritonResidual:
+    def __init__(self, program: Program, arithmetic: StraightLine, device: torch.device) -> None:
+        self.function = _for_the_device(residual_function(program, arithmetic), device)
+        self._device = device
+
+    def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
+        streams = torch.tensor([*inputs, *outputs], dtype=torch.int64, device="cpu")
+        if self._device.type != "cpu":
+            streams = streams.pin_memory().to(self._device, non_blocking=True)
+        blocks = math.ceil(rows * columns / residual_source.BLOCK)
+        with _on(self._device):
+            amd = torch.version.hip is not None
+            self.function[(blocks,)](streams, rows * columns, columns, **options(amd))
 
 
 @functools.lru_cache(maxsize=256)

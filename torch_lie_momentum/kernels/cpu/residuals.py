@@ -1,0 +1,130 @@
+"""A residual's kernel on the CPU, and the code that feeds any such kernel, a chunk at a time.
+
+The kernel holds only arithmetic, so that it is quick to compile. It takes each input as a run of
+vectors, one after another, and gives its outputs likewise.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..lanes import choose
+from ..residuals.straight_line import StraightLine
+from ..residuals.tables import CHUNK, LANES, Evaluation, Stream, Tiles
+from .code import Array, Code, Function, Int, integers, selected, spread, vector_of
+
+BLOCK = vector_of(LANES)
+_CHUNKS_AT_ONCE = 8  # that a thread takes
+
+
+def compile_kernel(arithmetic: StraightLine) -> Function:
+    """``kernel(inputs, outputs, tiles)``. Outputs past the last tile are zero."""
+    code = Code(3)
+    inputs, outputs = (Array(address, BLOCK) for address in code.arguments[:2])
+    count = code.arguments[2]
+    blocks, numbers = blocks_of(count), code.lane_numbers(LANES)
+    with code.loop(blocks) as block:
+        is_live = numbers < spread((count - block * LANES).real(), LANES)
+        found = arithmetic.emit(lambda i: inputs[blocks * i + block], like=numbers)
+        for i, values in enumerate(found):
+            outputs[blocks * i + block] = choose(is_live, values, 0)
+    return code.compiled()
+
+
+def blocks_of(tiles: Int) -> Int:
+    return (tiles + (LANES - 1)) // LANES
+
+
+def element(code: Code, stream: Stream, row: Int, column: Int | int) -> Int:
+    """The address of a tile's number."""
+    taken = code.either(
+        ~stream.index.eq(0), lambda: integers(stream.index)[row * stream.index_stride], row
+    )
+    return stream.address + (taken * stream.row_stride + stream.column_stride * column) * 8
+
+
+class Chunk:
+    """Runs a term's kernel on some of its tiles, in a thread's scratch memory."""
+
+    def __init__(self, code: Code, tiles: Tiles, scratch: Int, first: Int, count: Int) -> None:
+        """It has `count` tiles from the `first`, row by row."""
+        self._code, self._tiles, self.count, self.blocks = code, tiles, count, blocks_of(count)
+        self._first = first
+        self.rows = integers(scratch)
+        self.columns = self.rows.after(CHUNK)
+        self._inputs = Array(self.columns.after(CHUNK).address, BLOCK)
+        self.outputs = self._inputs.after(tiles.input_count * self.blocks)
+
+    def run(self, order: Array | None = None) -> None:
+        """With an `order` of the rows, all of the tiles must take the same nodes."""
+        code, tiles = self._code, self._tiles
+        self._find_tiles(order)
+        with code.loop(tiles.input_count) as i:
+            stream = integers(tiles.inputs).record(Stream, i)
+            is_shared = (stream.row_stride.eq(0) & stream.column_stride.eq(0)) | self.count.eq(1)
+            if order:
+                is_shared = is_shared | ~stream.index.eq(0)
+            self._load(stream, self._inputs.after(i * self.blocks), is_shared)
+        code.call(tiles.kernel, self._inputs.address, self.outputs.address, self.count)
+
+    def _find_tiles(self, order: Array | None) -> None:
+        """The lanes past the last tile repeat it."""
+        columns = self._tiles.columns
+
+        def note(i: Int, place: tuple[Int, Int]) -> tuple[Int, Int]:
+            row, column = place
+            self.rows[i], self.columns[i] = order[row] if order else row, column
+            following = selected(column + 1 < columns, (row, column + 1), (row + 1, 0))
+            return selected(i + 1 < self.count, following, place)
+
+        row = self._first // columns
+        self._code.fold(0, self.blocks * LANES, note, (row, self._first - row * columns))
+
+    def _load(self, stream: Stream, target: Array, is_shared: Any) -> None:
+        code = self._code
+        with code.when(is_shared):
+            number = spread(Array(self.element(stream, 0))[0], LANES)
+            with code.loop(self.blocks) as block:
+                target[block] = number
+        with code.when(~is_shared), code.loop(self.blocks * LANES) as i:
+            Array(target.address)[i] = Array(self.element(stream, i))[0]
+
+    def element(self, stream: Stream, tile: Int | int) -> Int:
+        return element(self._code, stream, self.rows[tile], self.columns[tile])
+
+
+def compile_evaluation() -> Function:
+    """Takes the address of an `Evaluation`, on each thread."""
+    code = Code(1)
+    words = integers(code.arguments[0])
+    job = words.record(Evaluation)
+    tiles = integers(job.tiles).record(Tiles)
+    own = words.next_number(Evaluation._fields.index("next_scratch"))
+    scratch, count = (
+        Array(job.scratch).after(own * job.scratch_size).address,
+        tiles.rows * tiles.columns,
+    )
+
+    def some_chunks(_: None) -> tuple[None, Any, None]:
+        start = words.next_number(Evaluation._fields.index("next_chunk")) * _CHUNKS_AT_ONCE
+        stop = ((count + (CHUNK - 1)) // CHUNK).minimum(start + _CHUNKS_AT_ONCE)
+        with code.loop(stop, start) as number:
+            first = number * CHUNK
+            chunk = Chunk(code, tiles, scratch, first, (count - first).minimum(CHUNK))
+            chunk.run()
+            _store(code, chunk, chunk.outputs.after((tiles.size + 1) * chunk.blocks), job)
+        return None, start < stop, None
+
+    code.repeated(some_chunks, None)
+    return code.compiled()
+
+
+def _store(code: Code, chunk: Chunk, outputs: Array, job: Evaluation) -> None:
+    with code.loop(job.output_count) as i:
+        stream = integers(job.outputs).record(Stream, i)
+        source, target = Array(outputs.after(i * chunk.blocks).address), Array(stream.address)
+        with code.loop(chunk.count) as tile:
+            place = (
+                chunk.rows[tile] * stream.row_stride + chunk.columns[tile] * stream.column_stride
+            )
+            target[place] = source[tile]
