@@ -40,7 +40,7 @@ def test_imports_between_folders_go_one_way():
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
         "optim": {"least_squares", "engine", "parameters", "groups", "common"},
-        "least_squares": {"groups", "kernels", "common"},
+        "least_squares": {"groups", "maths", "kernels", "common"},
         "engine": {"parameters", "groups", "kernels", "common"},
         "parameters": {"groups", "kernels", "common"},
         "groups": {"so3", "se3", "sim3", "maths", "kernels", "common"},

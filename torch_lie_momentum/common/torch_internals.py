@@ -66,6 +66,11 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
 
 
+def version_of(tensor: Tensor) -> object:
+    """It changes with each edit of a tensor or its views. Where torch no longer tells, always."""
+    return getattr(tensor, "_version", object())
+
+
 # The nodes of autograd's graph.
 
 

@@ -13,8 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.overrides import handle_torch_function, has_torch_function
 
 from ..common import torch_internals
+from ..common.recording import recording
 from ..kernels import loading, memory
 from ..kernels.calls import Pass
 from ..kernels.cpu.launch import CpuFormula
@@ -28,7 +30,11 @@ WORTH_A_COMPILER = 4096
 
 
 def evaluate(name: str, *inputs: Tensor) -> Tensor:
-    if torch.compiler.is_compiling() or not _recognised(inputs):
+    if torch.compiler.is_compiling():
+        return tensor_forms.evaluate(name, *inputs)
+    if recording.is_on and has_torch_function(inputs):
+        return handle_torch_function(evaluate, inputs, name, *inputs)
+    if not _recognised(inputs):
         return tensor_forms.evaluate(name, *inputs)
     first, last = inputs[0], inputs[-1]  # there are at most two
     call = _call(name, first.dtype, first.device, *[tensor.shape for tensor in inputs])
