@@ -16,3 +16,6 @@ FAR_OFF = 0.17
 LEAST_BOTTOM_ROW = 1e-4
 # Each pass about squares the distance: four take the largest that is accepted down to rounding.
 PROJECTION_PASSES = 4
+
+#: An axis of a translation is stiff if JᵀJ has this many times another's: 100 times the weight.
+STIFF = 1e4

@@ -2,49 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from . import iterations, products, trust_region
+from . import iterations, products
 from . import model as models
-from .backend import Backend, Precision, Result, Trial
+from .backend import Backend, Result, Trial
 from .iterations import Progress
-from .jacobians import Linearized, check_rows, linearize, underdetermines
+from .jacobians import Linearized
 from .model import Model
 from .normal_equations import NormalEquations
-from .residuals import InvalidFunction, Term
-from .space import Point, Space
+from .space import Point
+from .start import Start
 
 
 class Batched(Backend):
-    def __init__(
-        self,
-        space: Space,
-        equations: NormalEquations,
-        terms: Sequence[Term],
-        linearized: Sequence[Linearized],
-    ) -> None:
-        """The terms have been `linearized` at the start."""
-        self._space, self._terms, self.unknowns = space, terms, space.unknowns
+    def __init__(self, start: Start, equations: NormalEquations) -> None:
+        self._start, self._space, self._linearizer = start, start.space, start.linearizer
+        self.unknowns, self.precision = start.space.unknowns, start.precision
         self._layout, self._problems, self._solver = equations
-        self._shapes = [tuple(each.residuals.shape) for each in linearized]
-        problems = self._problems
-        eps = problems.largest(space.unknowns.eps)
-        loss_eps, numbers = torch.zeros_like(eps), torch.zeros_like(eps)
-        self._is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
-        used = [
-            row for row in zip(terms, self._layout.incidences, linearized, strict=True) if row[1]
-        ]
-        for (term, incidences, each), problem_of in zip(
-            used, problems.of_rows_by_term, strict=True
-        ):
-            rows = torch.bincount(problem_of, minlength=problems.count).double()
-            numbers += rows * (each.residuals.numel() / len(problem_of))
-            loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(each.residuals.dtype).eps)
-            self._is_underdetermined |= (rows > 0) & underdetermines(term, incidences, each)
-        self.precision = Precision(eps, loss_eps, numbers)
 
     def total(self, values: Tensor) -> Tensor:
         return self._problems.total(values)
@@ -86,21 +64,17 @@ class Batched(Backend):
             models.chosen(accepted, trial.model, model, self._layout, self._problems),
         )
 
-    def start(self, point: Point, linearized: Sequence[Linearized]) -> Progress:
-        """With nothing remembered. A problem that is not finite does not go on."""
-        model = models.model_of(self._space, self._problems, point, linearized)
-        problems = torch.arange(self._problems.count, device=self._layout.device)
-        is_rest = problems == self._problems.rest
-        return Progress(
-            iterations=0,
-            point=point,
-            model=model,
-            search=trust_region.first_search(self._is_underdetermined, self.precision.eps),
-            scale=model.diagonal,
-            last_step=self._layout.zeros(),
-            goes_on=iterations.is_finite(self, model) & ~is_rest,
-            has_converged=is_rest,
-        )
+    def first(self, linearized: Sequence[Linearized]) -> Progress:
+        model = models.model_of(self._space, self._problems, self._start.point, linearized)
+        return self._start.progress(model, iterations.is_finite(self, model))
+
+    def progress(self, now: Progress, most: int, tolerance: float) -> Iterator[Progress]:
+        """After each iteration."""
+        goes_on = bool(now.goes_on.any())
+        while goes_on and now.iterations < most:
+            now, goes_on = self.iterate(now, tolerance)
+            yield now
+        yield self._confirmed(now)
 
     def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
         """Also tells whether any problem goes on. With no bounds it reads from the device once."""
@@ -127,25 +101,11 @@ class Batched(Backend):
         return Trial(point, model, reduction, change)
 
     def _model_at(self, point: Point) -> Model:
-        variables = self._space.variables_at(point)
-        linearized = linearize(self._layout, self._terms, variables, check=False)
-        for shape, each in zip(self._shapes, linearized, strict=True):
-            if each.residuals.shape != shape:
-                raise InvalidFunction(
-                    f"the function of Residuals returned the shape {shape} at the start, and "
-                    f"{tuple(each.residuals.shape)} later. To leave rows out, make them zero with "
-                    "torch.where, or use a robust loss"
-                )
+        linearized = self._linearizer.at(self._space.variables_at(point))
         return models.model_of(self._space, self._problems, point, linearized)
 
-    def confirmed(self, end: Progress) -> Progress:
-        """Checks what the iterations took on trust.
-
-        Rows that were independent at the start may have begun to mix. And failed steps show a
-        minimum only if the function gives the same result each time.
-        """
-        if end.last_step.any():
-            check_rows(self._layout, self._terms, self._space.variables_at(end.point))
+    def _confirmed(self, end: Progress) -> Progress:
+        """Failed steps show a minimum only if the function gives the same result each time."""
         by_failures = end.has_converged & end.search.was_reset & (end.search.unmet_reduction > 0)
         if not by_failures.any():
             return end

@@ -1,24 +1,21 @@
-"""A term's residuals and their Jacobians by the unknowns, where the variables' tensors stand."""
+"""A term's residuals and their Jacobians by the unknowns, from autograd."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import graphs, passes
-from .layout import Incidence, Layout, Variable
+from . import passes
+from .layout import Incidence, Variable
 from .passes import Leaf, NoSecondDerivatives
-from .products import gathered
 from .residuals import Term, rows_of
 
 # A pass for an unknown goes through the backward pass, in tensor ops, and costs about this many.
 _COST_OF_A_SECOND_PASS = 8
-
-Inspector = Callable[[Tensor, list[Tensor]], None]
 
 
 class Linearized(NamedTuple):
@@ -34,48 +31,10 @@ class Linearized(NamedTuple):
     jacobians: list[Tensor]
 
 
-def linearize(
-    layout: Layout,
-    terms: Sequence[Term],
-    variables: Sequence[Variable],
-    check: bool,
-    inspect: Inspector | None = None,
-) -> list[Linearized]:
-    """`check` looks for rows that depend on each other. `inspect` gets what is `recorded`."""
-    found = []
-    with graphs.recording(variables):
-        for term, incidences in zip(terms, layout.incidences, strict=True):
-            values, anchors = recorded(term, incidences, variables)
-            if inspect:
-                inspect(values, [*anchors.values()])
-            if check:
-                _check_rows(term, values, anchors)
-            jacobians = _jacobians(term, incidences, variables, values, anchors)
-            found.append(_weighted(term, incidences, values.detach(), jacobians))
-            for incidence, jacobian in zip(incidences, jacobians, strict=True):
-                if variables[incidence.variable].fixed is not None:
-                    jacobian.masked_fill_(~gathered(incidence, layout.free)[:, :, None], 0)
-    return found
-
-
-def check_rows(layout: Layout, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
-    """Raises if any rows depend on each other here."""
-    with graphs.recording(variables):
-        for term, incidences in zip(terms, layout.incidences, strict=True):
-            if incidences and term.rows is not None:
-                _check_rows(term, *recorded(term, incidences, variables))
-
-
-def _check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
-    indexed = [anchor for i, anchor in anchors.items() if term.inputs[i].indices is not None]
-    if indexed:
-        passes.check_rows_are_independent(values.flatten(1), indexed)
-
-
-def recorded(
-    term: Term, incidences: list[Incidence], variables: Sequence[Variable]
-) -> tuple[Tensor, dict[int, Tensor]]:
-    """The residuals, and by its position a leaf of their graph for each input that moves."""
+def anchored_arguments(
+    term: Term, incidences: Sequence[Incidence], variables: Sequence[Variable]
+) -> tuple[list[Tensor], dict[int, Tensor]]:
+    """The function's arguments, and by its position a leaf of the graph for each that moves."""
     moving = {
         i: variables[incidence.variable].param
         for incidence in incidences
@@ -85,8 +44,25 @@ def recorded(
         rows_of(moving.get(i, each.param).detach(), each.indices)
         for i, each in enumerate(term.inputs)
     ]
-    anchors = {i: passes.anchored(arguments[i]) for i in moving}
-    return term.residuals(arguments), anchors
+    return arguments, {i: passes.anchored(arguments[i]) for i in moving}
+
+
+def check_rows(term: Term, values: Tensor, anchors: dict[int, Tensor]) -> None:
+    """Raises if any rows depend on each other here."""
+    indexed = [anchor for i, anchor in anchors.items() if term.inputs[i].indices is not None]
+    if indexed:
+        passes.check_rows_are_independent(values.flatten(1), indexed)
+
+
+def by_autograd(
+    term: Term,
+    incidences: list[Incidence],
+    variables: Sequence[Variable],
+    values: Tensor,
+    anchors: dict[int, Tensor],
+) -> Linearized:
+    jacobians = _jacobians(term, incidences, variables, values, anchors)
+    return _weighted(term, incidences, values.detach(), jacobians)
 
 
 def _jacobians(
@@ -101,7 +77,7 @@ def _jacobians(
             f"the function of Residuals returned the shape {tuple(values.shape)}, with no columns"
         )
     values = values.flatten(1)
-    jacobians = [_blank_jacobian(incidence, values) for incidence in incidences]
+    jacobians = [blank_jacobian(incidence, values) for incidence in incidences]
     leaves = [
         leaf
         for incidence, jacobian in zip(incidences, jacobians, strict=True)
@@ -131,7 +107,7 @@ def _leaves(
         yield Leaf(position, variable, anchors[position], points, part)
 
 
-def _blank_jacobian(incidence: Incidence, values: Tensor) -> Tensor:
+def blank_jacobian(incidence: Incidence, values: Tensor) -> Tensor:
     rows, columns = incidence.indices.shape
     shape = rows, columns, values.numel() // rows, incidence.span.width
     try:
@@ -191,14 +167,14 @@ def weights(slopes: Tensor, values: Tensor, incidence: Incidence) -> Tensor:
     return roots[..., None].expand(values.shape).reshape(len(incidence.indices), -1)
 
 
-def underdetermines(term: Term, incidences: Sequence[Incidence], linearized: Linearized) -> bool:
+def underdetermines(term: Term, incidences: Sequence[Incidence], residuals: Tensor) -> bool:
     """Whether an error has fewer numbers than a node that it takes, as a pixel has for a point.
 
     Some nodes may then be barely determined. A wild step in a few of them would hide in the total
     loss, and can leave them in a poor minimum.
     """
     return any(
-        linearized.residuals.shape[-1] < index[0].numel() * incidence.span.width
+        residuals.shape[-1] < index[0].numel() * incidence.span.width
         for incidence in incidences
         for position in incidence.positions
         if (index := term.inputs[position].indices) is not None

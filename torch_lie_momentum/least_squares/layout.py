@@ -135,6 +135,8 @@ class Layout:
             ]
             return layout.device, layout.spans, taken
 
+        if other is self:
+            return True
         if outline(self) != outline(other) or not torch.equal(self.free, other.free):
             return False
         pairs = zip(self.all_incidences(), other.all_incidences(), strict=True)

@@ -29,14 +29,21 @@ class Cache:
     """
 
     def __init__(self) -> None:
-        self._equations: NormalEquations | None = None
+        self._layout: Layout | None = None
+        self._problems: Problems | None = None
+        self._solver: Direct | Iterative | None = None
+
+    def problems(self, layout: Layout) -> Problems:
+        if not (self._problems and self._layout and self._layout.matches(layout)):
+            self._problems = self._solver = None  # to free them first
+            self._problems = Problems(layout)
+        self._layout = layout
+        return self._problems
 
     def equations(self, layout: Layout) -> NormalEquations:
-        if self._equations is None or not self._equations.layout.matches(layout):
-            self._equations = None  # to free them first
-            problems = Problems(layout)
-            self._equations = NormalEquations(layout, problems, _solver(layout, problems))
-        return self._equations
+        problems = self.problems(layout)
+        self._solver = self._solver or _solver(layout, problems)
+        return NormalEquations(layout, problems, self._solver)
 
 
 def _solver(layout: Layout, problems: Problems) -> Direct | Iterative:

@@ -58,6 +58,9 @@ class Residuals:
         bounds: maps real ordinary weights to a pair ``(low, high)``. Each end is a number, or a
             tensor that broadcasts to the parameter, and may be infinite. `LieLeastSquares` moves a
             start outside to the bound, and `function` is never called beyond one.
+        fused: by default `function` is compiled with its Jacobian where that is possible, and is
+            then called only at the start and the end of a step. False leaves it to autograd. True
+            raises where it cannot be compiled, and names the cause.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -78,6 +81,7 @@ class Residuals:
     # What pickles of earlier releases lack.
     _fixed_parts: Sequence[tuple[Tensor, str, Tensor]] = ()
     _bounds: Sequence[tuple[Tensor, Any]] = ()
+    _fused: bool | None = None
 
     def __init__(
         self,
@@ -86,14 +90,17 @@ class Residuals:
         robust: Callable[[Tensor], Tensor] | None = None,
         fixed: Mapping[Tensor, Any] | None = None,
         bounds: Mapping[Tensor, tuple[Any, Any]] | None = None,
+        fused: bool | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be a callable, not {function!r}")
         if not (robust is None or callable(robust)):
             raise TypeError(f"robust must be a callable, such as robust.huber(1.0), not {robust!r}")
+        if not (fused is None or isinstance(fused, bool)):
+            raise TypeError(f"fused must be True, False or None, not {fused!r}")
         if not inputs:
             raise TypeError("Residuals needs an input: a parameter, or a pair (parameter, index)")
-        self._function, self._robust = function, robust
+        self._function, self._robust, self._fused = function, robust, fused
         self._given = [_input(position, each) for position, each in enumerate(inputs)]
         held = _by_parameter("fixed", fixed)
         self._fixed = [
@@ -123,6 +130,7 @@ class Term(NamedTuple):
     fixed: list[Fixed]
     fixed_parts: list[FixedPart]
     bounds: list[Bounds]
+    fused: bool | None
 
     @property
     def rows(self) -> int | None:
@@ -183,7 +191,9 @@ def term_of(residuals: Residuals) -> Term:
     fixed = [Fixed(param, mask) for param, mask in residuals._fixed]
     fixed_parts = [FixedPart(*each) for each in residuals._fixed_parts]
     bounds = [checked(*each) for each in residuals._bounds]
-    return Term(residuals._function, inputs, residuals._robust, fixed, fixed_parts, bounds)
+    return Term(
+        residuals._function, inputs, residuals._robust, fixed, fixed_parts, bounds, residuals._fused
+    )
 
 
 def spread(mask: Tensor, like: Tensor) -> Tensor:

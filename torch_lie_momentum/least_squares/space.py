@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..common.complex_numbers import like_parameter
 from ..common.devices import converted
+from ..common.limits import STIFF
 from ..common.precision import exact_matmuls
 from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
@@ -20,7 +21,6 @@ from .bounds import Bounds
 from .layout import Layout, Variable
 
 Point = list[Tensor]
-_STIFF = 1e4  # in JᵀJ, which is a hundred times the weight
 
 
 class Room(NamedTuple):
@@ -154,7 +154,7 @@ def _is_stiff(diagonal: Tensor) -> Tensor:
     A pose moves along a screw, whose curve would leave a tight prior on one of them.
     """
     softest = torch.where(diagonal > 0, diagonal, math.inf).amin(-1, keepdim=True)
-    return diagonal > _STIFF * softest
+    return diagonal > STIFF * softest
 
 
 def _any(group: Group, vectors: Tensor) -> Tensor:

@@ -120,7 +120,7 @@ def test_ctrl_c_leaves_the_best_point_so_far_and_the_run_can_go_on(last):
         calls.append(1)
         return scene.errors(pose)
 
-    opt.residuals = tlm.Residuals(interrupted, (scene.poses, scene.scan_of))
+    opt.residuals = tlm.Residuals(interrupted, (scene.poses, scene.scan_of), fused=False)
     with pytest.raises(KeyboardInterrupt):
         opt.step()
     assert opt.status is None

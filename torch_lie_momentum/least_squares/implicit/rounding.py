@@ -24,21 +24,26 @@ _MOST_ROUNDINGS = 10
 
 
 def corrections(
-    equations: NormalEquations, space: Space, model: Model, linearized: Sequence[Linearized]
+    equations: NormalEquations,
+    space: Space,
+    model: Model,
+    linearized: Sequence[Linearized],
+    given: Sequence[Tensor],
 ) -> list[Tensor]:
-    """To add to the residuals of each term that takes a variable."""
+    """To add to the residuals that the functions have `given`, for each that takes a variable."""
     layout = space.layout
-    used = [row for row in zip(layout.incidences, linearized, strict=True) if row[0]]
+    used = [row for row in zip(layout.incidences, linearized, given, strict=True) if row[0]]
     if (space.unknowns.eps <= torch.finfo(torch.float64).eps).all():
-        return [each.residuals.new_zeros(()) for _, each in used]
+        return [values.new_zeros(()) for _, _, values in used]
 
     changes = products.times(layout, model.jacobians, _mending_step(equations, space, model))
     found = []
-    for (incidences, each), change in zip(used, changes, strict=True):
+    for (incidences, each, values), change in zip(used, changes, strict=True):
         if each.slopes is not None:
             change = change / weights(each.slopes, each.residuals, incidences[0])
-        change = change.nan_to_num(0, 0, 0).view(each.residuals.shape)
-        found.append(converted(change, each.residuals))
+        # The step was worked out from a kernel's residuals, if there is one, which round less.
+        change = change.view(values.shape) + converted(each.residuals - values, change)
+        found.append(converted(change.nan_to_num(0, 0, 0), values))
     return found
 
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ...least_squares import products
-from ...least_squares.jacobians import Linearized, fault, linearize, underdetermines
+from ...least_squares.jacobians import Linearized, fault, underdetermines
 from ...least_squares.layout import Incidence, Layout
+from ...least_squares.linearizer import Linearizer
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Term
 from .line_search import Sample
@@ -69,7 +70,8 @@ class GaussNewton(Preconditioner):
         self._is_whole_loss = False  # whether the closure adds nothing to the terms
         linearized = self._linearize(check=True)
         self._solver = cache.equations(self._layout).solver
-        is_underdetermined = any(map(underdetermines, terms, self._layout.incidences, linearized))
+        residuals = [each.residuals for each in linearized]
+        is_underdetermined = any(map(underdetermines, terms, self._layout.incidences, residuals))
         self._damping = Damping(min(self._roundings), is_underdetermined)
         self._factor(start, linearized)
 
@@ -93,7 +95,7 @@ class GaussNewton(Preconditioner):
         return self._damping.is_new and self._knows_the_loss
 
     def _linearize(self, check: bool) -> list[Linearized]:
-        linearized = linearize(self._layout, self._terms, self._variables, check)
+        linearized = Linearizer(self._layout, self._terms, self._variables, check).at_the_start()
         check_finite(linearized, self._layout.incidences)
         return linearized
 
@@ -156,7 +158,7 @@ class GaussNewton(Preconditioner):
 
 def check_residuals(terms: Sequence[Term]) -> None:
     """Names a residual, or a ρ, that is why the loss or its gradient is not finite."""
-    check_finite(linearize(Layout(terms, []), terms, [], check=False), [[]] * len(terms))
+    check_finite(Linearizer(Layout(terms, []), terms, []).at_the_start(), [[]] * len(terms))
 
 
 def check_finite(

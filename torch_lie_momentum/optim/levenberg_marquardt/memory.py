@@ -68,7 +68,7 @@ def _of_the_same_problems(
     problem_of = torch.from_numpy(problems.of_node).to(losses.device)
     # The state has its parameter's dtype. And sums on a GPU change their order, which changes them
     # by about the root of their number of terms, in roundings.
-    rows = problems.total(torch.ones_like(start.model.row_losses), problems.of_row)
+    rows = torch.bincount(problems.of_row, minlength=problems.count).double()
     by_order = (torch.finfo(losses.dtype).eps * rows.sqrt()).clamp_min(1e-14)
     eps = torch.maximum(problems.largest(space.unknowns.eps), by_order)
     change = problems.largest((stored["loss"] - losses[problem_of]).abs(), problem_of)

@@ -27,6 +27,8 @@ from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
 from ..terms import check_frozen, check_held, listed
 from . import memory
+from .evaluation import Evaluation
+from .results import Results
 from .run import Run
 from .summary import Summary
 
@@ -47,7 +49,7 @@ _UNDETERMINED = (
 class _Beginning(NamedTuple):
     terms: list[Term]
     states: dict[Tensor, State]  # not adopted yet
-    run: Run | None  # None if no parameter takes part
+    at: Evaluation | None  # None if no parameter takes part
 
 
 @contextmanager
@@ -162,29 +164,29 @@ class LieLeastSquares(Solver):
             return self._solve()
 
     def _solve(self) -> Tensor:
-        terms, states, run = self._begin()
-        loss = run.loss if run else sum((term.loss() for term in terms), torch.zeros(()))
+        terms, states, at = self._begin()
+        loss = at.loss() if at else sum((term.loss() for term in terms), torch.zeros(()))
         taken = {id(each.param) for term in terms for each in term.inputs}
         is_idle = taken.isdisjoint(map(id, states)) and any(term.rows != 0 for term in terms)
         if is_idle:
             warn(_NOTHING_MOVES)
-        if run:
+        if at:
             self._warn_of_first_steps(
-                [block.place for block in run.blocks if not block.state["step"]]
+                [block.place for block in at.blocks if not block.state["step"]]
             )
-            if run.warning:
+            if (run := Run(at)).warning:
                 warn(run.warning)
 
         for param, state in states.items():
             self._adopt(param, state)
-        if run is None:
+        if at is None:
             self.status, self._summary = "stalled" if is_idle else "converged", None
             return loss
         options = self.param_groups[0]
         try:
             status = run.iterate(options["max_iter"], options["tolerance"])
         finally:
-            self._summary = run.finish([self.state[block.param] for block in run.blocks])
+            self._summary = run.finish([self.state[block.param] for block in at.blocks])
         self.status = status
         return loss
 
@@ -204,8 +206,8 @@ class LieLeastSquares(Solver):
             if key in taken
         ]
         states = {place.param: admitted[id(place.param)].state for place in trainable}
-        run = Run(terms, blocks, movable, self._cache) if blocks else None
-        return _Beginning(terms, states, run)
+        at = Evaluation(terms, blocks, movable, self._cache) if blocks else None
+        return _Beginning(terms, states, at)
 
     def _held(self) -> set[int]:
         return {id(param) for options in self.param_groups for param in options["params"]}
@@ -254,8 +256,8 @@ class LieLeastSquares(Solver):
         with place:
             check_group(group := checks.checked_group(param, place.options))
         with _autograd_allowed():
-            if self._moves(param) and (run := self._begin().run):
-                blocks = run.covariance(param).to(param.dtype.to_real()).to(param.device)
+            if self._moves(param) and (at := self._begin().at):
+                blocks = Results(at, param).covariance().to(param.dtype.to_real()).to(param.device)
             else:
                 vector_shape = Variable(param, group, left=True).vector_shape
                 size = math.prod(vector_shape[len(rows) :])
@@ -280,8 +282,8 @@ class LieLeastSquares(Solver):
         self._rows_of(param)
         if torch.is_grad_enabled() and self._moves(param):
             with _autograd_allowed():
-                if run := self._begin().run:
-                    return run.solution(param, lambda message: self._warn_once(message, message))
+                if at := self._begin().at:
+                    return Results(at, param).solution(lambda text: self._warn_once(text, text))
         return param.clone()
 
     def _moves(self, param: Tensor) -> bool:

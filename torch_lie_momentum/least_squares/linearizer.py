@@ -1,0 +1,165 @@
+"""Linearizes some terms: each by a kernel if its function can be compiled, and else by autograd."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from . import graphs, jacobians
+from .fused import self_test
+from .fused.symbols import Refused
+from .fused.term import FusedTerm, Recording, recorded
+from .jacobians import Linearized
+from .layout import Layout, Variable
+from .products import gathered
+from .residuals import InvalidFunction, Term
+
+Inspector = Callable[[Tensor, list[Tensor]], None]
+
+
+class StaleKernel(Exception):
+    """A function did not do at the end of a step what was recorded at its start."""
+
+    def __init__(self, term: int) -> None:
+        self.term = term
+
+
+class Linearizer:
+    """It calls each function once at the start. One with a kernel is next called at the end."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        terms: Sequence[Term],
+        start: Sequence[Variable],
+        checks_rows: bool = True,
+        inspect: Inspector | None = None,
+    ) -> None:
+        """`inspect` gets each function's residuals, and the leaves that stand for its arguments."""
+        self.terms, self._layout, self._start = terms, layout, start
+        #: For each term, as its function gave them at the start.
+        self.residuals: list[Tensor] = []
+        self.fused: list[FusedTerm | None] = []
+        self._by_autograd: dict[int, Linearized] = {}
+        with graphs.recording(start):
+            for number, (term, incidences) in enumerate(zip(terms, layout.incidences, strict=True)):
+                values, anchors, recording = self._called(number, start, term.fused is not False)
+                if inspect:
+                    inspect(values, [*anchors.values()])
+                fused = self._compiled(number, recording, values, anchors) if recording else None
+                if not fused:
+                    if checks_rows:
+                        jacobians.check_rows(term, values, anchors)
+                    found = jacobians.by_autograd(term, incidences, start, values, anchors)
+                    self._by_autograd[number] = found
+                self.residuals.append(values.detach())
+                self.fused.append(fused)
+
+    def _called(
+        self, number: int, variables: Sequence[Variable], records: bool
+    ) -> tuple[Tensor, dict[int, Tensor], Recording | Refused | None]:
+        term, incidences = self.terms[number], self._layout.incidences[number]
+        arguments, anchors = jacobians.anchored_arguments(term, incidences, variables)
+        if not (records and incidences):
+            return term.residuals(arguments), anchors, None
+        values, recording = recorded(term, incidences, variables, arguments, anchors)
+        return values, anchors, recording
+
+    def _compiled(
+        self,
+        number: int,
+        recording: Recording | Refused,
+        values: Tensor,
+        anchors: dict[int, Tensor],
+    ) -> FusedTerm | None:
+        term, incidences = self.terms[number], self._layout.incidences[number]
+        try:
+            if isinstance(recording, Refused):
+                raise recording
+            fused = FusedTerm(recording, incidences, values)
+            if not fused.kernel.is_trusted:
+                expected = jacobians.by_autograd(term, incidences, self._start, values, anchors)
+                dtypes = [op.dtype for op in recording.call.function.ops] + [values.dtype]
+                eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+                fused.kernel.is_trusted = self_test.compare(
+                    fused.linearized(self._start), expected, eps
+                )
+        except Refused as refusal:
+            _check_not_demanded(term, str(refusal))
+            return None
+        return fused
+
+    def at_the_start(self) -> list[Linearized]:
+        """It hands over what it holds, and so can be called once."""
+        found = [
+            fused.linearized(self._start) if fused else self._by_autograd.pop(number)
+            for number, fused in enumerate(self.fused)
+        ]
+        return self._without_fixed(found, self._start)
+
+    def at(self, variables: Sequence[Variable]) -> list[Linearized]:
+        found = [
+            fused.linearized(variables) if fused else self._differentiated(number, variables)
+            for number, fused in enumerate(self.fused)
+        ]
+        return self._without_fixed(found, variables)
+
+    def _differentiated(self, number: int, variables: Sequence[Variable]) -> Linearized:
+        with graphs.recording(variables):
+            values, anchors, _ = self._called(number, variables, records=False)
+            if values.shape != (shape := self.residuals[number].shape):
+                raise InvalidFunction(
+                    f"the function of Residuals returned the shape {tuple(shape)} at the start, "
+                    f"and {tuple(values.shape)} later. To leave rows out, make them zero with "
+                    "torch.where, or use a robust loss"
+                )
+            incidences = self._layout.incidences[number]
+            return jacobians.by_autograd(self.terms[number], incidences, variables, values, anchors)
+
+    def _without_fixed(
+        self, found: list[Linearized], variables: Sequence[Variable]
+    ) -> list[Linearized]:
+        for incidences, each in zip(self._layout.incidences, found, strict=True):
+            for incidence, jacobian in zip(incidences, each.jacobians, strict=True):
+                if variables[incidence.variable].fixed is not None:
+                    jacobian.masked_fill_(~gathered(incidence, self._layout.free)[:, :, None], 0)
+        return found
+
+    def confirm(self, end: Sequence[Variable], has_moved: bool) -> None:
+        """Checks at the end of a step what was taken on trust from its start.
+
+        Rows may have begun to mix. A function may have state or random numbers, which its kernel
+        has frozen, or may overflow in float32, where its kernel does not.
+        """
+        with graphs.recording(end):
+            for number, (term, fused) in enumerate(zip(self.terms, self.fused, strict=True)):
+                if fused:
+                    if cause := self._change(number, fused, end):
+                        _check_not_demanded(term, cause)
+                        raise StaleKernel(number)
+                elif has_moved and self._layout.incidences[number] and term.rows is not None:
+                    jacobians.check_rows(term, *self._called(number, end, records=False)[:2])
+
+    def _change(self, number: int, fused: FusedTerm, end: Sequence[Variable]) -> str | None:
+        values, _, recording = self._called(number, end, records=True)
+        if not isinstance(recording, Recording):
+            return str(recording)
+        if cause := recording.difference(fused.recording):
+            return cause
+        values = values.detach()
+        if (
+            not values.sum().isfinite()
+            and (self.residuals[number].isfinite() & ~values.isfinite()).any()
+        ):
+            return "it is not finite at the end of the step, where its kernel is"
+        return None
+
+
+def _check_not_demanded(term: Term, cause: str) -> None:
+    if term.fused:
+        raise InvalidFunction(
+            f"fused=True, but the function of Residuals cannot be compiled: {cause}. "
+            "Pass fused=None to leave it to autograd"
+        )

@@ -1,0 +1,120 @@
+"""Compiles the loop over problems and their iterations, and the moves that it calls."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+from llvmlite import ir
+
+from ...kernels.cpu.code import REAL, Array, Code, Function, Int, integers
+from ...kernels.cpu.simd import Simd
+from ...kernels.residuals import moves
+from ...kernels.residuals.program import layout_of
+from .. import iterations
+from ..backend import Trial
+from ..iterations import Progress
+from ..trust_region import Search
+from .problem import Problem
+from .tables import MOST_UNKNOWNS, OF_A_MOVE, Job, Scratch, scratch_sizes
+
+_TILES_OF_AN_ITERATION = 64  # what it costs beside its residuals
+
+
+def compile_loop(lanes: int, has_bounds: bool) -> Function:
+    """It takes the address of a `Job`, on each thread. A problem that pauses can go on later."""
+    code = Code(1)
+    words = integers(code.arguments[0])
+    job = words.record(Job)
+    tolerance = Array(words.address)[Job._fields.index("tolerance")]
+    own = job.scratch + words.next_number(Job._fields.index("next_scratch")) * job.scratch_size * 8
+    sizes = scratch_sizes(lanes, job.most_tiles)
+    *parts, chunk = itertools.accumulate(sizes, lambda start, size: start + size * 8, initial=own)
+
+    def next_problem(budget: Int) -> tuple[Int, Any, None]:
+        number = words.next_number(Job._fields.index("next_problem"))
+
+        def solved() -> Int:
+            problem = Problem(code, job, Scratch(*parts), chunk, number, lanes, has_bounds)
+            is_due = (job.only_starts > 0) | _may_iterate(
+                job, problem.read("goes_on"), problem.read("iterations")
+            )
+            return code.either(
+                is_due, lambda: _solve(code, job, problem, tolerance, budget), budget
+            )
+
+        left = code.either(number < job.problems, solved, code.integer(0))
+        return left, left > 0, None
+
+    code.repeated(next_problem, job.budget)
+    return code.compiled()
+
+
+def _may_iterate(job: Job, goes_on: Any, count: Any) -> Any:
+    return goes_on & (count < job.most_iterations.real())
+
+
+def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) -> Int:
+    """Returns what is left of the budget. It takes at least one iteration, if one is due."""
+    model, tiles = problem.at_the_start()
+    problem.write("is_finite", iterations.is_finite(problem, model))
+    first = Progress(
+        iterations=problem.read("iterations"),
+        point=[],
+        model=model,
+        search=Search(*map(problem.read, Search._fields)),
+        scale=problem.read_vector("scale"),
+        last_step=problem.read_vector("last_step"),
+        goes_on=problem.read("goes_on"),
+        has_converged=problem.read("has_converged"),
+    )
+
+    def iterate(
+        state: tuple[Progress, Int],
+    ) -> tuple[tuple[Progress, Int], Any, tuple[Progress, Int]]:
+        now, budget = state
+        problem.model, nothing = now.model, code.real(0)
+        attempt = iterations.propose(problem, now, tolerance)
+        untried = Trial([], now.model, nothing, nothing)
+        trial = code.either(
+            attempt.verdict.moves, lambda: problem.tried(now.model, attempt.step), untried
+        )
+        now = iterations.conclude(problem, now, attempt, trial)
+        budget = budget - tiles - _TILES_OF_AN_ITERATION
+        return (
+            (now, budget),
+            _may_iterate(job, now.goes_on, now.iterations) & (budget > 0),
+            (now, budget),
+        )
+
+    state = first, budget - tiles
+    end, left = code.either(job.only_starts.eq(0), lambda: code.repeated(iterate, state), state)
+    for name, value in end.search._asdict().items():
+        problem.write(name, value)
+    for name in ("goes_on", "has_converged", "iterations"):
+        problem.write(name, getattr(end, name))
+    problem.write("loss", end.model.losses)
+    for name in ("scale", "last_step"):
+        problem.write_vector(name, getattr(end, name))
+    for name in ("gradient", "diagonal", "magnitudes"):
+        problem.write_vector(name, getattr(end.model, name))
+    return left
+
+
+def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) -> Function:
+    """``move(old, new, vectors)``, for one element. `vectors` starts at its first lane."""
+    code, layout = Code(3), layout_of(layout_name, left)
+    old, new, vectors = map(Array, code.arguments)
+    rows = {name: vectors.after(MOST_UNKNOWNS * i) for i, name in enumerate(OF_A_MOVE)}
+    unknowns = range(len(layout.metric))
+    step = moves.Step(*([rows[name][i] for i in unknowns] for name in moves.Step._fields))
+    point: Any = moves.moved(layout, [old[i] for i in range(layout.width)], step, reflects)
+    if is_single:
+        singles = [code.builder.fptrunc(each.value, ir.FloatType()) for each in point]
+        point = [Simd(code.builder, code.builder.fpext(each, REAL)) for each in singles]
+    for i, number in enumerate(point):
+        new[i] = number
+    for i, magnitude in enumerate(moves.magnitudes(layout, point)):
+        rows["magnitudes"][i] = magnitude
+        rows["weights"][i] = point[0] if layout_name == "number" else code.real(0)
+    return code.compiled()

@@ -1,0 +1,48 @@
+"""What is known of each problem before its first iteration."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from . import trust_region
+from .backend import Precision
+from .iterations import Progress
+from .jacobians import underdetermines
+from .linearizer import Linearizer
+from .model import Model
+from .problems import Problems
+from .space import Point, Space
+
+
+class Start:
+    def __init__(
+        self, space: Space, problems: Problems, linearizer: Linearizer, point: Point
+    ) -> None:
+        self.space, self.problems, self.linearizer, self.point = space, problems, linearizer, point
+        eps = problems.largest(space.unknowns.eps)
+        loss_eps, numbers = torch.zeros_like(eps), torch.zeros_like(eps)
+        self._is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
+        terms = zip(linearizer.terms, space.layout.incidences, linearizer.residuals, strict=True)
+        used = zip((row for row in terms if row[1]), problems.of_rows_by_term, strict=True)
+        for (term, incidences, residuals), problem_of in used:
+            rows = torch.bincount(problem_of, minlength=problems.count).double()
+            numbers += rows * (residuals.numel() / len(problem_of))
+            loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(residuals.dtype).eps)
+            if underdetermines(term, incidences, residuals):
+                self._is_underdetermined |= rows > 0
+        self.precision = Precision(eps, loss_eps, numbers)
+
+    def progress(self, model: Model, is_finite: Tensor) -> Progress:
+        """With nothing remembered. A problem that is not finite does not go on."""
+        is_rest = torch.arange(self.problems.count, device=is_finite.device) == self.problems.rest
+        return Progress(
+            iterations=0,
+            point=self.point,
+            model=model,
+            search=trust_region.first_search(self._is_underdetermined, self.precision.eps),
+            scale=model.diagonal,
+            last_step=self.space.layout.zeros(),
+            goes_on=is_finite & ~is_rest,
+            has_converged=is_rest,
+        )
