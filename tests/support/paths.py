@@ -3,7 +3,6 @@
 import pytest
 
 from torch_lie_momentum.least_squares import linearizer
-from torch_lie_momentum.least_squares.fused.symbols import Refused
 from torch_lie_momentum.least_squares.small import launch
 
 PATHS = [
@@ -22,7 +21,7 @@ def path(request, monkeypatch):
             "recorded",
             lambda term, incidences, variables, arguments, anchors: (
                 term.residuals(arguments),
-                Refused(),
+                "this test is of autograd",
             ),
         )
     if request.param == "kernel alone":

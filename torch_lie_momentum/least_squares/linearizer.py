@@ -59,7 +59,7 @@ class Linearizer:
 
     def _called(
         self, number: int, variables: Sequence[Variable], records: bool
-    ) -> tuple[Tensor, dict[int, Tensor], Recording | Refused | None]:
+    ) -> tuple[Tensor, dict[int, Tensor], Recording | str | None]:
         term, incidences = self.terms[number], self._layout.incidences[number]
         arguments, anchors = jacobians.anchored_arguments(term, incidences, variables)
         if not (records and incidences):
@@ -70,14 +70,14 @@ class Linearizer:
     def _compiled(
         self,
         number: int,
-        recording: Recording | Refused,
+        recording: Recording | str,
         values: Tensor,
         anchors: dict[int, Tensor],
     ) -> FusedTerm | None:
         term, incidences = self.terms[number], self._layout.incidences[number]
         try:
-            if isinstance(recording, Refused):
-                raise recording
+            if isinstance(recording, str):
+                raise Refused(recording)
             fused = FusedTerm(recording, incidences, values)
             if not fused.kernel.is_trusted:
                 expected = jacobians.by_autograd(term, incidences, self._start, values, anchors)

@@ -107,7 +107,7 @@ class Recorder(TorchFunctionMode):
         self._traced: dict[int, _Traced] = {}
         self._count = 0
         self._ops: list[Op] = []
-        self._refusal: Refused | None = None
+        self._refusal = ""
         for argument in arguments:
             self._trace(argument)
 
@@ -121,7 +121,7 @@ class Recorder(TorchFunctionMode):
 
     def record(self, result: Tensor) -> Record:
         if self._refusal:
-            raise self._refusal
+            raise Refused(self._refusal)
         if not self._found(result):
             raise Refused("its result comes from no op of torch that could be recorded")
         return Record(self._shapes, tuple(self._ops), self._token(result, None).value)
@@ -139,14 +139,14 @@ class Recorder(TorchFunctionMode):
         try:
             tokens = self._tokens(kind, args, kwargs)
         except Refused as refusal:
-            self._refusal = refusal
+            self._refusal = str(refusal)
             return function(*args, **kwargs)
         result = function(*args, **kwargs)
         # An op in place returns its first argument, but for an assignment to items.
         is_in_place = result is None or (bool(args) and result is args[0])
         results = [*_tensors_in([args[0] if is_in_place else result])]
         if not all(each.dtype in _DTYPES and each.device == self._device for each in results):
-            self._refusal = Refused(
+            self._refusal = (
                 f"{kind.name} gives other than float32, float64 or bool on {self._device}"
             )
             return result

@@ -49,8 +49,8 @@ def recorded(
     variables: Sequence[Variable],
     arguments: Sequence[Tensor],
     anchors: dict[int, Tensor],
-) -> tuple[Tensor, Recording | Refused]:
-    """Calls the function once, and gives its residuals."""
+) -> tuple[Tensor, Recording | str]:
+    """Calls the function once, and gives its residuals, with its recording or why it has none."""
     try:
         elements = tuple(_elements(each, variables[each.variable]) for each in incidences)
         if (
@@ -59,7 +59,7 @@ def recorded(
         ):
             raise Refused(f"a row takes more than {MOST_UNKNOWNS_IN_A_TILE} unknowns")
     except Refused as refusal:
-        return term.residuals(arguments), refusal
+        return term.residuals(arguments), str(refusal)
     positions = [position for each in incidences for position in each.positions]
     is_indexed = [term.inputs[position].indices is not None for position in positions]
     moving = [arguments[position] for position in positions]
@@ -78,7 +78,7 @@ def recorded(
             recorder = Recorder([squares], [passes.anchored(squares)], data)
             robust = recorder.record(recorder.run(term.losses, squares))
     except Refused as refusal:
-        return values, refusal
+        return values, str(refusal)
     return values, Recording(Call(function, robust, places, elements, term.rows), data)
 
 
