@@ -26,7 +26,7 @@ POINTS, FOCAL, CLOSE_ENOUGH = 20, 500, 1 + 1e-6
 class Cameras(NamedTuple):
     truth: Tensor
     start: Tensor
-    points: Tensor  # (cameras, POINTS, 3)
+    points: Tensor  # (cameras, points, 3)
     pixels: Tensor
 
 
@@ -34,7 +34,7 @@ def project(seen: Tensor) -> Tensor:
     return FOCAL * seen[..., :2] / seen[..., 2:]
 
 
-def cameras(count: int, angle: float = 1) -> Cameras:
+def cameras(count: int, angle: float = 1, points_of_each: int = POINTS) -> Cameras:
     """They look at a cloud from a distance of eight. A tenth start `angle` radians around it."""
     generator = torch.Generator().manual_seed(0)
 
@@ -42,8 +42,11 @@ def cameras(count: int, angle: float = 1) -> Cameras:
         return torch.randn(shape, generator=generator, dtype=torch.float64)
 
     turns = tlm.so3.random(count, generator=generator, dtype=torch.float64)
-    truth, points = se3.from_parts(turns, torch.tensor([0, 0, 8.0])), noise(count, POINTS, 3)
-    pixels = project(se3.apply(truth[:, None], points)) + noise(count, POINTS, 2)
+    truth, points = (
+        se3.from_parts(turns, torch.tensor([0, 0, 8.0])),
+        noise(count, points_of_each, 3),
+    )
+    pixels = project(se3.apply(truth[:, None], points)) + noise(count, points_of_each, 2)
     errors, bad = 0.05 * noise(count, 6), slice(count // 10)
     errors[bad] *= 10
     errors[bad, :3] = angle * torch.nn.functional.normalize(noise(count // 10, 3), dim=1)

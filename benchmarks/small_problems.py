@@ -1,0 +1,278 @@
+"""Small problems beside hand-written C++: loops over PoseLib and OpenCV, and SciPy.
+
+All get the same data and start. Each runs at its own tolerances, with the fewest iterations that
+bring the total cost within a millionth of the least, or a ten-thousandth in float32. Our time
+includes building `Residuals` and the optimizer. A peer's data is in its own form beforehand.
+
+The peers have neither bounds nor float32, and OpenCV has no robust loss. There they solve the plain
+problem. The bounds are on the cameras' positions, and hold some starts but no solution.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import poselib
+import scipy.optimize
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+import measure
+import torch_lie_momentum as tlm
+from batches import FOCAL, Cameras, cameras, project
+from torch_lie_momentum import se3, so3
+
+FORMS = ("flat", "natural", "robust", "bounds", "float32")
+SCALE, TURNS = 2.0, 9
+#: From the most iterations: a solve, whose result gives the poses when it is called.
+Solver = Callable[[int], Callable[[], Tensor]]
+
+
+def cost(data: Cameras, poses: Tensor, is_robust: bool) -> float:
+    errors = project(se3.apply(poses.detach().double()[:, None], data.points)) - data.pixels
+    squares = errors.square().sum(-1)
+    return (tlm.robust.cauchy(SCALE)(squares) if is_robust else squares).sum().item() / 2
+
+
+def ours(data: Cameras, form: str) -> Solver:
+    start, points, pixels = (x.float() if form == "float32" else x for x in data[1:])
+    count, each = points.shape[:2]
+
+    def flat(poses: Tensor) -> tlm.Residuals:
+        index = torch.arange(count).repeat_interleave(each)
+        return tlm.Residuals(
+            lambda pose: project(se3.apply(pose, points.view(-1, 3))) - pixels.view(-1, 2),
+            (poses, index),
+        )
+
+    def natural(poses: Tensor) -> tlm.Residuals:
+        return tlm.Residuals(
+            lambda pose: project(se3.apply(pose[:, None], points)) - pixels,
+            (poses, torch.arange(count)),
+            robust=tlm.robust.cauchy(SCALE) if form == "robust" else None,
+        )
+
+    def whole(pose: Tensor) -> tlm.Residuals:
+        return tlm.Residuals(lambda pose: project(se3.apply(pose, points[0])) - pixels[0], pose)
+
+    def on_poses(most: int) -> Callable[[], Tensor]:
+        poses = (start[0] if form == "whole" else start).clone().requires_grad_()
+        errors = {"flat": flat, "whole": whole}.get(form, natural)(poses)
+        tlm.LieLeastSquares([poses], errors, manifold="se3", max_iter=most).step()
+        return lambda: poses.view(-1, 4, 4)
+
+    def within_bounds(most: int) -> Callable[[], Tensor]:
+        turns, shifts = (x.clone().requires_grad_() for x in (start[:, :3, :3], start[:, :3, 3]))
+        errors = tlm.Residuals(
+            lambda turn, shift: project(points @ turn.mT + shift[:, None]) - pixels,
+            (turns, torch.arange(count)),
+            (shifts, torch.arange(count)),
+            bounds={shifts: ([-0.5, -0.5, 7.5], [0.5, 0.5, 8.5])},
+        )
+        groups = [{"params": [turns], "manifold": "so3"}, {"params": [shifts]}]
+        tlm.LieLeastSquares(groups, errors, max_iter=most).step()
+        return lambda: se3.from_parts(turns, shifts)
+
+    return within_bounds if form == "bounds" else on_poses
+
+
+def by_poselib(data: Cameras, is_robust: bool) -> Solver:
+    camera = poselib.Camera("SIMPLE_PINHOLE", [FOCAL, 0, 0], 0, 0)
+    starts = [poselib.CameraPose() for _ in data.start]
+    for pose, matrix in zip(starts, data.start.numpy(), strict=True):
+        pose.R, pose.t = matrix[:3, :3], matrix[:3, 3]
+    problems = list(zip(data.pixels.numpy(), data.points.numpy(), starts, strict=True))
+
+    def solve(most: int) -> Callable[[], Tensor]:
+        options = {"loss_type": "CAUCHY" if is_robust else "TRIVIAL", "loss_scale": SCALE}
+        options["max_iterations"] = most
+        found = [poselib.refine_absolute_pose(*each, camera, options)[0] for each in problems]
+        return lambda: torch.from_numpy(np.stack([pose.Rt for pose in found]))
+
+    return solve
+
+
+def as_vectors(poses: Tensor) -> np.ndarray:
+    """A rotation vector, and then the translation."""
+    return torch.cat([so3.log(poses[:, :3, :3]), poses[:, :3, 3]], 1).numpy()
+
+
+def as_poses(vectors: Any) -> Tensor:
+    turns, shifts = torch.from_numpy(np.array(vectors)).view(-1, 6).split(3, 1)
+    return se3.from_parts(so3.exp(turns), shifts)
+
+
+def by_opencv(data: Cameras, is_robust: bool) -> Solver:
+    matrix = np.diag([FOCAL, FOCAL, 1.0])
+    starts = as_vectors(data.start).reshape(-1, 2, 3, 1)
+    problems = list(zip(data.points.numpy(), data.pixels.numpy(), strict=True))
+
+    def solve(most: int) -> Callable[[], Tensor]:
+        criteria = cv2.TERM_CRITERIA_EPS + cv2.TERM_CRITERIA_COUNT, most, np.finfo("f4").eps
+        found = [
+            cv2.solvePnPRefineLM(*problem, matrix, None, *start, criteria)
+            for problem, start in zip(problems, starts.copy(), strict=True)
+        ]
+        return lambda: as_poses(found)
+
+    return solve
+
+
+def by_scipy(data: Cameras, is_robust: bool) -> Solver:
+    start, points, pixels = (
+        as_vectors(data.start)[0],
+        data.points[0].numpy(),
+        data.pixels[0].numpy(),
+    )
+
+    def errors(x: np.ndarray) -> np.ndarray:
+        return (project(Rotation.from_rotvec(x[:3]).apply(points) + x[3:]) - pixels).ravel()
+
+    def solve(most: int) -> Callable[[], Tensor]:
+        found = scipy.optimize.least_squares(errors, start, max_nfev=most)
+        return lambda: as_poses(found.x)
+
+    return solve
+
+
+def to_the_least_cost(solver: Solver, data: Cameras, is_robust: bool, slack: float) -> measure.Step:
+    best = ours(data._replace(start=data.truth), "robust" if is_robust else "natural")(100)()
+    target = cost(data, best, is_robust) * (1 + slack)
+    for most in range(1, 101):
+        if cost(data, solver(most)(), is_robust) <= target:
+            return functools.partial(solver, most)
+    raise RuntimeError(f"it ends at {cost(data, solver(100)(), is_robust)}, above {target}")
+
+
+def cell(data: Cameras, form: str, peer: Callable[[Cameras, bool], Solver]) -> str:
+    is_robust, slack = form == "robust", 1e-4 if form == "float32" else 1e-6
+    peer_is_robust = is_robust and peer is by_poselib
+    steps = {
+        "ours": to_the_least_cost(ours(data, form), data, is_robust, slack),
+        "peer": to_the_least_cost(peer(data, peer_is_robust), data, peer_is_robust, slack),
+    }
+    return timed(*measure.seconds(steps, TURNS, cycle=1).values())
+
+
+def timed(ours: float, theirs: float) -> str:
+    return f"{1e3 * ours:.2g} ms (**{measure.ratio(theirs, ours)}**)"
+
+
+def arm_tip(angles: Any, maths: Any) -> Any:
+    """Of seven joints that roll and pitch in turn, in torch or in NumPy."""
+    x = y = z = 0
+    for joint, length in reversed([*enumerate([0.34, 0, 0.4, 0, 0.4, 0, 0.12])]):
+        cosine, sine, z = maths.cos(angles[..., joint]), maths.sin(angles[..., joint]), z + length
+        if joint % 2:
+            x, z = cosine * x + sine * z, cosine * z - sine * x
+        else:
+            x, y = cosine * x - sine * y, sine * x + cosine * y
+    return maths.stack([x, y, z], -1)
+
+
+def inverse_kinematics(count: int = 1000) -> list[str]:
+    """Within the joints' limits, and each at its defaults."""
+    limits = torch.tensor([170, 120, 170, 120, 170, 120, 175], dtype=torch.float64).deg2rad()
+    draws = torch.rand(count, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    goals, reached = arm_tip(limits * (2 * draws - 1), torch), {}
+
+    def note(name: str, angles: Any) -> None:
+        reached[name] = int(((arm_tip(angles, torch) - goals).norm(dim=1) < 1e-6).sum())
+
+    def by_us(fused: bool) -> None:
+        angles = torch.full_like(draws, 0.3, requires_grad=True)
+        errors = tlm.Residuals(
+            lambda x: arm_tip(x, torch) - goals,
+            (angles, torch.arange(count)),
+            bounds={angles: (-limits, limits)},
+            fused=fused,
+        )
+        tlm.LieLeastSquares([angles], errors).step()
+        note("ours" if fused else "autograd", angles)
+
+    def errors(x: np.ndarray, goal: np.ndarray) -> np.ndarray:
+        return arm_tip(x, np) - goal
+
+    def by_a_loop() -> None:
+        start, bounds = np.full(7, 0.3), (-limits.numpy(), limits.numpy())
+        found = [
+            scipy.optimize.least_squares(errors, start, bounds=bounds, args=[goal]).x
+            for goal in goals.numpy()
+        ]
+        note("SciPy", torch.from_numpy(np.array(found)))
+
+    steps = {"ours": lambda: by_us(True), "autograd": lambda: by_us(False), "SciPy": by_a_loop}
+    times = measure.seconds(steps, 1, cycle=1)
+    return [
+        f"{name}: {1e3 * seconds:.3g} ms ({measure.ratio(seconds, times['ours'])}), "
+        f"{reached[name]} of {count} goals"
+        for name, seconds in times.items()
+    ]
+
+
+def training_seconds() -> float:
+    """A step, its solution and the backward pass, in float32, as any release can run them."""
+    truth, start, points, pixels = (x.float() for x in cameras(32, points_of_each=50))
+    points, pixels = points.view(-1, 3), pixels.view(-1, 2)
+    weights, index = (
+        torch.ones(len(points), 1, requires_grad=True),
+        torch.arange(32).repeat_interleave(50),
+    )
+
+    def iteration() -> None:
+        poses = start.clone().requires_grad_()
+        errors = tlm.Residuals(
+            lambda pose: weights * (project(se3.apply(pose, points)) - pixels), (poses, index)
+        )
+        opt = tlm.LieLeastSquares([poses], errors, manifold="se3")
+        opt.step()
+        se3.log(se3.between(truth, opt.solution(poses))).square().sum().backward()
+
+    return measure.seconds({"ours": iteration}, 3 * TURNS, cycle=1)["ours"]
+
+
+def training_beside(checkout: Path) -> str:
+    def seconds(root: Path) -> float:
+        source = "import small_problems; print(small_problems.training_seconds())"
+        here, environment = Path(__file__).parent, os.environ | {"PYTHONPATH": str(root.resolve())}
+        return float(
+            subprocess.check_output([sys.executable, "-c", source], cwd=here, env=environment)
+        )
+
+    return timed(seconds(Path(__file__).parents[1]), seconds(checkout))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--earlier", type=Path, help="a checkout, to time a training iteration in")
+    earlier = parser.parse_args().earlier
+    rows = [
+        [f"{count:,} × {points:,}", name]
+        + [cell(cameras(count, points_of_each=points), form, peer) for form in FORMS]
+        for count, points, name, peer in [
+            (2000, 15, "PoseLib", by_poselib),
+            (64, 1000, "PoseLib", by_poselib),
+            (32, 50, "OpenCV", by_opencv),
+            (32, 50, "PoseLib", by_poselib),
+        ]
+    ]
+    print(measure.machine(), measure.table(["cameras × points", "peer", *FORMS], rows), sep="\n\n")
+    for name, peer in {"SciPy": by_scipy, "OpenCV": by_opencv, "PoseLib": by_poselib}.items():
+        print(f"One camera, beside {name}:", cell(cameras(1, points_of_each=50), "whole", peer))
+    print("Inverse kinematics:", *inverse_kinematics(), sep="\n  ")
+    if earlier:
+        print("A training iteration, beside the checkout:", training_beside(earlier))
+
+
+if __name__ == "__main__":
+    main()
