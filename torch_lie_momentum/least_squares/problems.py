@@ -19,24 +19,25 @@ class Problems:
         spans = [span.of(layout.free).any(1) for span in layout.spans]
         #: For each node, whether any of its unknowns is free.
         self.is_free = torch.cat([layout.free[:0], *spans]).cpu().numpy()
+        # Each is (columns, rows), as NumPy is slow to reduce a short last dimension.
         by_term = [
-            np.hstack([incidence.nodes() for incidence in incidences])
+            np.concatenate([incidence.nodes().T for incidence in incidences])
             for incidences in layout.incidences
             if incidences
         ]
-        parts = _components(by_term, self.is_free)[self.is_free]
-        names, numbers = np.unique(parts, return_inverse=True)
-        self.rest = len(names)
+        labels = _components(by_term, self.is_free)[self.is_free]
+        is_used = np.bincount(labels) > 0
+        self.rest = int(is_used.sum())
         self.count = self.rest + 1
         self.of_node = np.full(len(self.is_free), self.rest, np.int64)
-        self.of_node[self.is_free] = numbers
+        self.of_node[self.is_free] = (is_used.cumsum() - 1)[labels]
 
         def on_device(problems: np.ndarray) -> Tensor:
             return torch.from_numpy(problems).to(layout.device)
 
         self.of_unknown = on_device(self.of_node.repeat(layout.widths()))
         #: For each term that takes a variable.
-        self.of_rows_by_term = [on_device(self.of_node[nodes].min(1)) for nodes in by_term]
+        self.of_rows_by_term = [on_device(self.of_node[nodes].min(0)) for nodes in by_term]
         self.of_row = torch.cat([self.of_unknown[:0], *self.of_rows_by_term])
 
     def total(self, values: Tensor, problem_of: Tensor | None = None) -> Tensor:
@@ -56,15 +57,17 @@ class Problems:
 
 def _components(by_term: list[np.ndarray], is_free: np.ndarray) -> np.ndarray:
     """A label for each node. A row joins each of its free nodes to the last of them."""
+    if all(len(nodes) == 1 for nodes in by_term):
+        return np.arange(len(is_free))
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
     edges = [np.zeros((2, 0), np.int64)]
     for nodes in by_term:
         free = is_free[nodes]
-        last = np.where(free, nodes, -1).max(1, keepdims=True)
+        last = np.where(free, nodes, -1).max(0)
         joins = free & (nodes != last)
         edges.append(np.stack([nodes[joins], np.broadcast_to(last, nodes.shape)[joins]]))
     starts, ends = np.hstack(edges)
-    graph = sparse.coo_matrix((np.ones(len(starts)), (starts, ends)), (len(is_free),) * 2)
+    graph = sparse.csr_array((np.ones(len(starts)), (starts, ends)), (len(is_free),) * 2)
     return connected_components(graph, directed=False)[1]
