@@ -90,6 +90,8 @@ def have_converged(
 def recalled(
     start: Progress, states: Sequence[State], space: Space, problems: Problems
 ) -> Progress:
+    if not any(state["step"] for state in states):
+        return start
     memory, is_same = _of_the_same_problems(start, states, space, problems)
     fresh = start.search._asdict()
     search = Search(**{name: memory[name].to(like.dtype) for name, like in fresh.items()})
