@@ -75,6 +75,22 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
     return Rank(found, has_null_space, curvature < _TOO_SLIGHT, is_lost_in_rounding)
 
 
+class System:
+    """The normal equations at one point. It remembers what `barely_damped` has found."""
+
+    def __init__(self, equations: NormalEquations, space: Space, model: Model) -> None:
+        self.equations, self.space, self.model = equations, space, model
+        self._found: Rank | None = None
+
+    def barely_damped(self) -> Rank:
+        if self._found is None:
+            self._found = barely_damped(self.equations, self.space, self.model)
+        else:  # the solver may have served another step since
+            self.equations.solver.assemble(self.model.jacobians)
+            self.equations.solver.factor(self._found.factored.added)
+        return self._found
+
+
 def random_vectors(equations: NormalEquations) -> Iterator[Tensor]:
     """Random vectors of the free unknowns, with none of the user's random numbers."""
     layout, generator = equations.layout, torch.Generator().manual_seed(0)

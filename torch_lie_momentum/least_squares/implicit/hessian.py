@@ -11,11 +11,8 @@ import torch
 from torch import Tensor, where
 
 from .. import products, rank
-from ..model import Model
-from ..normal_equations import NormalEquations
 from ..solvers.conjugate_gradients import Operator, conjugate_gradients
 from ..solvers.direct import Direct
-from ..space import Space
 from .gradient import Gradient
 
 _MOST_ITERATIONS = 1000
@@ -36,15 +33,13 @@ class Answer(NamedTuple):
     is_of_no_use: Tensor  # the Hessian: it is not positive definite, or all but singular
 
 
-def solve(
-    equations: NormalEquations, space: Space, model: Model, gradient: Gradient, vector: Tensor
-) -> Answer:
+def solve(system: rank.System, gradient: Gradient, vector: Tensor) -> Answer:
     """H⁻¹ `vector`, for a finite one."""
-    layout, problems, solver = equations
+    (layout, problems, solver), space, model = system.equations, system.space, system.model
     counts = layout.free & problems.spread(gradient.is_finite)
     vector = where(counts, vector, 0)
     if isinstance(solver, Direct):
-        preconditioner, needs_the_gauge = _by_factors(equations, space, model, vector)
+        preconditioner, needs_the_gauge = _by_factors(system, vector)
     else:
         preconditioner = where(model.diagonal > 0, model.diagonal, 1).reciprocal().mul
         needs_the_gauge = torch.zeros_like(gradient.is_finite)
@@ -65,12 +60,10 @@ def solve(
     return Answer(where(problems.spread(is_of_no_use), 0, values), needs_the_gauge, is_of_no_use)
 
 
-def _by_factors(
-    equations: NormalEquations, space: Space, model: Model, vector: Tensor
-) -> tuple[Operator, Tensor]:
+def _by_factors(system: rank.System, vector: Tensor) -> tuple[Operator, Tensor]:
     """The preconditioner, and for each problem whether `vector` depends on a free gauge."""
-    layout, problems, solver = equations
-    found = rank.barely_damped(equations, space, model)
+    layout, problems, solver = equations = system.equations
+    found = system.barely_damped()
     factored, is_singular = found.factored, found.has_null_space
     if not is_singular.any():
         return solver.solve, found.is_lost_in_rounding

@@ -15,28 +15,21 @@ from torch import Tensor, where
 from ...common.devices import converted
 from .. import products, rank
 from ..jacobians import Linearized, weights
-from ..model import Model
-from ..normal_equations import NormalEquations
-from ..space import Space
 
 # A step that changes the residuals by more than this many roundings does not only mend them.
 _MOST_ROUNDINGS = 10
 
 
 def corrections(
-    equations: NormalEquations,
-    space: Space,
-    model: Model,
-    linearized: Sequence[Linearized],
-    given: Sequence[Tensor],
+    system: rank.System, linearized: Sequence[Linearized], given: Sequence[Tensor]
 ) -> list[Tensor]:
     """To add to the residuals that the functions have `given`, for each that takes a variable."""
-    layout = space.layout
+    space, model, layout = system.space, system.model, system.space.layout
     used = [row for row in zip(layout.incidences, linearized, given, strict=True) if row[0]]
     if (space.unknowns.eps <= torch.finfo(torch.float64).eps).all():
         return [values.new_zeros(()) for _, _, values in used]
 
-    changes = products.times(layout, model.jacobians, _mending_step(equations, space, model))
+    changes = products.times(layout, model.jacobians, _mending_step(system))
     found = []
     for (incidences, each, values), change in zip(used, changes, strict=True):
         if each.slopes is not None:
@@ -47,9 +40,9 @@ def corrections(
     return found
 
 
-def _mending_step(equations: NormalEquations, space: Space, model: Model) -> Tensor:
-    layout, problems, solver = equations
-    rank.barely_damped(equations, space, model)
+def _mending_step(system: rank.System) -> Tensor:
+    (layout, problems, solver), space, model = system.equations, system.space, system.model
+    system.barely_damped()
     step = where(layout.free, solver.solve(-model.gradient), 0)
     resolution = where(layout.free, space.unknowns.eps * model.magnitudes, 0)
     round_off = problems.total(model.diagonal * resolution.square())

@@ -11,9 +11,7 @@ from torch import Tensor
 
 from ...common.precision import full_precision
 from .. import passes
-from ..model import Model
-from ..normal_equations import NormalEquations
-from ..space import Space
+from ..rank import System
 from . import hessian
 from .gradient import Gradient
 
@@ -29,9 +27,7 @@ _solving = threading.RLock()
 class Solution(NamedTuple):
     """All that the backward pass needs. A later step changes none of it."""
 
-    equations: NormalEquations
-    space: Space
-    model: Model
+    system: System
     gradient: Gradient
     variable: int
     point: Tensor  # that variable's
@@ -42,18 +38,18 @@ class Solution(NamedTuple):
 
     def vjp(self, seed: Tensor) -> Tensor:
         """From the derivatives by the variable's numbers, those by the loss's gradient."""
-        layout, problems, _ = self.equations
-        found = passes.coordinates(self.space.variables[self.variable], self.point, seed)
+        layout, problems, _ = self.system.equations
+        found = passes.coordinates(self.system.space.variables[self.variable], self.point, seed)
         vector = layout.zeros()
-        vector[layout.spans[self.variable].unknowns] = self.space.joined([found])
+        vector[layout.spans[self.variable].unknowns] = self.system.space.joined([found])
         vector = torch.where(layout.free & problems.spread(self.gradient.is_finite), vector, 0)
         # A GradScaler looks for what has overflowed, so that is passed on.
         overflows = problems.spread(~problems.total(vector).isfinite())
         vector = torch.where(overflows, 0, vector)
-        devices = [variable.param.device for variable in self.space.variables]
+        devices = [variable.param.device for variable in self.system.space.variables]
         # Its own backward passes stay on this thread, as another may be waiting for the lock.
         with _solving, torch.autograd.set_multithreading_enabled(False), full_precision(devices):
-            answer = hessian.solve(self.equations, self.space, self.model, self.gradient, vector)
+            answer = hessian.solve(self.system, self.gradient, vector)
         self.report(answer)
         return torch.where(overflows, torch.nan, -answer.values)
 
@@ -62,7 +58,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solution: Solution, gradient: Tensor) -> Tensor:
         ctx.solution = solution
-        return solution.space.variables[solution.variable].param.detach().clone()
+        return solution.system.space.variables[solution.variable].param.detach().clone()
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:

@@ -14,6 +14,7 @@ from ...least_squares.implicit import rounding
 from ...least_squares.implicit.gradient import Loss
 from ...least_squares.implicit.hessian import Answer
 from ...least_squares.implicit.solution import Solution
+from ...least_squares.rank import System
 from ..terms import check_leaves
 from . import memory
 from .evaluation import Evaluation
@@ -53,9 +54,8 @@ class Results:
         """`warn` may be called in the backward pass too."""
         equations, space, model, now = self._equations, self._space, self._model, self._progress
         linearizer, problems = self._at.start.linearizer, equations.problems
-        corrections = rounding.corrections(
-            equations, space, model, self._linearized, linearizer.residuals
-        )
+        system = System(equations, space, model)
+        corrections = rounding.corrections(system, self._linearized, linearizer.residuals)
         loss = Loss(equations, space, linearizer.terms, now.point, corrections)
         gradient = loss.gradient(now.goes_on | now.has_converged)
         if not gradient.others:
@@ -73,6 +73,6 @@ class Results:
             if (answer.is_of_no_use & has_converged).any():
                 warn(_OF_NO_USE)
 
-        solution = Solution(equations, space, model, gradient, self._variable, self._point, report)
+        solution = Solution(system, gradient, self._variable, self._point, report)
         with torch.enable_grad():
             return solution.tensor()
