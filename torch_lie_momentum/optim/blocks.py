@@ -12,6 +12,7 @@ from ..common.limits import PROJECTION_PASSES
 from ..common.precision import exact_matmuls
 from ..groups.base import Constrained, Group, Motion
 from ..least_squares.layout import Variable
+from ..least_squares.loops import is_surely_on
 from ..least_squares.residuals import Term, spread
 from ..least_squares.variables import fixed_elements, variable_of
 from ..parameters import checks
@@ -41,7 +42,7 @@ class ParameterBlock(NamedTuple):
         """A copy of the parameter, as its group takes it."""
         return points_of(self.param, self.group, self.param.dtype)
 
-    def start(self, may_be_nan: bool) -> Tensor:
+    def start(self, may_be_nan: bool, may_compile: bool = False) -> Tensor:
         """Its values, on their group or within their bounds.
 
         If `may_be_nan`, an element that is not finite is let be.
@@ -49,7 +50,7 @@ class ParameterBlock(NamedTuple):
         values, group, is_new = self.values(), self.group, not self.state["step"]
         if self.variable.bounds:
             return self.variable.bounds.clamped(values)
-        if not isinstance(group, Constrained):
+        if not isinstance(group, Constrained) or (may_compile and is_surely_on(group, values)):
             return values
         with self.place:
             found = (_finite_on_group if may_be_nan else _on_group)(values, group, is_new)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...common.limits import LONGEST_GROWTH, STIFF
 from ..formulas import planar_poses, poses, rotations, similarities
 from ..lanes import Lanes, Vector, choose, dot, size
-from ..layouts import GroupLayout, Number, Pose
+from ..layouts import GroupLayout, Number, Pose, Similarity
 from ..packed_layouts import PackedPose, Quaternion, RotationVector
 
 
@@ -100,3 +100,15 @@ def magnitudes(layout: GroupLayout, point: Vector) -> Vector:
 
 def _largest(vector: Vector) -> Lanes:
     return reduce(Lanes.maximum, map(abs, vector))
+
+
+def is_on_its_group(layout: GroupLayout, point: Vector, reflects: bool, eps: float) -> Lanes:
+    """Whether removing its drift would change it by only a few roundings."""
+    mended = layout.remove_drift(point, point[0].constant(reflects))
+    change, slack = (
+        size([a - b for a, b in zip(mended, point, strict=True)]),
+        point[0].constant(32 * eps),
+    )
+    if isinstance(layout, Similarity):
+        slack = slack * _largest(poses.split(point).linear).clamp_max(1)
+    return (change <= slack) & dot(point, point).isfinite()

@@ -28,7 +28,8 @@ class Evaluation:
     ) -> None:
         """It changes nothing. `movable` has the other parameters too."""
         variables = [block.variable for block in blocks]
-        point = [block.start(may_be_nan=True) for block in blocks]
+        may_compile = any(term.fused is not False for term in terms)
+        point = [block.start(may_be_nan=True, may_compile=may_compile) for block in blocks]
         self.blocks, self._movable, self._cache = blocks, movable, cache
         self.states = [block.state for block in blocks]
         layout = Layout(terms, variables)
