@@ -66,6 +66,8 @@ class Space:
             longest.fill_(math.inf if variable.group.custom else math.pi)
             variable.group.stretch(longest, translation_scale=math.inf)
         self.unknowns = Unknowns(layout.free, eps, is_weight, longest_steps)
+        #: The room around zero, or None if nothing has bounds.
+        self.bounds = self._bounds()
 
     def variables_at(self, point: Point) -> list[Variable]:
         return [
@@ -87,16 +89,26 @@ class Space:
         pairs = zip(self.variables, point, strict=True)
         return self.joined(variable.group.magnitudes(x) for variable, x in pairs)
 
-    def room(self, point: Point) -> Room | None:
-        """None if nothing has bounds."""
+    def _bounds(self) -> Room | None:
         if not any(variable.bounds for variable in self.variables):
             return None
-        room = Room(self.layout.zeros() - math.inf, self.layout.zeros() + math.inf)
-        for variable, span, x in zip(self.variables, self.layout.spans, point, strict=True):
+        low, high = self.layout.zeros() - math.inf, self.layout.zeros() + math.inf
+        for variable, span in zip(self.variables, self.layout.spans, strict=True):
             if bounds := variable.bounds:
-                room.low[span.unknowns] = self.joined([bounds.low]) - self.joined([x])
-                room.high[span.unknowns] = self.joined([bounds.high]) - self.joined([x])
-        return room
+                low[span.unknowns], high[span.unknowns] = (
+                    self.joined([bounds.low]),
+                    self.joined([bounds.high]),
+                )
+        return Room(low, high)
+
+    def room(self, point: Point) -> Room | None:
+        if not self.bounds:
+            return None
+        values = self.layout.zeros()
+        for variable, span, x in zip(self.variables, self.layout.spans, point, strict=True):
+            if variable.bounds:
+                values[span.unknowns] = self.joined([x])
+        return Room(self.bounds.low - values, self.bounds.high - values)
 
     def evened(self, values: Tensor) -> Tensor:
         """The largest of each element's entries that have the same units, for all of them."""

@@ -65,8 +65,10 @@ class CpuResidual:
     def __init__(self, program: Program, arithmetic: StraightLine) -> None:
         from .residuals import compile_kernel
 
-        self.function, self.operations = compile_kernel(arithmetic), len(arithmetic.operations)
+        self.function, self.operations = compile_kernel(arithmetic), arithmetic.cost
         self.scratch_size = scratch_size(arithmetic.inputs, len(arithmetic.outputs))
+        #: Those that add a tile to JᵀJ.
+        self.products = program.output_sizes.jacobian * program.unknowns // 2
         self._program = program
 
     def tiles(self, rows: int, columns: int, inputs: np.ndarray) -> Tiles:
@@ -109,5 +111,6 @@ def words(records: Any) -> np.ndarray:
     return np.array(records, np.int64)
 
 
-def address(values: np.ndarray) -> int:
-    return values.__array_interface__["data"][0]
+def address(values: Any) -> int:
+    """Of an array that is contiguous and not empty."""
+    return addressof(c_char.from_buffer(values))

@@ -86,8 +86,18 @@ class Chunk:
             number = spread(Array(self.element(stream, 0))[0], LANES)
             with code.loop(self.blocks) as block:
                 target[block] = number
-        with code.when(~is_shared), code.loop(self.blocks * LANES) as i:
-            Array(target.address)[i] = Array(self.element(stream, i))[0]
+        # The test for an index stays out of the loops, which are a third of a tile's time.
+        has_an_index, numbers = ~stream.index.eq(0), Array(target.address)
+        with code.when(~is_shared & has_an_index), code.loop(self.blocks * LANES) as i:
+            row = integers(stream.index)[self.rows[i] * stream.index_stride]
+            numbers[i] = Array(stream.address)[row * stream.row_stride]
+        with code.when(~is_shared & ~has_an_index), code.loop(self.blocks) as block:
+            for i in (block * LANES + lane for lane in range(LANES)):
+                numbers[i] = Array(stream.address)[self.place(stream, i)]
+
+    def place(self, stream: Stream, tile: Int) -> Int:
+        """In a stream with no index."""
+        return self.rows[tile] * stream.row_stride + self.columns[tile] * stream.column_stride
 
     def element(self, stream: Stream, tile: Int | int) -> Int:
         return element(self._code, stream, self.rows[tile], self.columns[tile])
@@ -124,7 +134,4 @@ def _store(code: Code, chunk: Chunk, outputs: Array, job: Evaluation) -> None:
         stream = integers(job.outputs).record(Stream, i)
         source, target = Array(outputs.after(i * chunk.blocks).address), Array(stream.address)
         with code.loop(chunk.count) as tile:
-            place = (
-                chunk.rows[tile] * stream.row_stride + chunk.columns[tile] * stream.column_stride
-            )
-            target[place] = source[tile]
+            target[chunk.place(stream, tile)] = source[tile]

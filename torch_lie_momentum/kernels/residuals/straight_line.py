@@ -14,6 +14,7 @@ from ..lanes import Lanes, Vector
 
 # LLVM takes about a second for each 5,000.
 _MOST_OPERATIONS = 20_000
+_COST_OF_A_CALL = 100
 _ONE = (1.0).hex()
 
 
@@ -56,6 +57,12 @@ class StraightLine:
             if number in used:
                 used.update(operation.operands)
         self.operations = {number: each for each, number in numbers.items() if number in used}
+
+    @property
+    def cost(self) -> int:
+        """In plain operations. The platform's functions take one lane at a time."""
+        calls = sum(each.name.startswith("native") for each in self.operations.values())
+        return len(self.operations) + _COST_OF_A_CALL * calls
 
     def emit(self, load: Callable[[int], Lanes], like: Lanes) -> Vector:
         """Its outputs in other lanes. `load` gives an input by its number."""

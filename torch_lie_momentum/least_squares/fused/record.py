@@ -7,11 +7,12 @@ do the same arithmetic, so a kernel that is looked up by one needs no guard.
 from __future__ import annotations
 
 import functools
-import numbers
+import sys
 import weakref
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, resolve_name
@@ -26,7 +27,7 @@ from .symbols import Refused
 
 _DTYPES = (torch.float32, torch.float64, torch.bool)
 _LONGEST_INDEX = 1024
-_LITERALS = (type(None), type(...), str, torch.dtype, torch.device, torch.memory_format)
+_LITERALS = (bool, type(None), type(...), str, torch.dtype, torch.device, torch.memory_format)
 # These read no number of any argument, and these none but the first argument's.
 _OF_THE_FORM = """
     shape size dim ndim numel nelement __len__ dtype device layout is_cuda is_cpu is_floating_point
@@ -42,10 +43,15 @@ class Token(NamedTuple):
     value: Any
 
 
-class Op(NamedTuple):
+class Kind(NamedTuple):
     name: str
     function: Callable[..., Any]
-    rule: ops.Rule
+    rule: ops.Rule | None
+    operands: int  # how many of the positional arguments it may read the numbers of
+
+
+class Op(NamedTuple):
+    kind: Kind
     args: tuple[Token, ...]
     kwargs: tuple[tuple[str, Token], ...]
     is_in_place: bool
@@ -70,28 +76,24 @@ class _Traced(NamedTuple):
     version: object
 
 
-class _Kind(NamedTuple):
-    name: str
-    rule: ops.Rule | None
-    operands: slice  # of the positional arguments, those whose numbers it reads
-
-
 @functools.lru_cache(maxsize=1024)
-def _kind_of(function: Callable[..., Any]) -> _Kind:
+def _kind_of(function: Callable[..., Any]) -> Kind:
     if function is evaluate:
-        return _Kind("a function of the Lie maths", ops.formula, slice(None))
+        return Kind("a function of the Lie maths", function, ops.formula, sys.maxsize)
     name = (resolve_name(function) or str(function)).removesuffix(".__get__")
     own = name.rpartition(".")[2]
-    operands = slice(0 if own in _OF_THE_FORM else 1 if own in _LIKE_ANOTHER else None)
-    return _Kind(name, ops.rule_of(name), operands)
+    operands = 0 if own in _OF_THE_FORM else 1 if own in _LIKE_ANOTHER else sys.maxsize
+    return Kind(name, function, ops.rule_of(name), operands)
 
 
-def _tensors_in(values: Collection[Any]) -> Iterator[Tensor]:
+def _tensors_in(values: Collection[Any]) -> list[Tensor]:
+    found = []
     for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors_in(value)
+        if isinstance(value, (list, tuple)):
+            found += _tensors_in(value)
+        elif isinstance(value, Tensor):
+            found.append(value)
+    return found
 
 
 class Recorder(TorchFunctionMode):
@@ -130,10 +132,10 @@ class Recorder(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if self._refusal:
-            return function(*args, **kwargs)
         kind = _kind_of(function)
-        operands = [*_tensors_in([*args[kind.operands], *kwargs.values()])]
+        if self._refusal or not (kind.operands or kwargs):
+            return function(*args, **kwargs)
+        operands = _tensors_in([*args[: kind.operands], *kwargs.values()])
         if not any(map(self._found, operands)):
             return function(*args, **kwargs)
         try:
@@ -144,28 +146,22 @@ class Recorder(TorchFunctionMode):
         result = function(*args, **kwargs)
         # An op in place returns its first argument, but for an assignment to items.
         is_in_place = result is None or (bool(args) and result is args[0])
-        results = [*_tensors_in([args[0] if is_in_place else result])]
-        if not all(each.dtype in _DTYPES and each.device == self._device for each in results):
-            self._refusal = (
-                f"{kind.name} gives other than float32, float64 or bool on {self._device}"
-            )
-            return result
-        assert kind.rule
-        floats = (each.dtype for each in [*results, *operands] if each.is_floating_point())
+        results = _tensors_in([args[0] if is_in_place else result])
+        for each in results:
+            if each.dtype not in _DTYPES or each.device != self._device:
+                self._refusal = f"{kind.name} gives {each.dtype} on {each.device}"
+            self._trace(each)
+        dtypes = [each.dtype for each in results + operands]
         self._ops.append(
             Op(
-                kind.name,
-                function,
-                kind.rule,
+                kind,
                 *tokens,
                 is_in_place,
-                dtype=next(floats, torch.float32),
-                gives_truth=any(each.dtype == torch.bool for each in results),
+                dtype=next((each for each in dtypes if each.is_floating_point), torch.float32),
+                gives_truth=torch.bool in dtypes[: len(results)],
                 shapes=tuple(each.shape for each in results),
             )
         )
-        for each in results:
-            self._trace(each)
         return result
 
     def _trace(self, tensor: Tensor) -> None:
@@ -178,7 +174,7 @@ class Recorder(TorchFunctionMode):
         return traced if traced and traced.tensor() is tensor else None
 
     def _tokens(
-        self, kind: _Kind, args: Sequence[Any], kwargs: dict[str, Any]
+        self, kind: Kind, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[tuple[Token, ...], tuple[tuple[str, Token], ...]]:
         if kind.rule is None:
             raise Refused(f"it calls {kind.name}")
@@ -193,23 +189,23 @@ class Recorder(TorchFunctionMode):
         )
 
     def _token(self, value: Any, rule: ops.Rule | None) -> Token:
+        if isinstance(value, _LITERALS):
+            return Token("literal", value)
+        if isinstance(value, slice):
+            return Token("slice", self._token((value.start, value.stop, value.step), rule))
+        if isinstance(value, (list, tuple)):
+            items = tuple([self._token(item, rule) for item in value])
+            return Token("list" if isinstance(value, list) else "tuple", items)
         if isinstance(value, Tensor):
             if not (traced := self._found(value)):
                 return self._datum(value, may_be_an_index=rule is ops.rearranged)
             if traced.version != torch_internals.version_of(value):
                 raise Refused("it edits a tensor through a view of it")
             return Token("traced", traced.number)
-        if isinstance(value, (bool, *_LITERALS)):
-            return Token("literal", value)
-        if isinstance(value, numbers.Integral):
+        if isinstance(value, (int, np.integer)):
             return Token("integer", int(value))
-        if isinstance(value, numbers.Real):
+        if isinstance(value, (float, np.floating)):
             return Token("float", float(value).hex())
-        if isinstance(value, slice):
-            return Token("slice", self._token((value.start, value.stop, value.step), rule))
-        if isinstance(value, list | tuple):
-            items = tuple(self._token(item, rule) for item in value)
-            return Token("list" if isinstance(value, list) else "tuple", items)
         raise Refused(f"it passes a {type(value).__name__} to an op")
 
     def _datum(self, tensor: Tensor, may_be_an_index: bool) -> Token:

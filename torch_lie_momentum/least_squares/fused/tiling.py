@@ -123,7 +123,7 @@ class _Replayed:
             try:
                 self._traced += self._results(op)
             except (TypeError, ValueError, LookupError, ArithmeticError, RuntimeError) as error:
-                raise Refused(f"it calls {op.name} with such arguments") from error
+                raise Refused(f"it calls {op.kind.name} with such arguments") from error
         self.result = self._traced[record.result]
 
     def _results(self, op: Op) -> list[Tensor]:
@@ -135,13 +135,14 @@ class _Replayed:
 
         args = [value_of(token, self._traced, datum) for token in op.args]
         kwargs = {name: value_of(token, self._traced, datum) for name, token in op.kwargs}
-        if op.rule is ops.rearranged:
+        if op.kind.rule is ops.rearranged:
             edited = args[0] = args[0].clone() if op.is_in_place else args[0]
-            found = ops.rearranged(symbols, op.function, *args, **kwargs)
+            found = ops.rearranged(symbols, op.kind.function, *args, **kwargs)
             found = edited if op.is_in_place else found
         else:
+            assert op.kind.rule
             kwargs = {_AS_IN_NUMPY.get(name, name): value for name, value in kwargs.items()}
-            found = op.rule(symbols, *args, **kwargs)
+            found = op.kind.rule(symbols, *args, **kwargs)
         results = [found] if isinstance(found, Tensor) else found
         if [(each.shape, each.dtype) for each in results] != [(s, torch.int64) for s in op.shapes]:
             raise ValueError("its rule gives another result")

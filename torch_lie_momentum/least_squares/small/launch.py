@@ -25,9 +25,9 @@ from .schedule import Schedule
 from .tables import MOST_UNKNOWNS, OF_PROBLEMS, OF_UNKNOWNS, TRUTHS, Job, scratch_sizes
 
 # One problem has one thread, and no pause within an iteration.
-_MOST_OPERATIONS = 2e8
+_MOST_OPERATIONS = 5e8
 # The loop pauses for Ctrl-C after this many operations, and then after about so many seconds.
-_FIRST_BUDGET, _PAUSE_AFTER = 3e7, 0.1
+_FIRST_BUDGET, _PAUSE_AFTER = 3e8, 0.1
 
 
 def small_problems(start: Start) -> SmallProblems | None:
@@ -76,12 +76,14 @@ class SmallProblems:
         self._of_unknowns = np.zeros((len(OF_UNKNOWNS), space.layout.size))
         self._of_problems = np.zeros((len(OF_PROBLEMS), start.problems.count))
         kinds = space.strongest(torch.arange(space.layout.size, dtype=torch.float64, device="cpu"))
-        ends = space.room([torch.zeros_like(x) for x in start.point]) or (-np.inf, np.inf)
-        self._write_unknowns(**space.unknowns._asdict(), kind=kinds, low=ends[0], high=ends[1])
+        low, high = space.bounds or (-np.inf, np.inf)
+        self._write_unknowns(**space.unknowns._asdict(), kind=kinds, low=low, high=high)
         self._write_problems(**start.precision._asdict())
 
         kernels, tiles = [term.kernel.launcher for term in terms], self._schedule.tiles
-        self._operations = max(kernel.operations for kernel in kernels)  # of a tile
+        self._operations = max(
+            kernel.operations + kernel.products for kernel in kernels
+        )  # of a tile
         #: In one evaluation of a problem.
         self.most_operations = self._operations * tiles.max()
         self._most_tiles = (int(tiles.max()) // LANES + 2) * LANES

@@ -118,7 +118,7 @@ def store(
         "has_converged": end.has_converged,
     }
     table = torch.stack([values[name].double() for name in _COLUMNS], 1)
-    by_node = table[torch.from_numpy(problems.of_node).to(table.device)]
+    by_node = table.index_select(0, torch.from_numpy(problems.of_node).to(table.device))
     # The root, as a square may be too large for float32.
     vectors = zip(space.split(end.last_step), space.split(end.scale.sqrt()), strict=True)
     for state, span, (step, scale) in zip(states, space.layout.spans, vectors, strict=True):

@@ -77,16 +77,17 @@ class Run:
     def finish(self, states: Sequence[State]) -> Summary:
         """Writes to the parameters, and to the states that the optimizer has adopted."""
         end, space, problems = self._progress, self._space, self._problems
-        is_skipped = space.layout.free & ~problems.spread(self._is_finite)
-        params = [variable.param for variable in space.variables]
-        given = [block.values() for block in self._at.blocks]
-        point = space.chosen(space.layout.free & ~is_skipped, end.point, given)
-        for param, values in zip(params, point, strict=True):
-            with torch.inference_mode(param.is_inference()), torch.no_grad():
-                placement.assign(param, values)
-        memory.store(end, self._is_finite, states, space, problems)
-        masks = space.split(is_skipped)
-        for state, variable, mask in zip(states, space.variables, masks, strict=True):
+        moves = space.layout.free & problems.spread(self._is_finite)
+        point = end.point
+        if not moves.all():
+            point = space.chosen(moves, point, [block.values() for block in self._at.blocks])
+            masks = space.split(space.layout.free & ~moves)
+            for state, variable, mask in zip(states, space.variables, masks, strict=True):
+                skipped = variable.group.sum(mask).count_nonzero()
+                state["skipped"] += skipped.to(state["skipped"].device)
+        for variable, values, state in zip(space.variables, point, states, strict=True):
+            with torch.inference_mode(variable.param.is_inference()), torch.no_grad():
+                placement.assign(variable.param, values)
             state["step"] += end.iterations
-            state["skipped"] += variable.group.sum(mask).count_nonzero().to(state["skipped"].device)
+        memory.store(end, self._is_finite, states, space, problems)
         return Summary(end, space, problems)
