@@ -12,6 +12,7 @@ from ..lanes import choose
 from ..residuals.straight_line import StraightLine
 from ..residuals.tables import CHUNK, LANES, Evaluation, Stream, Tiles
 from .code import Array, Code, Function, Int, integers, selected, spread, vector_of
+from .simd import Simd, Strict
 
 BLOCK = vector_of(LANES)
 _CHUNKS_AT_ONCE = 8  # that a thread takes
@@ -23,9 +24,13 @@ def compile_kernel(arithmetic: StraightLine) -> Function:
     inputs, outputs = (Array(address, BLOCK) for address in code.arguments[:2])
     count = code.arguments[2]
     blocks, numbers = blocks_of(count), code.lane_numbers(LANES)
+
+    def strict(lanes: Simd) -> Strict:
+        return Strict(code.builder, lanes.value)
+
     with code.loop(blocks) as block:
         is_live = numbers < spread((count - block * LANES).real(), LANES)
-        found = arithmetic.emit(lambda i: inputs[blocks * i + block], like=numbers)
+        found = arithmetic.emit(lambda i: strict(inputs[blocks * i + block]), like=strict(numbers))
         for i, values in enumerate(found):
             outputs[blocks * i + block] = choose(is_live, values, 0)
     return code.compiled()

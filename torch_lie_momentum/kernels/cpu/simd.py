@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from llvmlite import ir
@@ -19,8 +19,6 @@ from .. import elementary
 from ..lanes import Lanes
 
 INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
-# Of the fast-math flags only this one, fused multiply-add, is safe: the rest delete NaN checks.
-_FLAGS = ("contract",)
 _INSTRUCTIONS = {"and": "and_", "not": "not_", "neg": "fneg", "select": "select"}
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _COMPARISONS = {"less": "<", "at_most": "<="}
@@ -31,12 +29,15 @@ _INTRINSICS |= {f"native_{name}": name for name in ("sin", "cos", "exp", "log", 
 class Simd(Lanes):
     """Its value is a vector, or a single number."""
 
+    #: Of the fast-math flags only this one, fused multiply-add, is safe. Others delete NaN checks.
+    flags: ClassVar[tuple[str, ...]] = ("contract",)
+
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
         self.finfo = _SINGLE if isinstance(_element(value.type), ir.FloatType) else _DOUBLE
 
     def constant(self, value: float) -> Simd:
-        return Simd(self.builder, _filled(self.value.type, value))
+        return type(self)(self.builder, _filled(self.value.type, value))
 
     def operate(self, name: str, *others: Any) -> Lanes:
         if name in elementary.FUNCTIONS:
@@ -47,25 +48,31 @@ class Simd(Lanes):
             if isinstance(kind, ir.VectorType):
                 integers = ir.VectorType(integers, kind.count)
             if name == "bits":
-                return Simd(build, build.sitofp(build.bitcast(self.value, integers), kind))
-            return Simd(build, build.bitcast(build.fptosi(self.value, integers), kind))
+                return type(self)(build, build.sitofp(build.bitcast(self.value, integers), kind))
+            return type(self)(build, build.bitcast(build.fptosi(self.value, integers), kind))
         operands = [self.value, *(other.value for other in others)]
         if name in _INTRINSICS:
             lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
             symbol = f"llvm.{_INTRINSICS[name]}.{lanes}f{self.finfo.bits}"
             signature = ir.FunctionType(kind, [kind] * len(operands))
             function = cgutils.get_or_insert_function(build.module, signature, symbol)
-            return Simd(build, build.call(function, operands))
+            return type(self)(build, build.call(function, operands))
         if name in _INSTRUCTIONS:
-            return Simd(build, getattr(build, _INSTRUCTIONS[name])(*operands))
+            return type(self)(build, getattr(build, _INSTRUCTIONS[name])(*operands))
         if name in _COMPARISONS:
-            return Simd(build, build.fcmp_ordered(_COMPARISONS[name], *operands))
-        return Simd(build, getattr(build, f"f{name}")(*operands, flags=_FLAGS))
+            return type(self)(build, build.fcmp_ordered(_COMPARISONS[name], *operands))
+        return type(self)(build, getattr(build, f"f{name}")(*operands, flags=self.flags))
 
     def rounded(self, dtype: str) -> Simd:
         return Simd(
             self.builder, widen(self.builder, narrow(self.builder, self.value, dtype), dtype)
         )
+
+
+class Strict(Simd):
+    """It rounds each product, as torch does. So a b − a b is zero, and has a square root."""
+
+    flags = ()
 
 
 def count(mask: Any) -> ir.Value:

@@ -138,8 +138,9 @@ class TritonResidual:
             streams = streams.pin_memory().to(self._device, non_blocking=True)
         blocks = math.ceil(rows * columns / residual_source.BLOCK)
         with _on(self._device):
-            amd = torch.version.hip is not None
-            self.function[(blocks,)](streams, rows * columns, columns, **options(amd))
+            # Each product is rounded, as in torch.
+            own = options(amd=torch.version.hip is not None) | {"enable_fp_fusion": False}
+            self.function[(blocks,)](streams, rows * columns, columns, **own)
 
 
 @functools.lru_cache(maxsize=256)
