@@ -50,7 +50,7 @@ def _odd(function: Function) -> Function:
 
     def whole(x: Lanes) -> Lanes:
         value = function(abs(x))
-        return choose(x < 0, -value, value)
+        return choose(_is_negative(x), -value, value)
 
     return whole
 
@@ -163,6 +163,7 @@ def _sinc(x: Lanes) -> Lanes:
 
 
 absolute = _with_slopes(abs, lambda _, x: sign(x))
+rsqrt = _with_slopes(lambda x: 1 / x.sqrt(), lambda y, x: y * y * y * -0.5)
 exp = _with_slopes(_native("exp"), lambda y, x: y)
 expm1 = _with_slopes(_expm1, lambda y, x: y + 1)
 log = _with_slopes(_native("log"), lambda _, x: 1 / x)
@@ -196,7 +197,12 @@ power = _with_slopes(
 
 def maximum(a: Lanes, b: Lanes) -> Lanes:
     """Two that are equal share the derivative."""
-    return choose(a < b, b, choose(b < a, a, a * 0.5 + b * 0.5))
+    return choose(a < b, b, choose(b < a, a, choose(a.eq(b), a * 0.5 + b * 0.5, a + b)))
+
+
+def clamped(x: Lanes, end: Lanes, is_within: Lanes, is_beyond: Lanes) -> Lanes:
+    """Where neither holds, one of the two is NaN."""
+    return choose(is_within, x, choose(is_beyond, end, math.nan))
 
 
 def largest(values: Sequence[Lanes]) -> Lanes:

@@ -91,17 +91,17 @@ as_truth = _test(_is_true)
 _add = _each(lambda x, other, alpha=None: x + (other if alpha is None else other * alpha))
 _sub = _each(lambda x, other, alpha=None: x - (other if alpha is None else other * alpha))
 _mul, _div = _each(lambda x, other: x * other), _each(lambda x, other: x / other)
-_at_least = _each(lambda x, min: choose((x < min) | min.isnan(), min, x))
-_at_most = _each(lambda x, max: choose((x > max) | max.isnan(), max, x))
+_at_least = _each(lambda x, min: f.clamped(x, min, x >= min, x < min))
+_at_most = _each(lambda x, max: f.clamped(x, max, x <= max, x > max))
 _where = _each(lambda condition, input, other: choose(_is_true(condition), input, other))
 _maximum, _minimum = _each(f.maximum), _each(lambda x, other: -f.maximum(-x, -other))
 _amax = _over_dims(f.largest)
 _amin = _over_dims(lambda vector: -f.largest([-each for each in vector]))
 _any_power = _each(f.power)
 _POWERS = {
-    -2: _each(lambda x: 1 / (x * x)),
+    -2: _each(lambda x: (1 / x).square()),
     -1: _each(lambda x: 1 / x),
-    -0.5: _each(lambda x: 1 / x.sqrt()),
+    -0.5: _each(f.rsqrt),
     0.5: _each(lambda x: x.sqrt()),
     2: _each(lambda x: x * x),
     3: _each(lambda x: x * x * x),
