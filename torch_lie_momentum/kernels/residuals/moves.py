@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...common.limits import LONGEST_GROWTH, STIFF
 from ..formulas import planar_poses, poses, rotations, similarities
 from ..lanes import Lanes, Vector, choose, dot, size
-from ..layouts import GroupLayout, Number, Pose, Similarity
+from ..layouts import GroupLayout, Number, Pose, Similarity, SkewRotation2
 from ..packed_layouts import PackedPose, Quaternion, RotationVector
 
 
@@ -31,6 +31,8 @@ def moved(layout: GroupLayout, point: Vector, step: Step, reflects: bool) -> Vec
     if isinstance(layout, Pose | PackedPose):
         vector[_shift(layout)] = _along_the_screw(layout, point, step)
         del turning[_shift(layout)]
+    if isinstance(layout, SkewRotation2):  # nothing determines the rest of the matrix
+        vector[2] = (vector[2] - vector[1]) * 0.5
     new, _ = layout.move(point, vector)
     mended = layout.remove_drift(new, new[0].constant(reflects))
     turns, moves = size(turning) > 0, size(step.values) > 0
