@@ -1,3 +1,4 @@
+import functools
 import os
 from collections import defaultdict
 from pathlib import Path
@@ -51,6 +52,15 @@ def fused(request):
 
 
 @pytest.fixture
+def compiled_residuals(monkeypatch):
+    """Makes it an error if the function of any `Residuals` is left to autograd."""
+    import torch_lie_momentum as tlm  # only after TRITON_INTERPRET is set
+
+    construct = tlm.Residuals.__init__
+    monkeypatch.setattr(tlm.Residuals, "__init__", functools.partialmethod(construct, fused=True))
+
+
+@pytest.fixture
 def public_graph():
     """Finds one of SE-Sync's pose graphs, which are not part of this project."""
 
@@ -63,7 +73,7 @@ def public_graph():
 
 
 @pytest.fixture
-def run(tmp_path, capsys):
+def run(tmp_path, capsys, compiled_residuals):
     """Runs an example, checks that it drew something, and returns all that it printed."""
 
     def run(example, *arguments):

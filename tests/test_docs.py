@@ -42,6 +42,7 @@ def blocks():
 
 
 @pytest.mark.parametrize("code", list(blocks()))
+@pytest.mark.usefixtures("compiled_residuals")
 def test_each_block_is_a_whole_program(code, tmp_path, monkeypatch):
     for package in needs(code):
         pytest.importorskip(package)

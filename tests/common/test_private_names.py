@@ -29,7 +29,7 @@ def test_no_other_module_reaches_into_torch():
     """A private attribute is ours if the package defines it somewhere."""
     paths = [path for path in PACKAGE.rglob("*.py") if path.stem != "torch_internals"]
     trees = [ast.parse(path.read_text("utf-8")) for path in paths]
-    used, defined = set(), {"_asdict", "_replace", "_fields"}  # of NamedTuple
+    used, defined = set(), {"_asdict", "_replace", "_fields", "_make"}  # of NamedTuple
     defined |= {"_assert_check_shape"}  # of geoopt
     defined |= {*re.findall(r"def (\w+)", SOURCE)}
     for node in (node for tree in trees for node in ast.walk(tree)):
