@@ -31,6 +31,7 @@ def _only_the_loop_takes_a_kernel(monkeypatch):
 @pytest.mark.parametrize("dtype", [F64, F32], ids=str)
 @pytest.mark.every_group
 def test_its_iterations_are_those_on_tensors(case, dtype):
+    """On SO(2) two unknowns stand for one angle, which costs both paths half their digits."""
     start, targets = case.points(6, dtype=dtype), case.points(12, dtype=dtype)
     weights, results = 1 + 200 * (torch.rand_like(targets) > 0.8), []
     for fused in True, False:
@@ -45,7 +46,7 @@ def test_its_iterations_are_those_on_tensors(case, dtype):
         opt.step()
         results.append([param, opt.state[param]["scale"] / 200])
     identical(results[0][0][[1, 5]], start[[1, 5]])
-    torch.testing.assert_close(*results, rtol=0, atol=1e-9 if dtype == F64 else 1e-2)
+    torch.testing.assert_close(*results, rtol=0, atol=1e-7 if dtype == F64 else 1e-2)
 
 
 @pytest.mark.parametrize("poses", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 10))])
