@@ -1,6 +1,5 @@
 """Each function that has a kernel, with inputs and with a reference that shares no code with it."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -8,8 +7,6 @@ import torch
 
 from tests.support.helpers import F64
 from torch_lie_momentum import se2, se3, sim3, so3
-from torch_lie_momentum.common.precision import widened
-from torch_lie_momentum.maths import evaluate
 
 # Around the places where series take over, in either dtype.
 ANGLES = [0, 1e-20, 1e-8, 1e-3, 0.0109, 0.0111, 0.023, 0.034, 0.035, 0.13, 0.14, 0.28, 0.49, 0.51]
@@ -145,20 +142,6 @@ def in_the_plane(name, function, reference, count=1):
     )
 
 
-def pullback(pose, by_numbers):
-    """By autograd, through a turn in the pose's own frame and a shift."""
-    n = pose.shape[-1] - 1
-    step = torch.zeros(len(pose), 3 * n - 3, dtype=F64, requires_grad=True)
-    turn = generator(torch.nn.functional.pad(step[:, :-n], (6 - 2 * n, 0)))[:, :n, :n]
-    change = torch.cat([pose[:, :n, :n] @ turn, step[:, -n:, None]], 2)
-    return torch.autograd.grad((change * by_numbers[:, :n]).sum(), step, create_graph=True)[0]
-
-
-def pulled_back(name, draw):
-    function = widened(functools.partial(evaluate, name))
-    return Function(name, function, lambda: [draw(), torch.randn_like(draw())], pullback)
-
-
 FUNCTIONS = [
     on_group("se3.log", se3.log, 6, lambda x: x),
     forward("so3.exp", so3.exp, 3, scale=2),
@@ -210,8 +193,6 @@ FUNCTIONS = [
     Function(
         "se2.apply", se2.apply, lambda: [planar(planar_twists()), planar_twists()[:, 1:]], moved
     ),
-    pulled_back("se3_pullback", lambda: elements(6)),
-    pulled_back("se2_pullback", lambda: planar(planar_twists())),
     forward("sim3.exp", sim3.exp, 7),
     on_group("sim3.log", sim3.log, 7, lambda x: x),
     on_group("sim3.inverse", sim3.inverse, 7, lambda x: exponential(-x)),

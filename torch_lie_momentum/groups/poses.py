@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..common.matrices import identity_like
 from ..common.membership import nan_where, not_affine
-from ..maths.dispatch import WORTH_A_COMPILER, evaluate
 from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles
@@ -57,8 +56,6 @@ class Poses(Constrained):
 
     rotations: ClassVar[SmallRotations]
     blocks: ClassVar[tuple[int, ...]]
-    #: The name of its formula for `derivatives`, if it has one.
-    pullback: ClassVar[str | None] = None
 
     @property
     def algebra_shape(self) -> tuple[int, ...]:
@@ -74,12 +71,6 @@ class Poses(Constrained):
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         turning = self.rotations.torque(linear(point), linear(grad), left).mul_(scale * 0.5)
         return torch.cat([turning, translation(grad) * scale], -1)
-
-    def derivatives(self, point: Tensor, grad: Tensor, left: bool) -> Tensor:
-        """On a large batch the formula's kernel is about ten times as fast."""
-        if left and self.pullback and len(point) >= WORTH_A_COMPILER:
-            return evaluate(self.pullback, point, grad)
-        return super().derivatives(point, grad, left)
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         turn, *others = self.parts(vector)

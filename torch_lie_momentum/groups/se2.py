@@ -19,7 +19,6 @@ class PlanarPoses(Poses):
     name = "se2"
     rotations = so2.PlaneRotations()
     blocks = (1, 2)
-    pullback = "se2_pullback"
 
     def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         """The chord of an arc: the velocity, turned by half the angle and shortened."""

@@ -19,7 +19,6 @@ class SpatialPoses(Poses):
     name = "se3"
     rotations = Rotations()
     blocks = (3, 3)
-    pullback = "se3_pullback"
 
     def screw(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         turn = in_the_world(linear(point), parts[0]) if motion.left else parts[0]

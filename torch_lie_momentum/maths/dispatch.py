@@ -26,7 +26,7 @@ from .batch_table import Shape, table_of
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 # With no gradient, fewer elements than this are not worth loading a compiler.
-WORTH_A_COMPILER = 4096
+_WORTH_A_COMPILER = 4096
 
 
 def evaluate(name: str, *inputs: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class _Call:
 
     def __init__(self, name: str, dtype: torch.dtype, device: torch.device, *shapes: Shape) -> None:
         self.name, self.shapes, self.table = name, shapes, table_of(name, shapes)
-        self.is_large = math.prod(self.table.batch) >= WORTH_A_COMPILER
+        self.is_large = math.prod(self.table.batch) >= _WORTH_A_COMPILER
         widths = tuple(math.prod(operand.element) for operand in self.table.operands)
         self._forward = Pass(name, _DTYPES[dtype], widths, self.table.shared)
         self._device = device

@@ -129,12 +129,3 @@ def compose(first: Vector, second: Vector) -> list[Any]:
 def apply(numbers: Vector, point: Vector) -> Vector:
     pose = split(numbers)
     return spoilt(added(_times(rows_of(pose.linear), point), pose.translation), pose.transposed())
-
-
-def pullback(numbers: Vector, by_numbers: Vector) -> Vector:
-    """From derivatives by a pose's numbers: those by a turn in its own frame, and by a shift."""
-    pose, derivative = split(numbers), split(by_numbers)
-    ours, theirs = columns_of(pose.linear), columns_of(derivative.linear)
-    planes = [(1, 2), (2, 0), (0, 1)] if len(ours) == 3 else [(0, 1)]
-    torque = [dot(ours[j], theirs[i]) - dot(ours[i], theirs[j]) for i, j in planes]
-    return torque + derivative.translation
