@@ -183,6 +183,17 @@ def test_format_1_still_opens():
         close(param, expected, 1e-6)
 
 
+def test_bounds_and_held_parts_still_open():
+    """Never regenerate this file either."""
+    saved = torch.load(ROOT / "tests/data/format_1_bounds.pt", weights_only=False)
+    opt = saved["optimizer"]
+    opt.residuals[0]._fused = None  # some runs of this test have no kernels
+    opt.param_groups[0]["max_iter"] = opt.param_groups[1]["max_iter"] = 100
+    opt.step()
+    for group, expected in zip(opt.param_groups, saved["optimum"], strict=True):
+        close(group["params"][0], expected, 1e-7)
+
+
 def test_it_is_logged(tmp_path):
     scene = scans()
     scene.poses.data[0] = scene.best()[0]
