@@ -13,15 +13,19 @@ import functools
 import math
 import statistics
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import gtsam
+import numpy as np
+import torch
 
 import contests
 import measure
 import torch_lie_momentum as tlm
 from contests import Run
+from torch_lie_momentum import se3, so3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import pose_graph
@@ -64,6 +68,36 @@ def by_gtsam(method: str, path: Path, graph: graphs.Graph, target: float) -> Run
     return Run(anchored.error(result), seconds, optimizer.iterations())
 
 
+def write_torus(path: Path, rings: int = 50, each: int = 100, edges: int = 9000) -> Path:
+    """A path that winds around a torus. Loop closures join most poses to the next winding."""
+    generator, count = torch.Generator().manual_seed(0), rings * each
+    numbers, axes = torch.arange(count), torch.eye(3, dtype=torch.float64)
+    around, along = (2 * math.pi * numbers[:, None].double() / n for n in (each, count))
+    to_the_ring = se3.compose(
+        se3.from_parts(so3.exp(along * axes[2]), 0 * axes[0]),
+        se3.from_parts(so3.exp(around * axes[1]), 30 * axes[0]),
+    )
+    truth = se3.compose(to_the_ring, se3.from_parts(axes, 10 * axes[0]))
+    closures = torch.randperm(count, generator=generator)[: edges - count + 1]
+    first, second = (
+        torch.cat([numbers[:-1], closures]),
+        torch.cat([numbers[1:], (closures + each) % count]),
+    )
+    noise = torch.randn(edges, 6, generator=generator, dtype=torch.float64)
+    noise *= torch.tensor([0.02] * 3 + [0.1] * 3)
+    seen = se3.compose(se3.between(truth[first], truth[second]), se3.exp(noise))
+    information = np.diag([0.1**-2] * 3 + [0.02**-2] * 3)[np.triu_indices(6)].tolist()
+
+    def rows(poses: torch.Tensor) -> list[list[float]]:
+        return torch.cat([poses[:, :3, 3], so3.to_quaternion(poses[:, :3, :3], "xyzw")], 1).tolist()
+
+    records = [["VERTEX_SE3:QUAT", i, *row] for i, row in enumerate(rows(truth))]
+    for i, j, row in zip(first.tolist(), second.tolist(), rows(seen), strict=True):
+        records.append(["EDGE_SE3:QUAT", i, j, *row, *information])
+    path.write_text("".join(" ".join(map(str, record)) + "\n" for record in records))
+    return path
+
+
 def started(graph: graphs.Graph) -> graphs.Graph:
     return dataclasses.replace(graph, poses=chordal.poses(graph))
 
@@ -73,13 +107,11 @@ def contest(path: Path) -> list[str]:
     make = functools.partial(optimizer, graph)
     target = contests.by_least_squares(make, 100).cost * CLOSE_ENOUGH
     ours = functools.partial(contests.by_least_squares, make, contests.iterations_to(target, make))
-    contestants = {"default": contests.without_cholmod()(ours), "cholmod": ours}
+    contestants = {"ours": contests.without_cholmod()(ours)}
     for method in ("GaussNewton", "LevenbergMarquardt"):
         contestants[method] = functools.partial(by_gtsam, method, path, graph, target)
-    default, cholmod, *peers = contests.in_turns(contestants, target, turns=9).values()
-    fastest = min(peer.seconds for peer in peers)
-    cells = [contests.cell(default), *(contests.cell(peer, default) for peer in peers)]
-    return [path.stem, *cells, measure.ratio(fastest, cholmod.seconds)]
+    found, *peers = contests.in_turns(contestants, target, turns=9).values()
+    return [path.stem, contests.cell(found), *(contests.cell(peer, found) for peer in peers)]
 
 
 @contests.without_cholmod()
@@ -110,11 +142,12 @@ def covariances(path: Path) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graphs", type=Path, nargs="*", help="g2o files")
-    paths = parser.parse_args().graphs
-    rows = [contest(path) for path in paths]
-    header = ["", "ours", "Gauss–Newton", "Levenberg–Marquardt", "the faster, if we have CHOLMOD"]
-    print(measure.machine(), measure.table(header, rows), sep="\n\n", flush=True)
-    print(measure.table(["all covariances", "ours", "GTSAM"], [*map(covariances, paths)]))
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [*parser.parse_args().graphs, write_torus(Path(folder) / "torus.g2o")]
+        rows, of_covariances = [*map(contest, paths)], [*map(covariances, paths)]
+    header = ["", "ours", "Gauss–Newton", "Levenberg–Marquardt"]
+    print(measure.machine(), measure.table(header, rows), sep="\n\n")
+    print(measure.table(["all covariances", "ours", "GTSAM"], of_covariances))
 
 
 if __name__ == "__main__":
