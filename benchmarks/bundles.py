@@ -144,7 +144,6 @@ def ceres_to(target: float, scene: Scene, holds_gauge: bool) -> Callable[[], Run
     return functools.partial(run, count)
 
 
-@contests.without_cholmod()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", type=Path, help="a BAL file")

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import multiprocessing
 import statistics
-import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -78,16 +76,6 @@ def by_lbfgs(make: Make, target: float, most: int = 500) -> Run:
     with contextlib.suppress(_Reached):
         opt.step(closure)
     return Run(min(losses), time.perf_counter() - began, len(losses))
-
-
-@contextlib.contextmanager
-def without_cholmod() -> Iterator[None]:
-    """As the package is installed by default."""
-    loaded, sys.modules["cvxopt"] = importlib.import_module("cvxopt"), None
-    try:
-        yield
-    finally:
-        sys.modules["cvxopt"] = loaded
 
 
 def in_turns(

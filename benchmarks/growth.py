@@ -103,7 +103,6 @@ def copied(path: Path, count: int) -> Problem:
     return Problem(bundles.optimizer(scene), len(scene.pixels))
 
 
-@contests.without_cholmod()
 def footprint(build: Callable[[int], Problem], least_size: int, size: int) -> Footprint:
     contests.by_least_squares(lambda: build(least_size).opt, 2)  # loads the kernels
     problem = build(size)

@@ -107,14 +107,13 @@ def contest(path: Path) -> list[str]:
     make = functools.partial(optimizer, graph)
     target = contests.by_least_squares(make, 100).cost * CLOSE_ENOUGH
     ours = functools.partial(contests.by_least_squares, make, contests.iterations_to(target, make))
-    contestants = {"ours": contests.without_cholmod()(ours)}
+    contestants = {"ours": ours}
     for method in ("GaussNewton", "LevenbergMarquardt"):
         contestants[method] = functools.partial(by_gtsam, method, path, graph, target)
     found, *peers = contests.in_turns(contestants, target, turns=9).values()
     return [path.stem, contests.cell(found), *(contests.cell(peer, found) for peer in peers)]
 
 
-@contests.without_cholmod()
 def covariances(path: Path) -> list[str]:
     """Of every pose, at the optimum. Ours includes finding the pattern and its ordering."""
     graph = started(g2o.read(path))

@@ -17,7 +17,6 @@ from pathlib import Path
 import torch
 
 import batches
-import contests
 import measure
 import pose_graphs
 import torch_lie_momentum as tlm
@@ -65,7 +64,6 @@ def seconds(opt: tlm.LieLeastSquares) -> list[float]:
     return torch.tensor(clock, dtype=torch.float64).diff().tolist()
 
 
-@contests.without_cholmod()
 def row(name: str, make: Callable[[], tlm.LieLeastSquares]) -> list[str]:
     runs = [seconds(make()) for _ in range(6)][1:]
     solve, call, backward = map(statistics.median, zip(*runs, strict=True))

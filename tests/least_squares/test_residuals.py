@@ -3,14 +3,12 @@
 import copy
 import gc
 import math
-import sys
 import weakref
 from unittest import mock
 
 import geoopt
 import numpy as np
 import pytest
-import qdldl
 import torch
 
 import torch_lie_momentum as tlm
@@ -28,6 +26,7 @@ from tests.support.helpers import (
     solve,
 )
 from torch_lie_momentum import se3
+from torch_lie_momentum.least_squares.solvers import pattern
 from torch_lie_momentum.least_squares.solvers.direct import Direct
 
 WITH_AN_ALGEBRA = [case for case in CASES if case.name != "sphere"]
@@ -308,9 +307,8 @@ def test_a_frozen_parameter_and_a_plain_tensor_are_constants():
 
 
 def test_it_orders_the_matrix_once_and_follows_a_changed_index(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cvxopt", None)
-    orderings, solver = [], qdldl.Solver
-    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: orderings.append(1) or solver(*a, **k))
+    orderings, order = [], pattern.ordering_of
+    monkeypatch.setattr(pattern, "ordering_of", lambda *args: orderings.append(1) or order(*args))
     w, index = zeros(301, 1), torch.arange(300)
     errors = tlm.Residuals(
         lambda x, y: torch.cat([x.exp() - 20, x - y], 1), (w, index), (w, index.roll(1))

@@ -1,24 +1,26 @@
 """The normal equations, on made-up Jacobians, against dense algebra."""
 
-import sys
+import math
 
 import numpy as np
 import pytest
-import qdldl
 import torch
 from scipy import sparse
 from torch.profiler import ProfilerActivity, profile
 
-from tests.support.helpers import F64, close
+from tests.support.helpers import F64, close, identical
 from torch_lie_momentum import Residuals
 from torch_lie_momentum.groups.euclidean import Numbers
+from torch_lie_momentum.kernels import loading
+from torch_lie_momentum.kernels.cpu import threads
 from torch_lie_momentum.least_squares import loops, products
 from torch_lie_momentum.least_squares.layout import Layout
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
-from torch_lie_momentum.least_squares.solvers import fill, pattern
+from torch_lie_momentum.least_squares.solvers import pattern
 from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
+from torch_lie_momentum.least_squares.solvers.ordering import ordering_of
 from torch_lie_momentum.least_squares.solvers.sparse import Sparse
 from torch_lie_momentum.least_squares.variables import variable_of
 
@@ -143,53 +145,73 @@ def test_a_fixed_node_joins_no_problems():
     assert problems.of_node.tolist() == [0, 0, 2, 1, 1, 2] and problems.rest == 2
 
 
-@pytest.fixture(params=["qdldl", "band", "cholmod"])
-def sparse_solver(request, monkeypatch):
-    """Makes a Sparse that uses one library."""
-    if request.param == "cholmod":
-        pytest.importorskip("cvxopt")
-    else:
-        monkeypatch.setitem(sys.modules, "cvxopt", None)
-    return lambda rows, lengths: Sparse(rows, lengths, lambda: request.param == "band")
+def sparse_solver(has_a_block, widths):
+    """Also gives a mask of the numbers that it takes. It takes them by columns."""
+    upper = np.triu(has_a_block) | np.eye(len(widths), dtype=bool)
+    widths = np.array(widths, np.int64)
+    mask = torch.from_numpy(upper.repeat(widths, 0).repeat(widths, 1))
+    return Sparse(
+        ordering_of(sparse.csc_matrix(upper * 1.0), widths, math.inf), int(mask.sum())
+    ), mask
 
 
-def test_each_library_solves_a_sparse_matrix(sparse_solver):
-    links = torch.randn(40, 40, dtype=F64) * (torch.rand(40, 40) < 0.05)
-    matrix = links + links.T + 9 * torch.eye(40)
-    upper = sparse.csc_matrix(matrix.triu().numpy())
-    solver, vector = sparse_solver(upper.indices, np.diff(upper.indptr)), links.sum(0)
-    for damping in (1, 2):
-        assert not solver.factor(torch.from_numpy(upper.data), torch.full_like(vector, damping))
-        close(solver.solve(vector), torch.linalg.solve(matrix + damping * torch.eye(40), vector))
+def random_blocks(count):
+    """Of mixed sizes, in several components, with a node that half of the others touch."""
+    rng = np.random.default_rng(0)
+    has_a_block = rng.random((count, count)) < 3 / count
+    has_a_block[5, ::2] = True
+    solver, mask = sparse_solver(
+        has_a_block, rng.choice([1, 1, 3, 3, 6, 6, 9, 70 * 80 // count], count)
+    )
+    links = torch.randn(mask.shape, dtype=F64) * mask
+    return solver, mask, links + links.T + 6 * len(mask) ** 0.5 * torch.eye(len(mask))
 
 
-def test_a_bad_pivot_is_noticed_in_a_later_factorization_too(sparse_solver):
-    solver, zeros = sparse_solver(np.array([0, 0, 1]), np.array([1, 2])), torch.zeros(2, dtype=F64)
-    for bad in ([1, 1, 1], [1, 1, 1], [1, 1 + 1e-9, 1], [1, torch.nan, 1]):
+@pytest.mark.parametrize("numba", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_sparse_matrix_is_solved_and_inverted(numba, monkeypatch):
+    if not numba:
+        monkeypatch.setattr(loading, "load_or_warn", lambda *_: None)
+    solver, mask, matrix = random_blocks(80)
+    vector = torch.randn(len(matrix), dtype=F64)
+    for damping in torch.rand(2, len(matrix), dtype=F64):
+        assert not solver.factor(matrix.T[mask.T], damping)
+        inverse = (matrix + damping.diag()).inverse()
+        close(solver.solve(vector), inverse @ vector)
+        close(solver.inverse(), inverse.T[mask.T])
+
+
+def test_the_factor_has_the_same_bits_on_any_number_of_threads(monkeypatch):
+    solver, mask, matrix = random_blocks(400)
+    found = []
+    for team in 1, 2, 5:
+        monkeypatch.setattr(threads, "team_for", lambda _, team=team: team)
+        assert not solver.factor(matrix.T[mask.T], 0 * matrix[0])
+        found.append(solver.solve(matrix[0] + 1))
+    identical(found[1:], found[:-1])
+
+
+def test_a_pivot_that_is_not_positive_is_noticed():
+    solver, _ = sparse_solver(np.ones((2, 2), bool), [1, 1])
+    zeros = torch.zeros(2, dtype=F64)
+    for bad in [1, 1, 1], [1, 1 + 1e-9, 1], [1, math.nan, 1], [math.inf, 1, 1], [0, 0, 1]:
         assert solver.factor(torch.tensor(bad, dtype=F64), zeros)
         assert solver.solve(zeros + 1).isnan().all()
         assert not solver.factor(torch.tensor([2, 1, 2], dtype=F64), zeros)
 
 
-def test_a_grid_suits_a_band_and_a_ring_with_shortcuts_does_not():
-    nodes = np.arange(2500)
-    shortcuts = np.random.default_rng(0).integers(2500, size=(2, 150)).repeat(13, 1)
-    for ends, suits in [((nodes[50:], nodes[:-50]), True), (shortcuts, False)]:
-        ends = np.hstack([ends, (nodes[1:], nodes[:-1]), (nodes[2:], nodes[:-2])])
-        graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (2500, 2500))
-        assert fill.suits_a_band(graph + graph.T + sparse.eye(2500), np.full(2500, 6)) == suits
+def test_a_parameter_that_all_rows_share_adds_little_to_the_cost():
+    w, shared, chain = torch.zeros(3000, 6), torch.zeros(4), torch.arange(2999)
+    (part,) = equations_of([[(w, chain), (w, chain + 1), shared]]).solver._matrix._pattern.parts
+    assert part.ordering.cost < 3000 * 6 * 16**2
 
 
 def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
-    def out_of_memory(*_, **__):
-        raise MemoryError("std::bad_alloc")
+    def out_of_memory(_):
+        raise MemoryError
 
-    monkeypatch.setitem(sys.modules, "cvxopt", None)
-    monkeypatch.setattr(qdldl, "Solver", out_of_memory)
-    layout, _, solver = mixture()
-    solver.assemble(random_jacobians(layout)[0])
+    monkeypatch.setattr("torch_lie_momentum.least_squares.solvers.sparse.aligned", out_of_memory)
     with pytest.raises(MemoryError, match=r"factors of the normal equations, with \d+ unknowns"):
-        solver.factor(layout.zeros() + 1)
+        mixture()
 
 
 def test_no_index_overflows_where_numpys_default_integer_has_32_bits(monkeypatch):
@@ -208,8 +230,9 @@ def test_the_cost_of_a_factorization_is_foreseen():
     ends = np.random.default_rng(0).integers(300, size=(2, 900))
     graph = sparse.coo_matrix((np.ones(900), tuple(ends)), (300, 300))
     graph = (graph + graph.T + 100 * sparse.eye(300)).tocsr()
-    matrix = sparse.kron(graph, np.eye(3) + 1, "csc")
-    cost = (np.diff(qdldl.Solver(matrix).factors()[0].indptr).astype(float) ** 2).sum() / 2
-    widths = np.full(300, 3)
-    assert fill.costs_more_than(0.8 * cost, graph, widths)
-    assert not fill.costs_more_than(1.2 * cost, graph, widths)
+    upper, widths = sparse.triu(graph, format="csc"), np.full(300, 3, np.int64)
+    ordering = ordering_of(upper, widths, math.inf)
+    ordered = graph.toarray()[np.ix_(ordering.order, ordering.order)]
+    factor = np.linalg.cholesky(np.kron(ordered, np.eye(3) + 1))
+    assert ordering.cost == pytest.approx((np.count_nonzero(factor, 0) ** 2).sum() / 2, rel=0.05)
+    assert ordering_of(upper, widths, 0.9 * ordering.cost) is None

@@ -125,7 +125,7 @@ def test_it_is_the_dense_inverse_in_every_solver(shape):
     close(opt.covariance(b), diagonal_blocks(expected[3 * points :, 3 * points :], 2), 1e-10)
     solver = opt._cache._solver
     assert bool(solver._elimination) == ("eliminated" in shape)
-    assert solver._matrix._pattern.parts[0].is_sparse == ("sparse" in shape)
+    assert bool(solver._matrix._pattern.parts[0].ordering) == ("sparse" in shape)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])

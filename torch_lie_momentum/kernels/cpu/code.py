@@ -154,13 +154,10 @@ def integers(address: Int) -> Array:
 
 
 class Code:
-    """The body of a C function that takes int64s, and returns nothing."""
+    """The control flow of a function that is being built."""
 
-    def __init__(self, arguments: int) -> None:
-        self.module = ir.Module()
-        function = ir.Function(self.module, _signature(arguments), "kernel")
-        self.builder = ir.IRBuilder(function.append_basic_block())
-        self.arguments = [Int(self.builder, each) for each in function.args]
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.builder = builder
 
     def integer(self, value: int) -> Int:
         return Int(self.builder, value)
@@ -234,9 +231,19 @@ class Code:
     def _also_from(self, phis: State, state: State, block: ir.Block) -> None:
         _mapped(lambda phi, x: phi.value.add_incoming(x.value, block), phis, state)
 
+
+class Body(Code):
+    """That of a new C function, which takes int64s and returns nothing."""
+
+    def __init__(self, arguments: int) -> None:
+        self._module = ir.Module()
+        function = ir.Function(self._module, _signature(arguments), "kernel")
+        super().__init__(ir.IRBuilder(function.append_basic_block()))
+        self.arguments = [Int(self.builder, each) for each in function.args]
+
     def compiled(self) -> Function:
         self.builder.ret_void()
-        return Function(self.module, len(self.arguments))
+        return Function(self._module, len(self.arguments))
 
 
 def _signature(arguments: int) -> ir.FunctionType:

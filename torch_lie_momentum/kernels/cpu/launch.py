@@ -103,8 +103,14 @@ class Scratch:
     def __init__(self, team: int, numbers: int) -> None:
         line = VECTOR_BYTES // 8
         self.size = -(-numbers // line) * line
-        self._memory = np.empty(team * self.size + line)
-        self.address = -(-address(self._memory) // VECTOR_BYTES) * VECTOR_BYTES
+        self._memory = aligned(team * self.size)
+        self.address = address(self._memory)
+
+
+def aligned(count: int) -> np.ndarray:
+    """That many float64 zeros, which start at a line of the cache."""
+    memory = np.zeros(count + VECTOR_BYTES // 8)
+    return memory[-address(memory) % VECTOR_BYTES // 8 :][:count]
 
 
 def words(records: Any) -> np.ndarray:

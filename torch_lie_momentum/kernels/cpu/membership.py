@@ -6,12 +6,12 @@ from typing import Any
 
 from ..residuals import moves
 from ..residuals.program import layout_of
-from .code import Array, Code, Function, integers
+from .code import Array, Body, Function, integers
 
 
 def compile_check(layout_name: str, reflects: bool, eps: float) -> Function:
     """``check(points, count, result)``, on float64. It clears the int64 `result` if one is not."""
-    code, layout = Code(3), layout_of(layout_name, left=True)
+    code, layout = Body(3), layout_of(layout_name, left=True)
     points, count, result = code.arguments
     with code.loop(count) as i:
         numbers = Array(points).after(i * layout.width)

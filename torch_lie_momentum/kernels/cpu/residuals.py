@@ -11,7 +11,7 @@ from typing import Any
 from ..lanes import choose
 from ..residuals.straight_line import StraightLine
 from ..residuals.tables import CHUNK, LANES, Evaluation, Stream, Tiles
-from .code import Array, Code, Function, Int, integers, selected, spread, vector_of
+from .code import Array, Body, Code, Function, Int, integers, selected, spread, vector_of
 from .simd import Simd, Strict
 
 BLOCK = vector_of(LANES)
@@ -20,7 +20,7 @@ _CHUNKS_AT_ONCE = 8  # that a thread takes
 
 def compile_kernel(arithmetic: StraightLine) -> Function:
     """``kernel(inputs, outputs, tiles)``. Outputs past the last tile are zero."""
-    code = Code(3)
+    code = Body(3)
     inputs, outputs = (Array(address, BLOCK) for address in code.arguments[:2])
     count = code.arguments[2]
     blocks, numbers = blocks_of(count), code.lane_numbers(LANES)
@@ -110,7 +110,7 @@ class Chunk:
 
 def compile_evaluation() -> Function:
     """Takes the address of an `Evaluation`, on each thread."""
-    code = Code(1)
+    code = Body(1)
     words = integers(code.arguments[0])
     job = words.record(Evaluation)
     tiles = integers(job.tiles).record(Tiles)

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from ...kernels.cpu.code import REAL, Array, Code, Function, Int, integers
+from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers
 from ...kernels.cpu.simd import Simd
 from ...kernels.residuals import moves
 from ...kernels.residuals.program import layout_of
@@ -23,7 +23,7 @@ _TILES_OF_AN_ITERATION = 64  # what it costs beside its residuals
 
 def compile_loop(lanes: int, has_bounds: bool) -> Function:
     """It takes the address of a `Job`, on each thread. A problem that pauses can go on later."""
-    code = Code(1)
+    code = Body(1)
     words = integers(code.arguments[0])
     job = words.record(Job)
     tolerance = Array(words.address)[Job._fields.index("tolerance")]
@@ -103,7 +103,7 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
 
 def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) -> Function:
     """``move(old, new, vectors)``, for one element. `vectors` starts at its first lane."""
-    code, layout = Code(3), layout_of(layout_name, left)
+    code, layout = Body(3), layout_of(layout_name, left)
     old, new, vectors = map(Array, code.arguments)
     rows = {name: vectors.after(MOST_UNKNOWNS * i) for i, name in enumerate(OF_A_MOVE)}
     unknowns = range(len(layout.metric))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,10 +36,9 @@ class BlockMatrix:
         self.problems = self._tensor(np.hstack([part.problems for part in pattern.parts]))
 
     def _solver(self, part: Submatrix) -> Dense | Sparse:
-        if not part.is_sparse:
-            return Dense(part.size)
-        suits_a_band = functools.partial(self._pattern.suits_a_band, part)
-        return Sparse(*self._pattern.sparse_columns(part), suits_a_band)
+        if part.ordering:
+            return Sparse(part.ordering, part.values.stop - part.values.start)
+        return Dense(part.size)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device)

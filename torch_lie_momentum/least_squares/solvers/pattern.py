@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import fill, runs
+from . import runs
+from .ordering import Ordering, ordering_of
 
 # Up to this many unknowns a problem is dense. So is a larger one that has this share of its blocks.
 _SMALL, _DENSE_SHARE = 192, 0.2
@@ -24,7 +25,7 @@ class Submatrix(NamedTuple):
     problems: np.ndarray
     nodes: np.ndarray
     size: int
-    is_sparse: bool
+    ordering: Ordering | None  # if it is sparse
     values: slice
     unknowns: slice
 
@@ -70,9 +71,10 @@ class Pattern:
         is_dense = sizes <= _SMALL
         for i in np.flatnonzero(~is_dense):
             own = nodes[firsts[i] : firsts[i] + counts[i]]
-            is_dense[i] = shares[i] >= _DENSE_SHARE or self._fills_in(own, sizes[i])
-            if not is_dense[i]:
-                self._add_sparse(problems[i : i + 1], own, int(sizes[i]))
+            ordering = self._ordering_of(own) if shares[i] < _DENSE_SHARE else None
+            is_dense[i] = ordering is None
+            if ordering:
+                self._add_sparse(problems[i : i + 1], own, int(sizes[i]), ordering)
             elif _dense_cost(sizes[i]) > _MOST_DENSE:
                 raise TooCostly
         # The sizes in a batch differ by at most a fifth.
@@ -82,26 +84,26 @@ class Pattern:
             own = nodes[chosen.repeat(counts)]
             self._add_dense(problems[chosen], own, counts[chosen], int(sizes[chosen].max()))
 
-    def _fills_in(self, nodes: np.ndarray, size: int) -> bool:
-        if _dense_cost(size) <= _MOST_SPARSE:
-            return False
-        return fill.costs_more_than(_MOST_SPARSE, self._graph_of(nodes), self._widths[nodes])
+    def _ordering_of(self, nodes: np.ndarray) -> Ordering | None:
+        """No block joins these nodes to others."""
+        columns = self._graph[:, nodes]
+        structure = (
+            columns.data,
+            np.searchsorted(nodes, columns.indices).astype(columns.indices.dtype),
+            columns.indptr,
+        )
+        return ordering_of(
+            type(columns)(structure, (len(nodes),) * 2), self._widths[nodes], _MOST_SPARSE
+        )
 
-    def suits_a_band(self, part: Submatrix) -> bool:
-        """Only where a factorization takes long enough for that to matter."""
-        is_large = _dense_cost(part.size) > _MOST_SPARSE / 100
-        return is_large and fill.suits_a_band(self._graph_of(part.nodes), self._widths[part.nodes])
-
-    def _graph_of(self, nodes: np.ndarray) -> Any:
-        upper = self._graph[:, nodes].tocsr()[nodes]
-        return upper + upper.T
-
-    def _add_sparse(self, problems: np.ndarray, nodes: np.ndarray, size: int) -> None:
+    def _add_sparse(
+        self, problems: np.ndarray, nodes: np.ndarray, size: int, ordering: Ordering
+    ) -> None:
         areas = self._height[nodes] * self._widths[nodes]
         self._is_sparse[nodes] = True
         self._first_value[nodes] = self.value_count + runs.starts(areas)
         self.first_unknown[nodes] = self.size + self._first_row[nodes]
-        self._append(problems, nodes, size, True, int(areas.sum()))
+        self._append(problems, nodes, size, ordering, int(areas.sum()))
 
     def _add_dense(
         self, problems: np.ndarray, nodes: np.ndarray, counts: np.ndarray, size: int
@@ -111,14 +113,19 @@ class Pattern:
         self._height[nodes] = size
         self._first_value[nodes] = self.value_count + columns * size
         self.first_unknown[nodes] = self.size + columns
-        self._append(problems, nodes, size, False, len(problems) * size * size)
+        self._append(problems, nodes, size, None, len(problems) * size * size)
 
     def _append(
-        self, problems: np.ndarray, nodes: np.ndarray, size: int, is_sparse: bool, value_count: int
+        self,
+        problems: np.ndarray,
+        nodes: np.ndarray,
+        size: int,
+        ordering: Ordering | None,
+        value_count: int,
     ) -> None:
         values = slice(self.value_count, self.value_count + value_count)
         unknowns = slice(self.size, self.size + len(problems) * size)
-        self.parts.append(Submatrix(problems, nodes, size, is_sparse, values, unknowns))
+        self.parts.append(Submatrix(problems, nodes, size, ordering, values, unknowns))
         self.value_count, self.size = values.stop, unknowns.stop
 
     def places(self, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -135,14 +142,6 @@ class Pattern:
         down, across = np.where(is_upper, 1, height), np.where(is_upper, height, 1)
         rows = (self._first_value[column] + tops)[:, None] + down[:, None] * np.arange(shape[0])
         return rows[:, :, None] + (across[:, None] * np.arange(shape[1]))[:, None]
-
-    def sparse_columns(self, part: Submatrix) -> tuple[np.ndarray, np.ndarray]:
-        """The row of each of its values, and the length of each column."""
-        blocks = self._graph[:, part.nodes].indices
-        rows_by_node = runs.ranges(self._first_row[blocks], self._widths[blocks])
-        heights, widths = self._height[part.nodes], self._widths[part.nodes]
-        lengths = heights.repeat(widths)
-        return rows_by_node[runs.ranges(runs.starts(heights).repeat(widths), lengths)], lengths
 
 
 def _dense_cost(size: int) -> float:

@@ -2,65 +2,129 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import takahashi
-from .factorizations import Band, Cholmod, Qdldl
+from ...kernels.cpu.launch import aligned
+from ...kernels.sparse import cholesky, launch, symbolic, takahashi
+from ...kernels.sparse.launch import run
+from ...kernels.sparse.panels import Panels, padded
+from . import runs
+from .ordering import Ordering, inverse
 
 
 class Sparse:
-    """Its Cholesky factor. It reads the upper triangle."""
+    """Its Cholesky factor. Its values are the blocks of the upper triangle, column by column."""
 
-    def __init__(
-        self, rows: np.ndarray, lengths: np.ndarray, suits_a_band: Callable[[], bool]
-    ) -> None:
-        """The row of each value, and the length of each column."""
-        from scipy import sparse
-
-        size, self._rows, self._lengths = len(lengths), rows.astype(np.int32), lengths
-        self._upper = np.flatnonzero(rows <= np.arange(size).repeat(lengths))
-        starts = np.searchsorted(self._upper, np.append(0, lengths.cumsum()))
-        values = np.zeros(len(self._upper))
-        self._matrix = sparse.csc_matrix((values, rows[self._upper], starts), (size, size))
+    def __init__(self, ordering: Ordering, value_count: int) -> None:
+        first_column = _edges(ordering.widths)
+        self._cost, self._size = ordering.cost, int(first_column[-1])
+        panel_of = np.empty_like(ordering.order)
+        run(
+            symbolic.join_into_panels, ordering.parents, ordering.widths, ordering.heights, panel_of
+        )
+        with _naming_the_factors(self._size):
+            self._panels = panels = _panels(ordering, first_column, panel_of)
+            self._numbers = aligned(int(panels.first_number[-1]))
+        #: The place of each value in the factor, and that of each unknown among its columns.
+        self._targets = np.empty(value_count, np.int64)
+        self._columns = runs.ranges(first_column[ordering.places], ordering.widths[ordering.places])
+        structure = panels.first_row, panels.rows, panels.first_number
+        run(
+            symbolic.find_entries,
+            *ordering.upper,
+            ordering.places,
+            first_column,
+            panel_of,
+            *structure,
+            self._targets,
+        )
+        widths = np.diff(panels.first_column)
+        self._panel_of, within = runs.entries(widths)
+        on_the_diagonal = panels.first_number[self._panel_of] + within * (
+            padded(widths)[self._panel_of] + 1
+        )
+        self._pivots = on_the_diagonal[self._columns]
         self._is_factored = False
-        with _naming_the_factors(size):
-            self._factorization = _factorization(self._matrix, suits_a_band)
 
     def factor(self, values: Tensor, damping: Tensor) -> Tensor:
         """Tells whether it is not positive definite."""
-        self._matrix.data = values.cpu().numpy()[self._upper]
-        self._matrix.data[self._matrix.indptr[1:] - 1] += damping.cpu().numpy()
-        self._is_factored = False
-        if np.isfinite(self._matrix.data).all():
-            with _naming_the_factors(len(damping)):
-                self._is_factored = self._factorization.factor(self._matrix)
+        self._is_factored, numbers = False, self._numbers
+        torch.from_numpy(numbers).zero_()
+        numbers[self._targets] = values.cpu().numpy()
+        with np.errstate(invalid="ignore"):
+            numbers[self._pivots] += damping.cpu().numpy()
+        launch.factor(self._panels, numbers, self._cost)
+        pivots = numbers[self._pivots]
+        self._is_factored = bool(((pivots > 0) & (pivots < np.inf)).all())
         return torch.tensor([not self._is_factored], device=values.device)
 
     def solve(self, vector: Tensor) -> Tensor:
         if not self._is_factored:
             return torch.full_like(vector, torch.nan)
-        return torch.from_numpy(self._factorization.solve(vector.cpu().numpy())).to(vector.device)
+        found = np.empty(self._size)
+        found[self._columns] = vector.cpu().numpy()
+        run(cholesky.solve, self._panels, self._numbers, found)
+        return torch.from_numpy(found[self._columns]).to(vector.device)
 
     def inverse(self) -> Tensor:
         """Its entries in the places of the values, on the host."""
         if not self._is_factored:
-            return torch.full([len(self._rows)], torch.nan, dtype=torch.float64, device="cpu")
-        columns = np.arange(len(self._lengths)).repeat(self._lengths)
-        with _naming_the_factors(len(self._lengths)):
-            return torch.from_numpy(takahashi.inverse_at(self._matrix, self._rows, columns))
+            return torch.full([len(self._targets)], torch.nan, dtype=torch.float64, device="cpu")
+        panels = self._panels
+        largest = np.diff(panels.first_row).max() * padded(np.diff(panels.first_column).max())
+        with _naming_the_factors(self._size):
+            found, room = aligned(len(self._numbers)), aligned(2 * largest)
+        run(takahashi.invert, panels, self._numbers, found, self._panel_of, room)
+        return torch.from_numpy(found[self._targets])
 
 
-def _factorization(upper: Any, suits_a_band: Callable[[], bool]) -> Band | Cholmod | Qdldl:
-    try:
-        return Cholmod(upper)
-    except ImportError:
-        return Band(upper) if suits_a_band() else Qdldl()
+def _edges(lengths: np.ndarray) -> np.ndarray:
+    """Where each run starts, and where the last ends."""
+    return np.append(0, lengths).cumsum(dtype=np.int64)
+
+
+def _panels(ordering: Ordering, first_column: np.ndarray, panel_of: np.ndarray) -> Panels:
+    """The other two arguments are for each node."""
+    first_node = _edges(np.bincount(panel_of))
+    last_node, columns = first_node[1:] - 1, first_column[first_node]
+    widths, below = np.diff(columns), ordering.heights[last_node]
+    first_row, first_number = _edges(widths + below), _edges((widths + below) * padded(widths))
+    parents = np.append(panel_of, -1)[ordering.parents[last_node]]
+
+    rows, levels = np.empty(first_row[-1], np.int64), np.zeros_like(widths)
+    updates = np.empty(3 * (below.sum() // ordering.widths.min()), np.int64)
+    graph = *ordering.graph, ordering.order, ordering.places
+    count = run(
+        symbolic.fill_rows,
+        *graph,
+        first_column,
+        panel_of,
+        parents,
+        first_row,
+        rows,
+        updates,
+        levels,
+    )
+    targets, sources, source_rows = updates[: 3 * count].reshape(-1, 3).T
+    schedule = np.argsort(levels, kind="stable")
+    # A panel takes its updates in the order in which they are likely to be ready.
+    order = np.argsort(targets * len(widths) + inverse(schedule)[sources])
+    first_update = _edges(np.bincount(targets, minlength=len(widths)))
+    return Panels(
+        columns,
+        first_row,
+        first_number,
+        first_update,
+        rows,
+        sources[order],
+        source_rows[order],
+        schedule,
+    )
 
 
 @contextmanager

@@ -1,0 +1,88 @@
+"""An order in which to eliminate the nodes of a graph, which keeps the factor sparse."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...kernels.sparse import symbolic
+from ...kernels.sparse.launch import run
+
+
+class Graph(NamedTuple):
+    """The neighbours of each node, and where those start."""
+
+    starts: np.ndarray
+    neighbours: np.ndarray
+
+
+class Ordering(NamedTuple):
+    upper: Graph  # each node's blocks on and above the diagonal
+    graph: Graph  # all of its blocks
+    order: np.ndarray  # a postorder of the elimination tree
+    places: np.ndarray  # of each node in that order, by which the rest go
+    widths: np.ndarray
+    parents: np.ndarray
+    heights: np.ndarray  # the rows below each node's own
+    cost: float  # in multiplications
+
+
+def ordering_of(upper: Any, widths: np.ndarray, most: float) -> Ordering | None:
+    """None if it would cost more than `most`. `upper` is a triangle of blocks, by columns."""
+    symmetric = upper + upper.T
+    graphs = [
+        Graph(*(x.astype(np.int64) for x in (each.indptr, each.indices)))
+        for each in (upper, symmetric)
+    ]
+    order = _minimum_degree_order(symmetric)
+    parents, heights, new_places = np.empty((3, len(order)), np.int64)
+    cost = run(
+        symbolic.elimination_tree,
+        *graphs[1],
+        order,
+        inverse(order),
+        widths[order],
+        parents,
+        heights,
+        float(most),
+    )
+    if cost > most:
+        return None
+    run(symbolic.postorder, parents, new_places)
+    old_places = inverse(new_places)
+    order, parents = order[old_places], np.append(new_places, -1)[parents[old_places]]
+    return Ordering(
+        graphs[0],
+        graphs[1],
+        order,
+        inverse(order),
+        widths[order],
+        parents,
+        heights[old_places],
+        cost,
+    )
+
+
+def inverse(permutation: np.ndarray) -> np.ndarray:
+    found = np.empty(len(permutation), np.int64)
+    found[permutation] = np.arange(len(permutation))
+    return found
+
+
+def _minimum_degree_order(graph: Any) -> np.ndarray:
+    """SciPy finds one only for a factorization, so ask for one that drops all its entries."""
+    from scipy.sparse.linalg import spilu
+
+    degrees = np.diff(graph.indptr)
+    # As in AMD, the few nodes that touch very many go last. They would make the search quadratic.
+    is_hub = degrees > 10 * np.sqrt(len(degrees))
+    others = np.flatnonzero(~is_hub)
+    if len(others):
+        matrix = graph[others][:, others] if is_hub.any() else graph
+        columns = np.arange(len(others)).repeat(np.diff(matrix.indptr))
+        matrix.data = np.where(matrix.indices == columns, 1, 1e-9)
+        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+        found = spilu(matrix, 1, 1, diag_pivot_thresh=0, relax=1, panel_size=1, **options)
+        others = others[inverse(found.perm_c)]
+    return np.concatenate([others, np.flatnonzero(is_hub)])
