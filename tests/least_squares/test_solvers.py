@@ -85,8 +85,7 @@ every_shape = pytest.mark.parametrize("make", [mixture, cameras_and_points])
 @every_shape
 @pytest.mark.parametrize("way", ["chunks", "iterative", "kernel"])
 def test_the_solution_is_the_dense_one(make, way, monkeypatch):
-    if way == "kernel":
-        monkeypatch.setattr(loops, "_WORTH_A_KERNEL", 500)
+    monkeypatch.setattr(loops, "_WORTH_A_KERNEL", 100 if way == "kernel" else math.inf)
     layout, problems, solver = make()
     iterative = way == "iterative"
     solver = Iterative(layout, problems) if iterative else solver

@@ -1,4 +1,4 @@
-"""Has Numba compile the sums of small products that make up the normal equations."""
+"""The sums of small products that make up the normal equations."""
 
 from __future__ import annotations
 
@@ -6,27 +6,56 @@ from typing import Any
 
 import numba
 
+from .code import Array, Body, Function, Int, integers, spread, vector_of
 from .compiler import cached
+from .job import Products
+from .simd import INT32
 
-# Unsigned indices spare the test for negative ones.
-_MATRICES, _INDICES = numba.float64[:, :, ::1], numba.uint32[::1]
 
+def compile_block_products(first_width: int, second_width: int) -> Function:
+    """Of AᵀB, for a team, from the address of a `Products`.
 
-def compile_block_products(first_width: int, second_width: int) -> Any:
-    """Of AᵀB. The widths are compiled in, as loops this short are far faster unrolled."""
+    Each block belongs to one share, whose thread adds its products in their order.
+    """
+    code = Body(1)
+    words = integers(code.arguments[0])
+    job, row = words.record(Products), vector_of(second_width)
+    blocks, left, right = (Array(each, INT32) for each in (job.blocks, job.left, job.right))
 
-    def kernel(sums: Any, blocks: Any, first: Any, left: Any, second: Any, right: Any) -> None:
-        for pair in range(len(blocks)):
-            block, a, b = blocks[pair], left[pair], right[pair]
-            for k in range(first.shape[1]):
-                for i in range(first_width):
-                    factor = first[a, k, i]
-                    for j in range(second_width):
-                        sums[block, i, j] += factor * second[b, k, j]
+    def add_product(block: Int, first: Array, second: Array) -> None:
+        own = Array(job.sums).after(block * (first_width * second_width))
+        rows = [Array(own.after(i * second_width).address, row) for i in range(first_width)]
 
-    signature = numba.void(*[_MATRICES, _INDICES] * 3)
-    name = f"block_products_{first_width}_{second_width}"
-    return cached(numba.njit, signature, kernel, name)
+        def add(k: Int, sums: list[Any]) -> list[Any]:
+            numbers = Array(second.after(k * second_width).address, row)[0]
+            factors = (
+                first[k * job.row_stride + job.column_stride * i] for i in range(first_width)
+            )
+            return [
+                so_far + spread(x, second_width) * numbers
+                for so_far, x in zip(sums, factors, strict=True)
+            ]
+
+        for target, total in zip(
+            rows, code.fold(0, job.height, add, [each[0] for each in rows]), strict=True
+        ):
+            target[0] = total
+
+    def one_share(_: None) -> tuple[None, Any, None]:
+        share = words.next_number(Products._fields.index("next_share"))
+        with code.when(share < job.share_count):
+            start, stop = integers(job.shares)[share], integers(job.shares)[share + 1]
+            with (
+                code.loop(job.count) as pair,
+                code.when(~((block := blocks[pair]) < start) & (block < stop)),
+            ):
+                first = Array(job.first).after(left[pair] * job.height * first_width)
+                second = Array(job.second).after(right[pair] * job.height * second_width)
+                add_product(block, first, second)
+        return None, share < job.share_count, None
+
+    code.repeated(one_share, None)
+    return code.compiled()
 
 
 def compile_column_sums(width: int) -> Any:

@@ -128,6 +128,9 @@ class Array:
         return self._builder.gep(first, [_raw(index)])
 
     def __getitem__(self, index: Int | int) -> Any:
+        if self._kind == INT32:
+            narrow = self._builder.load(self._pointer(index), align=4)
+            return Int(self._builder, self._builder.sext(narrow, INT64))
         return _wrapped(self._builder, self._builder.load(self._pointer(index), align=8))
 
     def __setitem__(self, index: Int | int, value: Any) -> None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import loops
 from . import runs
-from .chunks import Chunks, Pairs
+from .chunks import Pairs
+from .product_sums import ProductSums
 
 
 class Items(NamedTuple):
@@ -32,28 +32,16 @@ class BlockSums:
             kept = first.nodes[left] <= first.nodes[right]
             left, right = left[kept], right[kept]
         base = int(second.nodes.max(initial=0)) + 1
-        keys, blocks = _ranked(first.nodes[left] * base + second.nodes[right])
+        keys, blocks = ranked(first.nodes[left] * base + second.nodes[right])
         #: Of each block.
         self.first_nodes, self.second_nodes = np.divmod(keys, base)
         self.shape = first.width, second.width
         pairs = Pairs(blocks, first.places[left], second.places[right])
-        fits = max(each.max(initial=0) for each in pairs) < 2**32
-        self._kernel: Any = fits and loops.kernel("block_products", self.shape, len(blocks), device)
-        self._pairs: Pairs | Chunks
-        if self._kernel:
-            self._pairs = Pairs(*(each.astype(np.uint32) for each in pairs))
-        else:
-            self._pairs = Chunks(pairs, self.shape, device)
+        self._sums = ProductSums(pairs, len(keys), self.shape, device)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """``(blocks, first's width, second's width)``."""
-        sums, pairs = first.new_zeros(len(self.first_nodes), *self.shape), self._pairs
-        if isinstance(pairs, Chunks):
-            pairs.add_products(sums, first, second)
-        else:
-            a, b = first.contiguous().numpy(), second.contiguous().numpy()
-            self._kernel(sums.numpy(), pairs.blocks, a, pairs.left, b, pairs.right)
-        return sums
+        return self._sums(first, second)
 
 
 def sharing_a_row(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +52,7 @@ def sharing_a_row(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np
     return left, runs.ranges(runs.starts(counts)[first], partners)
 
 
-def _ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ranked(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys in order, and each key's place among them."""
     if not len(keys) or np.ptp(keys) > 4 * len(keys):
         return np.unique(keys, return_inverse=True)

@@ -18,7 +18,9 @@ from ..layout import Layout
 from ..problems import Problems
 from . import runs
 from .block_matrix import BlockMatrix
-from .block_sums import BlockSums, Items, sharing_a_row
+from .block_sums import BlockSums, Items, ranked, sharing_a_row
+from .chunks import Pairs
+from .product_sums import ProductSums
 
 # Below this many unknowns, a problem is quicker to factor whole.
 _WORTH_IT = 48
@@ -56,7 +58,12 @@ class Links(NamedTuple):
     sources: list[int]  # among the given sums
     items: Items
     eliminated: Tensor  # for each link, its node within the span
-    unknowns: Tensor  # (links, width), of its other node
+    unknowns: Tensor  # (nodes, width), of the other nodes
+    # The products of each link with a matrix of its eliminated node; with a vector of that, summed
+    # for each other node; and with a vector of its other node, summed for each eliminated one.
+    scaling: ProductSums
+    outward: ProductSums
+    inward: ProductSums
 
 
 class Complement(NamedTuple):
@@ -77,6 +84,10 @@ class Elimination:
         self.complements = [
             Complement(i, j, BlockSums(a.items, b.items, layout.device)) for (i, a), (j, b) in pairs
         ]
+        nodes = np.arange(self.span.length)
+        self._by_node = ProductSums(
+            Pairs(nodes, nodes, nodes), len(nodes), (self.span.width, 1), layout.device
+        )
         self.inverse_roots = torch.empty(0)  # L⁻¹
         self.scaled_links: list[Tensor] = []  # Z
 
@@ -85,9 +96,18 @@ class Elimination:
         own = np.hstack([links[i].first_nodes for i in sources]) - self.span.first_node
         others = np.hstack([links[i].second_nodes for i in sources])
         order = np.argsort(own, kind="stable")
-        unknowns = runs.starts(layout.widths())[others, None] + np.arange(width)
-        on_device = (torch.from_numpy(each).to(layout.device) for each in (own, unknowns))
-        return Links(sources, Items(order, own[order], others[order], width), *on_device)
+        nodes, other = ranked(others)
+        unknowns = runs.starts(layout.widths())[nodes, None] + np.arange(width)
+        each, device, own_width = np.arange(len(own)), layout.device, self.span.width
+        return Links(
+            sources,
+            Items(order, own[order], others[order], width),
+            eliminated=torch.from_numpy(own).to(device),
+            unknowns=torch.from_numpy(unknowns).to(device),
+            scaling=ProductSums(Pairs(each, own, each), len(own), (own_width, width), device),
+            outward=ProductSums(Pairs(other, own, each), len(nodes), (1, width), device),
+            inward=ProductSums(Pairs(own, each, other), self.span.length, (own_width, 1), device),
+        )
 
     def factor(self, diagonal: Tensor, links: Sequence[Tensor], damping: Tensor) -> Tensor:
         """From the blocks of C and of W. Tells which nodes are not positive definite."""
@@ -98,7 +118,7 @@ class Elimination:
         for each in self.links:
             parts = [links[i] for i in each.sources]
             blocks = torch.cat(parts) if parts[1:] else parts[0]
-            self.scaled_links.append(self.inverse_roots.index_select(0, each.eliminated) @ blocks)
+            self.scaled_links.append(each.scaling(self.inverse_roots.mT, blocks))
         return info != 0
 
     def blocks(self, complement: Complement) -> Tensor:
@@ -110,7 +130,7 @@ class Elimination:
         """The right-hand side of the equations that remain."""
         own, result = self._scaled(vector), vector.clone()
         for each, blocks in zip(self.links, self.scaled_links, strict=True):
-            terms = own.index_select(0, each.eliminated)[:, None] @ blocks
+            terms = each.outward(own[..., None], blocks)
             result.index_add_(0, each.unknowns.flatten(), terms.flatten(), alpha=-1)
         return result
 
@@ -118,9 +138,8 @@ class Elimination:
         """Writes its own unknowns into the `solution` of the equations that remain."""
         own = self._scaled(vector)
         for each, blocks in zip(self.links, self.scaled_links, strict=True):
-            terms = blocks @ solution.take(each.unknowns)[..., None]
-            own.index_add_(0, each.eliminated, -terms[..., 0])
-        self.span.of(solution).copy_((own[:, None] @ self.inverse_roots)[:, 0])
+            own -= each.inward(blocks.mT, solution.take(each.unknowns)[..., None])[..., 0]
+        self.span.of(solution).copy_(self._by_node(self.inverse_roots, own[..., None])[..., 0])
 
     def inverse_blocks(self, matrix: BlockMatrix) -> Tensor:
         """Its nodes' blocks of the inverse: L⁻ᵀ (I + Z Σ Zᵀ) L⁻¹, where Σ inverts `matrix`."""
@@ -137,4 +156,4 @@ class Elimination:
         return roots.mT @ middle @ roots
 
     def _scaled(self, vector: Tensor) -> Tensor:
-        return (self.inverse_roots @ self.span.of(vector)[..., None])[..., 0]
+        return self._by_node(self.inverse_roots.mT, self.span.of(vector)[..., None])[..., 0]
