@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import torch
@@ -13,7 +14,6 @@ from .fused.symbols import Refused
 from .fused.term import FusedTerm, Recording, recorded
 from .jacobians import Linearized
 from .layout import Layout, Variable
-from .products import gathered
 from .residuals import InvalidFunction, Term
 
 Inspector = Callable[[Tensor, list[Tensor]], None]
@@ -97,14 +97,14 @@ class Linearizer:
             fused.linearized(self._start) if fused else self._by_autograd.pop(number)
             for number, fused in enumerate(self.fused)
         ]
-        return self._without_fixed(found, self._start)
+        return self._without_fixed(found)
 
     def at(self, variables: Sequence[Variable]) -> list[Linearized]:
         found = [
             fused.linearized(variables) if fused else self._differentiated(number, variables)
             for number, fused in enumerate(self.fused)
         ]
-        return self._without_fixed(found, variables)
+        return self._without_fixed(found)
 
     def _differentiated(self, number: int, variables: Sequence[Variable]) -> Linearized:
         with graphs.recording(variables):
@@ -118,13 +118,21 @@ class Linearizer:
             incidences = self._layout.incidences[number]
             return jacobians.by_autograd(self.terms[number], incidences, variables, values, anchors)
 
-    def _without_fixed(
-        self, found: list[Linearized], variables: Sequence[Variable]
-    ) -> list[Linearized]:
-        for incidences, each in zip(self._layout.incidences, found, strict=True):
-            for incidence, jacobian in zip(incidences, each.jacobians, strict=True):
-                if variables[incidence.variable].fixed is not None:
-                    jacobian.masked_fill_(~gathered(incidence, self._layout.free)[:, :, None], 0)
+    def _without_fixed(self, found: list[Linearized]) -> list[Linearized]:
+        all_jacobians = [jacobian for each in found for jacobian in each.jacobians]
+        for number, (rows, is_fixed) in self._fixed.items():
+            all_jacobians[number][rows] = all_jacobians[number][rows].masked_fill_(is_fixed, 0)
+        return found
+
+    @functools.cached_property
+    def _fixed(self) -> dict[int, tuple[Tensor, Tensor]]:
+        """By the number of an incidence: its rows that take a fixed unknown, and their masks."""
+        found = {}
+        for number, incidence in enumerate(self._layout.all_incidences()):
+            if self._start[incidence.variable].fixed is not None:
+                is_fixed = ~incidence.span.of(self._layout.free)
+                rows = is_fixed.any(1)[incidence.indices].nonzero()[:, 0]
+                found[number] = rows, is_fixed[incidence.indices[rows]][:, :, None]
         return found
 
     def confirm(self, end: Sequence[Variable], has_moved: bool) -> None:
