@@ -59,6 +59,9 @@ class Batched(Backend):
     ) -> tuple[Point, Model]:
         if trial.model is model:
             return point, model
+        # The CPU waits for nothing to look, and spares itself a pass over the Jacobians.
+        if accepted.is_cpu and accepted[: self._problems.rest].all():
+            return trial.point, trial.model
         return (
             self._space.chosen(self.spread(accepted), trial.point, point),
             models.chosen(accepted, trial.model, model, self._layout, self._problems),
@@ -92,7 +95,7 @@ class Batched(Backend):
         return iterations.conclude(self, now, attempt, trial), any_goes_on
 
     def _tried(self, now: Progress, step: Tensor) -> Trial:
-        point = self._space.moved(now.point, step, now.model.diagonal)
+        point = self._space.moved(now.point, step, now.model.diagonal, any(self._linearizer.fused))
         model, problems = self._model_at(point), self._problems
         by_row = now.model.row_losses - model.row_losses
         reduction, change = (

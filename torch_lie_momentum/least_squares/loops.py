@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..groups.base import Group
 from ..kernels import loading, memory
+from .layout import Variable
 
 # Fewer products are not worth a compiler, and wider ones are quicker as matmuls.
-_WORTH_A_KERNEL, _WIDEST = 1 << 13, 16
+_WORTH_A_KERNEL, _WIDEST = 256, 16
 
 
 def kernel(name: str, widths: tuple[int, ...], count: int, device: torch.device) -> Any:
@@ -31,19 +32,45 @@ def kernel(name: str, widths: tuple[int, ...], count: int, device: torch.device)
 
 def is_surely_on(group: Group, points: Tensor) -> bool:
     """If so, the tensor ops that would check them, and take far longer, can be left out."""
-    if not (group.kernel and points.is_cpu and memory.passes(points, contiguous=False)):
-        return False
-    variant = group.kernel, group.reflects, torch.finfo(points.dtype).eps
-
-    def make() -> Any:
-        from ..kernels.cpu.membership import compile_check
-
-        return compile_check(*variant)
-
-    if isinstance(check := loading.load(("membership", variant), False, make), str):
+    if not (
+        check := _on_elements("check", group, points, group.reflects, torch.finfo(points.dtype).eps)
+    ):
         return False
     numbers, result = points.double().contiguous(), ctypes.c_int64(1)
     check.ctypes(
         numbers.data_ptr(), numbers.numel() // math.prod(group.shape), ctypes.addressof(result)
     )
     return bool(result.value)
+
+
+def moved(
+    variable: Variable, points: Tensor, step: Tensor, diagonal: Tensor, free: Tensor
+) -> Tensor | None:
+    """As `Space.moved` does, or None for its tensor ops."""
+    group = variable.group
+    if not (moves := _on_elements("moves", group, points, variable.left, group.reflects)):
+        return None
+    numbers = points.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+    vectors = [each.double().contiguous() for each in (step, diagonal, free)]
+    moves.ctypes(
+        numbers.data_ptr(),
+        numbers.numel() // math.prod(group.shape),
+        *map(Tensor.data_ptr, vectors),
+    )
+    return numbers.to(points.dtype)
+
+
+def _on_elements(name: str, group: Group, points: Tensor, *options: Any) -> Any:
+    """What `elements.compile_<name>` makes, or None."""
+    if group.flat or not (
+        group.kernel and points.is_cpu and memory.passes(points, contiguous=False)
+    ):
+        return None
+
+    def make() -> Any:
+        from ..kernels.cpu import elements
+
+        return getattr(elements, f"compile_{name}")(group.kernel, *options)
+
+    found = loading.load((name, group.kernel, options), False, make)
+    return None if isinstance(found, str) else found

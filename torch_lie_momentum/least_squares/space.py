@@ -17,6 +17,7 @@ from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
 from ..kernels.lanes import Values, choose
+from . import loops
 from .bounds import Bounds
 from .layout import Layout, Variable
 
@@ -121,10 +122,15 @@ class Space:
         in_node = self.joined(each.amax(1, keepdim=True).expand_as(each) for each in nodes)
         return torch.where(self.unknowns.is_weight, in_node, self.evened(values))
 
-    def moved(self, point: Point, step: Tensor, diagonal: Tensor) -> Point:
+    def moved(self, point: Point, step: Tensor, diagonal: Tensor, may_compile: bool) -> Point:
         """An element whose step is zero stays to the bit. `diagonal` is that of JᵀJ."""
-        rows = zip(self.variables, point, self.split(step), self.split(diagonal), strict=True)
-        return [_moved(*row) for row in rows]
+        found, vectors = [], map(self.split, (step, diagonal, self.layout.free))
+        for variable, old, own, stiffness, free in zip(
+            self.variables, point, *vectors, strict=True
+        ):
+            new = loops.moved(variable, old, own, stiffness, free) if may_compile else None
+            found.append(_moved(variable, old, own, stiffness) if new is None else new)
+        return found
 
     def chosen(self, is_new: Tensor, new: Point, old: Point) -> Point:
         """By a truth value for each unknown."""
