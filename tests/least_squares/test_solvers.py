@@ -17,7 +17,6 @@ from torch_lie_momentum.least_squares import loops, products
 from torch_lie_momentum.least_squares.layout import Layout
 from torch_lie_momentum.least_squares.normal_equations import Cache
 from torch_lie_momentum.least_squares.residuals import term_of
-from torch_lie_momentum.least_squares.solvers import pattern
 from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
 from torch_lie_momentum.least_squares.solvers.ordering import ordering_of
@@ -217,7 +216,6 @@ def test_no_index_overflows_where_numpys_default_integer_has_32_bits(monkeypatch
     """As under NumPy 1 on Windows."""
     arange = np.arange
     monkeypatch.setattr(np, "arange", lambda *a, dtype=np.int32: arange(*a, dtype=dtype))
-    monkeypatch.setattr(pattern, "_MOST_SPARSE", float("inf"))
     w, chain = torch.zeros(50_000), torch.arange(49_999)
     layout, _, solver = equations_of([[(w, chain), (w, chain + 1)]])
     solver.assemble([torch.tensor([1.0, -1], dtype=F64).repeat(49_999, 1)[..., None, None]])

@@ -13,7 +13,7 @@ from ..cpu.launch import address, aligned, words
 from . import cholesky
 from .panels import Panels, padded
 
-_MULTIPLICATIONS_FOR_A_THREAD = 2e6
+_MULTIPLICATIONS_FOR_A_THREAD = 3e6
 
 
 def run(function: Callable[..., Any], *arguments: Any) -> Any:

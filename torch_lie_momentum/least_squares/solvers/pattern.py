@@ -12,7 +12,9 @@ from .ordering import Ordering, ordering_of
 # Up to this many unknowns a problem is dense. So is a larger one that has this share of its blocks.
 _SMALL, _DENSE_SHARE = 192, 0.2
 # The multiplications in about a minute's factorization.
-_MOST_SPARSE, _MOST_DENSE = 6e10, 1e12
+_MOST_COST = 1e12
+# A dense factorization does each about this much faster, and stays on its device.
+_SPEED_OF_DENSE = 3
 
 
 class TooCostly(Exception):
@@ -75,7 +77,7 @@ class Pattern:
             is_dense[i] = ordering is None
             if ordering:
                 self._add_sparse(problems[i : i + 1], own, int(sizes[i]), ordering)
-            elif _dense_cost(sizes[i]) > _MOST_DENSE:
+            elif _dense_cost(sizes[i]) > _MOST_COST:
                 raise TooCostly
         # The sizes in a batch differ by at most a fifth.
         classes = np.ceil(4 * np.log2(sizes))
@@ -85,16 +87,15 @@ class Pattern:
             self._add_dense(problems[chosen], own, counts[chosen], int(sizes[chosen].max()))
 
     def _ordering_of(self, nodes: np.ndarray) -> Ordering | None:
-        """No block joins these nodes to others."""
+        """None if these nodes, which no block joins to others, fill in too much."""
+        most = min(_MOST_COST, _dense_cost(self._widths[nodes].sum()) / _SPEED_OF_DENSE)
         columns = self._graph[:, nodes]
         structure = (
             columns.data,
             np.searchsorted(nodes, columns.indices).astype(columns.indices.dtype),
             columns.indptr,
         )
-        return ordering_of(
-            type(columns)(structure, (len(nodes),) * 2), self._widths[nodes], _MOST_SPARSE
-        )
+        return ordering_of(type(columns)(structure, (len(nodes),) * 2), self._widths[nodes], most)
 
     def _add_sparse(
         self, problems: np.ndarray, nodes: np.ndarray, size: int, ordering: Ordering
