@@ -24,6 +24,7 @@ import measure
 import pose_graphs
 import torch_lie_momentum as tlm
 from torch_lie_momentum import se3
+from torch_lie_momentum.least_squares.fused.tiling import tiling_of
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import bundle_adjustment
@@ -105,6 +106,7 @@ def copied(path: Path, count: int) -> Problem:
 
 def footprint(build: Callable[[int], Problem], least_size: int, size: int) -> Footprint:
     contests.by_least_squares(lambda: build(least_size).opt, 2)  # loads the kernels
+    tiling_of.cache_clear()  # or the least size alone would have been seen before
     problem = build(size)
     solve = functools.partial(contests.by_least_squares, lambda: problem.opt, ITERATIONS)
     run, megabytes = measure.with_megabytes(solve)
