@@ -14,10 +14,9 @@ import pypose
 import torch
 from torch import Tensor
 
-import contests
-import measure
 import torch_lie_momentum as tlm
-from contests import Run
+from helpers import contests, measure
+from helpers.contests import Run
 from torch_lie_momentum import se3
 
 POINTS, FOCAL, CLOSE_ENOUGH = 20, 500, 1 + 1e-6

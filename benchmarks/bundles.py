@@ -20,10 +20,9 @@ import numpy as np
 import pycolmap
 import torch
 
-import contests
-import measure
 import torch_lie_momentum as tlm
-from contests import Run
+from helpers import contests, measure
+from helpers.contests import Run
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))

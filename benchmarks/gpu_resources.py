@@ -15,7 +15,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-import measure
+from helpers import measure
 from torch_lie_momentum.kernels import step
 from torch_lie_momentum.kernels.calls import Pass
 from torch_lie_momentum.kernels.gpu import formula_source, launch, source

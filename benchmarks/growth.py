@@ -19,10 +19,9 @@ from torch import Tensor
 
 import batches
 import bundles
-import contests
-import measure
 import pose_graphs
 import torch_lie_momentum as tlm
+from helpers import contests, measure
 from torch_lie_momentum import se3
 from torch_lie_momentum.least_squares.fused.tiling import tiling_of
 

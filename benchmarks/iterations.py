@@ -19,8 +19,8 @@ import roma
 import torch
 from torch import Tensor, nn
 
-import measure
 import torch_lie_momentum as tlm
+from helpers import measure
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))

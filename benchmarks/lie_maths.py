@@ -16,8 +16,8 @@ import roma
 import torch
 from torch import Tensor
 
-import measure
-from measure import Step
+from helpers import measure
+from helpers.measure import Step
 from torch_lie_momentum import se3, so3
 
 Function = Callable[..., Tensor]

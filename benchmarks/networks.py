@@ -7,7 +7,7 @@ import contextlib
 import sys
 from pathlib import Path
 
-import measure
+from helpers import measure
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import orthogonal_cnn

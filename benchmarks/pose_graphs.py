@@ -21,10 +21,9 @@ import gtsam
 import numpy as np
 import torch
 
-import contests
-import measure
 import torch_lie_momentum as tlm
-from contests import Run
+from helpers import contests, measure
+from helpers.contests import Run
 from torch_lie_momentum import se3, so3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))

@@ -16,10 +16,9 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations
 
-import contests
-import measure
 import torch_lie_momentum as tlm
-from cayley_sgd import CayleySGD
+from helpers import contests, measure
+from helpers.cayley_sgd import CayleySGD
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import rotated_quantization as job

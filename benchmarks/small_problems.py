@@ -27,9 +27,9 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-import measure
 import torch_lie_momentum as tlm
 from batches import FOCAL, Cameras, cameras, project
+from helpers import measure
 from torch_lie_momentum import se3, so3
 
 FORMS = ("flat", "natural", "robust", "bounds", "float32")

@@ -17,9 +17,9 @@ from pathlib import Path
 import torch
 
 import batches
-import measure
 import pose_graphs
 import torch_lie_momentum as tlm
+from helpers import measure
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))

@@ -13,12 +13,12 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-import measure
 import torch_lie_momentum as tlm
-from contestants import ours, peers, sgd, stepper
-from everyday_steps import everyday
-from measure import Setting
-from orthogonal_steps import orthogonal
+from helpers import measure
+from helpers.contestants import ours, peers, sgd, stepper
+from helpers.everyday_steps import everyday
+from helpers.measure import Setting
+from helpers.orthogonal_steps import orthogonal
 
 SIZES = (1, 1000, 100_000, 1_000_000)
 PLAIN = "fused SGD, which leaves the group"

@@ -19,9 +19,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-import measure
 import time_to_solution
 import torch_lie_momentum as tlm
+from helpers import measure
 from torch_lie_momentum import so3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))

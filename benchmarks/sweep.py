@@ -20,12 +20,12 @@ import torch
 import torch._dynamo
 from torch import Tensor
 
-import measure
 import torch_lie_momentum as tlm
-from contestants import LR, NAG
-from everyday_steps import Make, window, with_gradients
-from measure import Step
-from orthogonal_steps import label
+from helpers import measure
+from helpers.contestants import LR, NAG
+from helpers.everyday_steps import Make, window, with_gradients
+from helpers.measure import Step
+from helpers.orthogonal_steps import label
 
 LBFGS = {"max_iter": 20, "history_size": 10}
 WARM_UP = 30  # steps, until the momentum has built up

@@ -22,9 +22,9 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-import measure
 import torch_lie_momentum as tlm
-from solvers import ONLY_IN_3D, SOLVERS, Cost, Solver
+from helpers import measure
+from helpers.solvers import ONLY_IN_3D, SOLVERS, Cost, Solver
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import rotation_averaging

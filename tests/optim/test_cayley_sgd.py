@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_lie_momentum as tlm
-from benchmarks.cayley_sgd import CayleySGD
+from benchmarks.helpers.cayley_sgd import CayleySGD
 from tests.support.helpers import F64, close, feed, identical
 
 

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-import measure
 import torch_lie_momentum as tlm
+
+from . import measure
 
 Make = Callable[[], tlm.LieLeastSquares]
 

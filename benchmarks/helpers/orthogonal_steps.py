@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-import measure
 import torch_lie_momentum as tlm
-from contestants import LR, ours, peers
-from measure import Setting
+
+from . import measure
+from .contestants import LR, ours, peers
+from .measure import Setting
 
 GRADIENTS = 41  # taken in turn: more than the momentum remembers
 LENGTHS = (0.01, 0.3, 1)

@@ -12,11 +12,12 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-import measure
 import torch_lie_momentum as tlm
-from contestants import LR, ours, riemannian, sgd, stepper
-from measure import Setting, Step
-from orthogonal_steps import GRADIENTS, frames
+
+from . import measure
+from .contestants import LR, ours, riemannian, sgd, stepper
+from .measure import Setting, Step
+from .orthogonal_steps import GRADIENTS, frames
 
 Make = Callable[[Any], torch.optim.Optimizer]
 ON_POSES = functools.partial(tlm.LieAdam, manifold="se3")

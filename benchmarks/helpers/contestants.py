@@ -14,9 +14,10 @@ import pogo.base
 import torch
 from torch import Tensor
 
-import measure
 import torch_lie_momentum as tlm
-from measure import Step
+
+from . import measure
+from .measure import Step
 
 LR, NAG = 1e-3, {"momentum": 0.9, "nesterov": True}
 
