@@ -1,9 +1,9 @@
 """Sphinx's settings. It builds the Markdown pages as they are, and a reference from docstrings."""
 
-from importlib.metadata import version as installed_version
+from torch_lie_momentum import __version__
 
 project = "torch_lie_momentum"
-release = installed_version(project)
+release = __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 html_theme = "furo"

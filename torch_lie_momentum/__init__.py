@@ -1,8 +1,13 @@
-"""Heavy-ball and Nesterov momentum on Lie groups, as a drop-in PyTorch optimizer."""
+"""PyTorch optimizers for rotations, poses and orthogonal weights.
+
+They are momentum, Adam, Muon, L-BFGS and nonlinear least squares, each on Lie groups.
+"""
 
 import importlib as _importlib
 import typing as _typing
 import warnings as _warnings
+
+__version__ = "0.3.0"
 
 with _warnings.catch_warnings():
     # Importing geoopt warns about its own use of TorchScript, which our users cannot act on.
