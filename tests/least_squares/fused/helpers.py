@@ -16,7 +16,7 @@ def linearized(function, *inputs, fused, left=True, **options):
     terms = [term_of(tlm.Residuals(function, *inputs, fused=fused, **options))]
     params = dict.fromkeys(each.param for each in terms[0].inputs if each.param.requires_grad)
     variables = [variable_of(param, group_of(param, None), left, terms) for param in params]
-    with mock.patch.object(self_test, "compare", return_value=False):
+    with mock.patch.object(self_test, "compare"):
         return Linearizer(Layout(terms, variables), terms, variables).at_the_start()[0]
 
 

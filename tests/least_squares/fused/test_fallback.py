@@ -134,6 +134,13 @@ def test_a_wrong_kernel_is_not_trusted(monkeypatch):
         term.kernel_of.cache_clear()
 
 
+def test_nor_is_one_that_autograd_cannot_check():
+    """The root's NaN, which is not used, reaches all of autograd's derivatives."""
+    term.kernel_of.cache_clear()
+    with pytest.raises(ValueError, match="no finite derivatives here"):
+        solved(lambda x: torch.stack([x, -x]).sqrt()[0], fused=True)
+
+
 def test_data_and_numbers_may_change_between_steps():
     w, data, numbers = weights(0, 0), torch.ones(2, dtype=F64), {"gain": 1.0}
     errors = tlm.Residuals(lambda x: numbers["gain"] * x - data, w, fused=True)

@@ -12,8 +12,8 @@ _MOST_NUMBERS = 1 << 14  # of the residuals, that are compared
 _FLOOR = 1e-3  # of a typical size, below which a number may be all rounding
 
 
-def compare(found: Linearized, expected: Linearized, eps: float) -> bool:
-    """Raises if they differ. Tells whether autograd had any finite derivatives to compare."""
+def compare(found: Linearized, expected: Linearized, eps: float) -> None:
+    """Raises unless they agree."""
     count = expected.residuals.numel()
     generator = torch.Generator().manual_seed(0)
     sample = torch.randperm(count, generator=generator, device="cpu")[:_MOST_NUMBERS]
@@ -24,7 +24,8 @@ def compare(found: Linearized, expected: Linearized, eps: float) -> bool:
     slack = eps ** (1 / 3) * (sizes + _FLOOR * sizes.median())
     if (is_finite & ~((ours - autograds).abs() <= slack)).any():
         raise Refused("its kernel differs from autograd on this data")
-    return bool(is_finite.all(1).any())
+    if not is_finite.all(1).any():
+        raise Refused("autograd has no finite derivatives here, to check its kernel against")
 
 
 def _table(linearized: Linearized, numbers: Tensor) -> Tensor:
