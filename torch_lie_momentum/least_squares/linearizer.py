@@ -10,8 +10,9 @@ from torch import Tensor
 
 from . import graphs, jacobians
 from .fused import self_test
+from .fused.call import Recording, recorded
 from .fused.symbols import Refused
-from .fused.term import FusedTerm, Recording, recorded
+from .fused.term import FusedTerm
 from .jacobians import Linearized
 from .layout import Layout, Variable
 from .residuals import InvalidFunction, Term

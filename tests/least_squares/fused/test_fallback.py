@@ -96,6 +96,11 @@ def test_a_group_with_no_kernel_is_named():
         linearized(torch.sin, param, fused=True)
 
 
+def test_a_wide_row_is_named():
+    with pytest.raises(ValueError, match="more than 100 unknowns"):
+        linearized(lambda x: x.sum(1), *by_rows(torch.ones(2, 101)), fused=True)
+
+
 def test_fused_is_a_truth_value():
     with pytest.raises(TypeError, match="fused must be True, False or None"):
         solved(torch.exp, fused="yes")

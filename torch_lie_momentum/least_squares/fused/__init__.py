@@ -1,5 +1,5 @@
 """Compiles the function of a `Residuals` with its Jacobian.
 
-`record` notes the ops of one real call, `tiling` turns those that are in the table of `ops` into
-the arithmetic of a few residuals, and `term` runs its kernel. All else is left to autograd.
+`call` has `record` note the ops of one real call. `tiling` turns those into the arithmetic of a few
+residuals, by the table in `ops`, and `term` runs its kernel. All else is left to autograd.
 """

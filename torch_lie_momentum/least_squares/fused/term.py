@@ -5,95 +5,24 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...common import torch_internals
-from ...kernels import loading, memory
+from ...kernels import loading
 from ...kernels.cpu.launch import CpuResidual
 from ...kernels.gpu.launch import TritonResidual
-from ...kernels.residuals.program import MOST_UNKNOWNS_IN_A_TILE, Elements, Program, layout_of
+from ...kernels.residuals.program import Program
 from ...kernels.residuals.straight_line import TooLong
 from ...kernels.residuals.tables import Stream
-from .. import passes
 from ..jacobians import Linearized, blank_jacobian
 from ..layout import Incidence, Variable
-from ..residuals import Term
-from .record import Recorder
-from .symbols import Refused, Variables
-from .tiling import TOO_LONG, Call, tiling_of
+from .call import Recording
+from .symbols import Refused
+from .tiling import TOO_LONG, tiling_of
 
 _MOST_KERNELS = 64
-
-
-class Recording(NamedTuple):
-    """One call of a term's function and of its ρ."""
-
-    call: Call
-    data: list[Tensor]  # in float64
-
-    def difference(self, other: Recording) -> str | None:
-        if self.call != other.call:
-            return "its ops change from call to call"
-        pairs = zip(self.data, other.data, strict=True)
-        if not all(torch.equal(a.view(torch.int64), b.view(torch.int64)) for a, b in pairs):
-            return "its data changes from call to call, as a random number does"
-        return None
-
-
-def recorded(
-    term: Term,
-    incidences: Sequence[Incidence],
-    variables: Sequence[Variable],
-    arguments: Sequence[Tensor],
-    anchors: dict[int, Tensor],
-) -> tuple[Tensor, Recording | str]:
-    """Calls the function once, and gives its residuals, with its recording or why it has none."""
-    try:
-        elements = tuple(_elements(each, variables[each.variable]) for each in incidences)
-        if (
-            sum(each.length * len(each.layout.metric) for each in elements)
-            > MOST_UNKNOWNS_IN_A_TILE
-        ):
-            raise Refused(f"a row takes more than {MOST_UNKNOWNS_IN_A_TILE} unknowns")
-    except Refused as refusal:
-        return term.residuals(arguments), str(refusal)
-    positions = [position for each in incidences for position in each.positions]
-    is_indexed = [term.inputs[position].indices is not None for position in positions]
-    moving = [arguments[position] for position in positions]
-    sizes = [
-        x.numel() // (len(x) if by_row else 1) for x, by_row in zip(moving, is_indexed, strict=True)
-    ]
-    places = tuple(map(Variables, itertools.accumulate(sizes, initial=0), is_indexed))
-
-    data: list[Tensor] = []
-    recorder = Recorder(moving, anchors.values(), data)
-    values = recorder.run(term.residuals, arguments)
-    try:
-        function, robust = recorder.record(values), None
-        if term.robust:
-            squares = values.detach().square().sum(-1)
-            recorder = Recorder([squares], [passes.anchored(squares)], data)
-            robust = recorder.record(recorder.run(term.losses, squares))
-    except Refused as refusal:
-        return values, str(refusal)
-    return values, Recording(Call(function, robust, places, elements, term.rows), data)
-
-
-def _elements(incidence: Incidence, variable: Variable) -> Elements:
-    param, name = variable.param, variable.group.kernel
-    if torch_internals.in_a_transform() or torch_internals.in_a_dispatch_mode():
-        raise Refused("a transform or a mode of torch must see each op")
-    if not (param.is_cpu or param.is_cuda) or param.device != incidence.indices.device:
-        raise Refused("its parameters are not all on the CPU, or on one CUDA device")
-    if param.is_complex() or not memory.passes(param, contiguous=False):
-        raise Refused("a parameter is complex, or of a special class")
-    if name is None:
-        raise Refused(f"the group {variable.group.name!r} has no kernel")
-    unknowns = incidence.indices.shape[1] * incidence.span.width
-    return Elements(name, variable.left, unknowns // len(layout_of(name, variable.left).metric))
 
 
 class Kernel:
@@ -110,14 +39,13 @@ def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | 
         arithmetic = program.code()
     except TooLong:
         return TOO_LONG
-    found = loading.attempt(
-        triton,
-        lambda: (
-            TritonResidual(program, arithmetic, device)
-            if triton
-            else CpuResidual(program, arithmetic)
-        ),
-    )
+
+    def make() -> Any:
+        if triton:
+            return TritonResidual(program, arithmetic, device)
+        return CpuResidual(program, arithmetic)
+
+    found = loading.attempt(triton, make)
     return found if isinstance(found, str) else Kernel(found)
 
 
@@ -136,10 +64,8 @@ class FusedTerm:
             raise Refused(kernel)
         self.recording, self.incidences, self.kernel = recording, incidences, kernel
         self.grid, self._shape = tiling.grid, values.shape
-        self._data = [
-            *recording.data,
-            torch.tensor(tiling.constants, dtype=torch.float64, device=device),
-        ]
+        constants = torch.tensor(tiling.constants, dtype=torch.float64, device=device)
+        self._data = [*recording.data, constants]
         self._data_streams = [
             Stream(self._data[source].data_ptr() + 8 * start, row_stride, column_stride)
             for source, (start, row_stride, column_stride) in tiling.data
@@ -152,11 +78,8 @@ class FusedTerm:
         """
         streams = []
         for incidence in self.incidences:
-            index, table, width = (
-                incidence.indices,
-                addresses[incidence.variable],
-                widths[incidence.variable],
-            )
+            table, width = addresses[incidence.variable], widths[incidence.variable]
+            index = incidence.indices
             stride = index.stride(0) if len(index) > 1 else 0
             for column in range(index.shape[1]):
                 own = index.data_ptr() + 8 * column * index.stride(1)
