@@ -41,10 +41,8 @@ def cameras(count: int, angle: float = 1, points_of_each: int = POINTS) -> Camer
         return torch.randn(shape, generator=generator, dtype=torch.float64)
 
     turns = tlm.so3.random(count, generator=generator, dtype=torch.float64)
-    truth, points = (
-        se3.from_parts(turns, torch.tensor([0, 0, 8.0])),
-        noise(count, points_of_each, 3),
-    )
+    truth = se3.from_parts(turns, torch.tensor([0, 0, 8.0]))
+    points = noise(count, points_of_each, 3)
     pixels = project(se3.apply(truth[:, None], points)) + noise(count, points_of_each, 2)
     errors, bad = 0.05 * noise(count, 6), slice(count // 10)
     errors[bad] *= 10

@@ -78,10 +78,8 @@ def write_torus(path: Path, rings: int = 50, each: int = 100, edges: int = 9000)
     )
     truth = se3.compose(to_the_ring, se3.from_parts(axes, 10 * axes[0]))
     closures = torch.randperm(count, generator=generator)[: edges - count + 1]
-    first, second = (
-        torch.cat([numbers[:-1], closures]),
-        torch.cat([numbers[1:], (closures + each) % count]),
-    )
+    first = torch.cat([numbers[:-1], closures])
+    second = torch.cat([numbers[1:], (closures + each) % count])
     noise = torch.randn(edges, 6, generator=generator, dtype=torch.float64)
     noise *= torch.tensor([0.02] * 3 + [0.1] * 3)
     seen = se3.compose(se3.between(truth[first], truth[second]), se3.exp(noise))

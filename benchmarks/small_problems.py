@@ -129,11 +129,9 @@ def by_opencv(data: Cameras, is_robust: bool) -> Solver:
 
 
 def by_scipy(data: Cameras, is_robust: bool) -> Solver:
-    start, points, pixels = (
-        as_vectors(data.start)[0],
-        data.points[0].numpy(),
-        data.pixels[0].numpy(),
-    )
+    start = as_vectors(data.start)[0]
+    points = data.points[0].numpy()
+    pixels = data.pixels[0].numpy()
 
     def errors(x: np.ndarray) -> np.ndarray:
         return (project(Rotation.from_rotvec(x[:3]).apply(points) + x[3:]) - pixels).ravel()
@@ -224,10 +222,8 @@ def training_seconds() -> float:
     """A step, its solution and the backward pass, in float32, as any release can run them."""
     truth, start, points, pixels = (x.float() for x in cameras(32, points_of_each=50))
     points, pixels = points.view(-1, 3), pixels.view(-1, 2)
-    weights, index = (
-        torch.ones(len(points), 1, requires_grad=True),
-        torch.arange(32).repeat_interleave(50),
-    )
+    weights = torch.ones(len(points), 1, requires_grad=True)
+    index = torch.arange(32).repeat_interleave(50)
 
     def iteration() -> None:
         poses = start.clone().requires_grad_()

@@ -99,10 +99,8 @@ def test_minus_the_identity_is_stepped_under_no_parametrization_or_another():
 
 def test_usual_weights_cost_no_search(monkeypatch):
     monkeypatch.setattr(gc, "get_objects", lambda: pytest.fail("it has searched"))
-    rotation, others = (
-        torch.tensor([1.0, -1, -1]).diag(),
-        [torch.eye(5), torch.zeros(5, 3), torch.randn(4, 4), torch.randn(1, 9)],
-    )
+    rotation = torch.tensor([1.0, -1, -1]).diag()
+    others = [torch.eye(5), torch.zeros(5, 3), torch.randn(4, 4), torch.randn(1, 9)]
     params = [torch.nn.Parameter(values) for values in (rotation, *others)]
     opt = tlm.LieAdam([{"params": params[:1], "manifold": "so3"}, {"params": params[1:]}])
     descend(opt, lambda: sum(p.sum() for p in params), 1)

@@ -84,9 +84,8 @@ class Batched(Backend):
         self._solver.assemble(now.model.jacobians)
         attempt = iterations.propose(self, now, tolerance)
         self._solver.release()
-        any_moves, any_goes_on = (
-            torch.stack([attempt.verdict.moves, attempt.goes_on]).any(1).tolist()
-        )
+        flags = torch.stack([attempt.verdict.moves, attempt.goes_on])
+        any_moves, any_goes_on = flags.any(1).tolist()
         if any_moves:
             trial = self._tried(now, attempt.step)
         else:

@@ -84,10 +84,8 @@ def _variances_by_damping(
     equations: NormalEquations, factored: rank.Factored, span: Span
 ) -> Tensor:
     """The diagonal of Σ (damping) Σ, which is how much each variance grows as the damping falls."""
-    root, vectors = (
-        factored.added.sqrt(),
-        itertools.islice(rank.random_vectors(equations), _SAMPLES),
-    )
+    root = factored.added.sqrt()
+    vectors = itertools.islice(rank.random_vectors(equations), _SAMPLES)
     samples = [span.of(equations.solver.solve(root * vector)) for vector in vectors]
     return torch.stack(samples).square().mean(0)
 

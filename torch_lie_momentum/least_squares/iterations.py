@@ -66,12 +66,10 @@ def propose(backend: Backend, now: Progress, tolerance: Values) -> Attempt:
 def _proposed(
     backend: Backend, now: Progress, diagonal: Values, damping: Values, tolerance: Values
 ) -> tuple[Values, Proposal]:
-    model, unknowns, precision, total = (
-        now.model,
-        backend.unknowns,
-        backend.precision,
-        backend.total,
-    )
+    model = now.model
+    unknowns = backend.unknowns
+    precision = backend.precision
+    total = backend.total
     whole_step, multipliers, failed = active_set.damped_step(backend, model, damping, now.goes_on)
     resolution = model.magnitudes * unknowns.eps
     is_taken = unknowns.free & (abs(whole_step) > _LEAST_STEP * resolution)

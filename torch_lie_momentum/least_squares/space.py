@@ -55,11 +55,9 @@ class Unknowns(NamedTuple):
 class Space:
     def __init__(self, layout: Layout, variables: Sequence[Variable]) -> None:
         self.layout, self.variables = layout, variables
-        eps, longest_steps, is_weight = (
-            layout.zeros(),
-            layout.zeros(),
-            torch.zeros_like(layout.free),
-        )
+        eps = layout.zeros()
+        longest_steps = layout.zeros()
+        is_weight = torch.zeros_like(layout.free)
         rows = zip(variables, layout.spans, self.split(longest_steps), strict=True)
         for variable, span, longest in rows:
             eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
@@ -96,10 +94,8 @@ class Space:
         low, high = self.layout.zeros() - math.inf, self.layout.zeros() + math.inf
         for variable, span in zip(self.variables, self.layout.spans, strict=True):
             if bounds := variable.bounds:
-                low[span.unknowns], high[span.unknowns] = (
-                    self.joined([bounds.low]),
-                    self.joined([bounds.high]),
-                )
+                low[span.unknowns] = self.joined([bounds.low])
+                high[span.unknowns] = self.joined([bounds.high])
         return Room(low, high)
 
     def room(self, point: Point) -> Room | None:

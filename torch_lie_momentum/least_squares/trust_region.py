@@ -82,9 +82,8 @@ def judge(search: Search, step: Proposal) -> Verdict:
     # Near the minimum the loss is too noisy to judge a step. So a step is accepted while each
     # predicts under a quarter of the last one's reduction. That gives a solution more than half the
     # digits of its dtype.
-    is_shrinking = (
-        step.predicted_reduction <= search.last_predicted_reduction / 4
-    ) & ~search.loss_is_unchanged
+    is_smaller = step.predicted_reduction <= search.last_predicted_reduction / 4
+    is_shrinking = is_smaller & ~search.loss_is_unchanged
     is_wanted = step.worthwhile.eq(step.noise) & (
         step.predicted_reduction > step.eps.sqrt() * step.noise
     )

@@ -183,10 +183,8 @@ def test_a_network_in_the_function_is_no_obstacle():
 def test_other_sizes_and_scales_compile_nothing_new():
     term.kernel_of.cache_clear()
     for count, each, scale in (2, 9, 1.0), (3, 3, 2.0), (16, 2, 0.5), (40, 16, 3):
-        points, poses = (
-            torch.randn(count, each, 3),
-            torch.eye(4).repeat(count, 1, 1).requires_grad_(),
-        )
+        points = torch.randn(count, each, 3)
+        poses = torch.eye(4).repeat(count, 1, 1).requires_grad_()
         errors = tlm.Residuals(
             lambda pose, points=points: (
                 (se3.apply(pose[:, None], points) - 2 * points) / len(points)

@@ -69,11 +69,9 @@ def test_problems_of_several_nodes_and_terms(poses):
 
 
 def solved(scene, rows=slice(None)):
-    poses, points, targets = (
-        scene.poses.detach().clone().requires_grad_(),
-        scene.points[rows],
-        scene.targets[rows],
-    )
+    poses = scene.poses.detach().clone().requires_grad_()
+    points = scene.points[rows]
+    targets = scene.targets[rows]
     errors = tlm.Residuals(
         lambda pose: se3.apply(pose, points) - targets,
         (poses, scene.scan_of[rows]),

@@ -32,8 +32,7 @@ def compile_moves(layout_name: str, left: bool, reflects: bool) -> Function:
             [Array(each)[i * size + j] for j in range(size)] for each in vectors
         )
         step = moves.Step(values, diagonal, free, low=[], high=[])
-        for j, number in enumerate(
-            moves.moved(layout, [numbers[j] for j in range(layout.width)], step, reflects)
-        ):
+        point = [numbers[j] for j in range(layout.width)]
+        for j, number in enumerate(moves.moved(layout, point, step, reflects)):
             numbers[j] = number
     return code.compiled()

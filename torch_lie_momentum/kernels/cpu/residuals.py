@@ -115,10 +115,8 @@ def compile_evaluation() -> Function:
     job = words.record(Evaluation)
     tiles = integers(job.tiles).record(Tiles)
     own = words.next_number(Evaluation._fields.index("next_scratch"))
-    scratch, count = (
-        Array(job.scratch).after(own * job.scratch_size).address,
-        tiles.rows * tiles.columns,
-    )
+    scratch = Array(job.scratch).after(own * job.scratch_size).address
+    count = tiles.rows * tiles.columns
 
     def some_chunks(_: None) -> tuple[None, Any, None]:
         start = words.next_number(Evaluation._fields.index("next_chunk")) * _CHUNKS_AT_ONCE

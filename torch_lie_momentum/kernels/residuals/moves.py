@@ -107,10 +107,8 @@ def _largest(vector: Vector) -> Lanes:
 def is_on_its_group(layout: GroupLayout, point: Vector, reflects: bool, eps: float) -> Lanes:
     """Whether removing its drift would change it by only a few roundings."""
     mended = layout.remove_drift(point, point[0].constant(reflects))
-    change, slack = (
-        size([a - b for a, b in zip(mended, point, strict=True)]),
-        point[0].constant(32 * eps),
-    )
+    change = size([a - b for a, b in zip(mended, point, strict=True)])
+    slack = point[0].constant(32 * eps)
     if isinstance(layout, Similarity):
         slack = slack * _largest(poses.split(point).linear).clamp_max(1)
     return (change <= slack) & dot(point, point).isfinite()

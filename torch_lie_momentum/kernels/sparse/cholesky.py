@@ -88,11 +88,9 @@ def _factor_panel(own: np.ndarray, width: int, in_order: np.ndarray, room: np.nd
 def solve(panels: Panels, numbers: np.ndarray, vector: np.ndarray) -> None:
     """With L and then with Lᵀ, in place."""
     for panel in range(len(panels.schedule)):
-        own, rows, width = (
-            numbers_of(panels, numbers, panel),
-            rows_of(panels, panel),
-            width_of(panels, panel),
-        )
+        own = numbers_of(panels, numbers, panel)
+        rows = rows_of(panels, panel)
+        width = width_of(panels, panel)
         known = vector[rows[0] :]
         for i in range(len(rows)):
             total = 0.0
@@ -102,11 +100,9 @@ def solve(panels: Panels, numbers: np.ndarray, vector: np.ndarray) -> None:
             if i < width:
                 known[i] /= own[i, i]
     for panel in range(len(panels.schedule) - 1, -1, -1):
-        own, rows, width = (
-            numbers_of(panels, numbers, panel),
-            rows_of(panels, panel),
-            width_of(panels, panel),
-        )
+        own = numbers_of(panels, numbers, panel)
+        rows = rows_of(panels, panel)
+        width = width_of(panels, panel)
         wanted = vector[rows[0] :]
         for i in range(len(rows) - 1, -1, -1):
             if i < width:

@@ -137,10 +137,8 @@ def find_entries(
             panel = panel_of[min(i, j)]
             own = rows[first_row[panel] : first_row[panel + 1]]
             stride = (first_number[panel + 1] - first_number[panel]) // len(own)
-            row, column = (
-                np.searchsorted(own, first_column[max(i, j)]),
-                first_column[min(i, j)] - own[0],
-            )
+            row = np.searchsorted(own, first_column[max(i, j)])
+            column = first_column[min(i, j)] - own[0]
             corner = first_number[panel] + row * stride + column
             down, across = (stride, 1) if i > j else (1, stride)
             for a in range(first_column[i + 1] - first_column[i]):

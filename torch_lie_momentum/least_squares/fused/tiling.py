@@ -215,10 +215,8 @@ class _Tracer:
         down, across = at(min(1, rows - 1), 0) - starts, at(0, min(1, columns - 1)) - starts
         step = max(1, _NUMBERS_AT_ONCE // (columns * len(starts)))
         for first in range(0, rows, step):
-            row, column = (
-                np.arange(first, min(rows, first + step), dtype=np.int64)[:, None],
-                np.arange(columns, dtype=np.int64),
-            )
+            row = np.arange(first, min(rows, first + step), dtype=np.int64)[:, None]
+            column = np.arange(columns, dtype=np.int64)
             even = starts + row[..., None] * down + column[:, None] * across
             if not np.array_equal(at(row, column), even):
                 raise Refused(_UNEVEN)

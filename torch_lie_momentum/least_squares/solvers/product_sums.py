@@ -45,10 +45,8 @@ class ProductSums:
         if isinstance(pairs, Chunks):
             pairs.add_products(sums, first, second)
             return sums
-        first, second = (
-            first if first.mT.is_contiguous() else first.contiguous(),
-            second.contiguous(),
-        )
+        first = first if first.mT.is_contiguous() else first.contiguous()
+        second = second.contiguous()
         team = len(self._shares) - 1
         job = Products(
             next_share=0,

@@ -45,9 +45,8 @@ class Sparse:
         )
         widths = np.diff(panels.first_column)
         self._panel_of, within = runs.entries(widths)
-        on_the_diagonal = panels.first_number[self._panel_of] + within * (
-            padded(widths)[self._panel_of] + 1
-        )
+        strides = padded(widths)[self._panel_of]
+        on_the_diagonal = panels.first_number[self._panel_of] + within * (strides + 1)
         self._pivots = on_the_diagonal[self._columns]
         self._is_factored = False
 
