@@ -113,7 +113,7 @@ def test_the_function_is_called_at_the_start_and_the_end():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends itself a signal")
 def test_ctrl_c_leaves_the_loop_with_its_progress():
     """Left alone, each of these problems crawls along its valley for thousands of iterations."""
-    w = torch.tensor([-1.2, 1], dtype=F64).repeat(20_000, 1).requires_grad_()
+    w = torch.tensor([-1.2, 1], dtype=F64).repeat(1000, 1).requires_grad_()
 
     def valley(x):
         return torch.stack([1e4 * (x[:, 1] - (20 * x[:, 0]).sin()), 9 - x[:, 0]], 1)
@@ -123,8 +123,12 @@ def test_ctrl_c_leaves_the_loop_with_its_progress():
     opt.step()
     before, opt.param_groups[0]["max_iter"] = errors().item(), 10**6
     timer = threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT])
-    with pytest.raises(KeyboardInterrupt):
-        timer.start()
-        opt.step()
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # it may be ignored
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            opt.step()
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert errors() < before and opt.status is None
     assert 0 < opt.converged(w).sum() < len(w)
