@@ -102,7 +102,8 @@ def test_a_process_that_is_no_fork_uses_torchs_own_team():
 
 
 def test_uses_as_many_threads_as_torch_and_one_for_small_steps(thread_count, monkeypatch):
-    teams, run, params = [], threads.run, [rotations(n, dtype=F32) for n in (100, 100_000)]
+    """The large step is enough for three even where they must be started, as on Windows."""
+    teams, run, params = [], threads.run, [rotations(n, dtype=F32) for n in (100, 400_000)]
     monkeypatch.setattr(threads, "run", lambda *a: (teams.append(a[2]), run(*a)))
     thread_count(3)
     for r in params:
