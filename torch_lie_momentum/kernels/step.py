@@ -9,8 +9,8 @@ from typing import NamedTuple
 from ..common.scalars import Scalars
 from . import rules
 from .lanes import Lanes, Vector, size
-from .layouts import GroupLayout, layouts
-from .packed_layouts import packed_layouts
+from .layout_names import layout_named
+from .layouts import GroupLayout
 from .step_table import Variant
 
 
@@ -21,8 +21,7 @@ class Result(NamedTuple):
 
 
 def layout_of(variant: Variant) -> GroupLayout:
-    motion = variant.retraction, variant.left
-    return (layouts(*motion) | packed_layouts(*motion))[variant.layout]
+    return layout_named(variant.layout, variant.left, variant.retraction)
 
 
 def widths(variant: Variant) -> list[int]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..layout_names import layout_named
 from ..residuals import moves
-from ..residuals.program import layout_of
 from .code import Array, Body, Function, integers
 
 
 def compile_check(layout_name: str, reflects: bool, eps: float) -> Function:
     """``check(points, count, result)``. It clears the int64 `result` if one is not on its group."""
-    code, layout = Body(3), layout_of(layout_name, left=True)
+    code, layout = Body(3), layout_named(layout_name, left=True)
     points, count, result = code.arguments
     with code.loop(count) as i:
         numbers = Array(points).after(i * layout.width)
@@ -23,7 +23,7 @@ def compile_check(layout_name: str, reflects: bool, eps: float) -> Function:
 
 def compile_moves(layout_name: str, left: bool, reflects: bool) -> Function:
     """``moves(points, count, steps, diagonal, free)``, in place, for a group that has no bounds."""
-    code, layout = Body(5), layout_of(layout_name, left)
+    code, layout = Body(5), layout_named(layout_name, left)
     points, count, *vectors = code.arguments
     size = len(layout.metric)
     with code.loop(count) as i:

@@ -6,13 +6,12 @@ arithmetic, such as the two of a pixel. It holds no size of a batch and no value
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ..lanes import Lanes, Vector, dot
-from ..layouts import GroupLayout, layouts
-from ..packed_layouts import packed_layouts
+from ..layout_names import layout_named
+from ..layouts import GroupLayout
 from ..reverse import Tape
 from .straight_line import StraightLine, TooLong
 
@@ -54,12 +53,7 @@ class Elements(NamedTuple):
 
     @property
     def layout(self) -> GroupLayout:
-        return layout_of(self.layout_name, self.left)
-
-
-@functools.cache
-def layout_of(name: str, left: bool) -> GroupLayout:
-    return (layouts("exp", left) | packed_layouts("exp", left))[name]
+        return layout_named(self.layout_name, self.left)
 
 
 class Outputs(NamedTuple):

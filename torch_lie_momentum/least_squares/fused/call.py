@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...common import torch_internals
 from ...kernels import memory
-from ...kernels.residuals.program import MOST_UNKNOWNS_IN_A_TILE, Elements, layout_of
+from ...kernels.layout_names import layout_named
+from ...kernels.residuals.program import MOST_UNKNOWNS_IN_A_TILE, Elements
 from .. import passes
 from ..layout import Incidence, Variable
 from ..residuals import Term
@@ -87,4 +88,4 @@ def _elements(incidence: Incidence, variable: Variable) -> Elements:
     if name is None:
         raise Refused(f"the group {variable.group.name!r} has no kernel")
     unknowns = incidence.indices.shape[1] * incidence.span.width
-    return Elements(name, variable.left, unknowns // len(layout_of(name, variable.left).metric))
+    return Elements(name, variable.left, unknowns // len(layout_named(name, variable.left).metric))

@@ -9,8 +9,8 @@ from llvmlite import ir
 
 from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers
 from ...kernels.cpu.simd import Simd
+from ...kernels.layout_names import layout_named
 from ...kernels.residuals import moves
-from ...kernels.residuals.program import layout_of
 from .. import iterations
 from ..backend import Trial
 from ..iterations import Progress
@@ -103,7 +103,7 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
 
 def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) -> Function:
     """``move(old, new, vectors)``, for one element. `vectors` starts at its first lane."""
-    code, layout = Body(3), layout_of(layout_name, left)
+    code, layout = Body(3), layout_named(layout_name, left)
     old, new, vectors = map(Array, code.arguments)
     rows = {name: vectors.after(MOST_UNKNOWNS * i) for i, name in enumerate(OF_A_MOVE)}
     unknowns = range(len(layout.metric))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...kernels.cpu.launch import address, words
-from ...kernels.residuals.program import layout_of
+from ...kernels.layout_names import layout_named
 from ..fused.term import FusedTerm
 from ..start import Start
 from .tables import Segment, Unknown
@@ -76,7 +76,7 @@ def _unknowns(start: Start, moves: Sequence[int], first_numbers: np.ndarray) -> 
     for i, (variable, span) in enumerate(
         zip(start.space.variables, start.space.layout.spans, strict=True)
     ):
-        layout = layout_of(variable.group.kernel, variable.left)
+        layout = layout_named(variable.group.kernel, variable.left)
         own = np.arange(span.length * span.width, dtype=np.int64)
         element, within = np.divmod(own, len(layout.metric))
         first, width = first_numbers[i] + element * layout.width, (within == 0) * layout.width
