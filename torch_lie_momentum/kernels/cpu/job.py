@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 VECTOR_BYTES = 64
+LANES = VECTOR_BYTES // 8  # of float64
 # Shares are made of pieces of this many blocks, so that no sum depends on the number of threads.
 PIECE_BLOCKS = 256
 # The same for a formula, in elements.

@@ -17,7 +17,7 @@ from ..residuals.straight_line import StraightLine
 from ..residuals.tables import Evaluation, Stream, Tiles, scratch_size
 from ..step_table import Table, Variant
 from . import threads
-from .job import FORMULA_PIECE, PIECE_BLOCKS, VECTOR_BYTES, Header
+from .job import FORMULA_PIECE, LANES, PIECE_BLOCKS, VECTOR_BYTES, Header
 
 # Below this many bytes of parameters a second thread costs more than it saves.
 _BYTES_FOR_A_THREAD = 128 * 1024
@@ -101,15 +101,14 @@ class Scratch:
     """Memory for each thread of a team, which starts at a line of the cache."""
 
     def __init__(self, team: int, numbers: int) -> None:
-        line = VECTOR_BYTES // 8
-        self.size = -(-numbers // line) * line
+        self.size = -(-numbers // LANES) * LANES
         self._memory = aligned(team * self.size)
         self.address = address(self._memory)
 
 
 def aligned(count: int) -> np.ndarray:
     """That many float64 zeros, which start at a line of the cache."""
-    memory = np.zeros(count + VECTOR_BYTES // 8)
+    memory = np.zeros(count + LANES)
     return memory[-address(memory) % VECTOR_BYTES // 8 :][:count]
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 from ..lanes import choose
 from ..residuals.straight_line import StraightLine
-from ..residuals.tables import CHUNK, LANES, Evaluation, Stream, Tiles
+from ..residuals.tables import CHUNK, Evaluation, Stream, Tiles
 from .code import Array, Body, Code, Function, Int, integers, selected, spread, vector_of
+from .job import LANES
 from .simd import Simd, Strict
 
 BLOCK = vector_of(LANES)

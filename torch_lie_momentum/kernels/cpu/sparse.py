@@ -14,9 +14,10 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from ..sparse import cholesky, panels, takahashi
 from ..sparse.cholesky import factor
-from ..sparse.panels import LANES, Panels
+from ..sparse.panels import Panels
 from .code import Array, Code, Int, integers, spread, vector_of
 from .compiler import cached
+from .job import LANES
 from .simd import INT64
 
 # Of a product at once. Their sums fill twelve of the sixteen registers that AVX2 has.

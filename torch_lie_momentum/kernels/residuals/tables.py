@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-#: The tiles in one vector of the CPU's kernel, and the most in one call of it.
-LANES, CHUNK = 8, 64
+#: The most tiles in one call of the CPU's kernel.
+CHUNK = 64
 
 
 class Stream(NamedTuple):

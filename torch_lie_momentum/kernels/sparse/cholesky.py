@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..cpu.job import LANES
 from .panels import (
-    LANES,
     Panels,
     count_up,
     matrix_in,

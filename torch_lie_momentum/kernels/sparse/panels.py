@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-#: A row of a panel is padded to a multiple of this many numbers, which make one vector.
-LANES = 8
+from ..cpu.job import LANES
 
 
 class Panels(NamedTuple):
@@ -32,6 +31,7 @@ class Panels(NamedTuple):
 
 
 def padded(width: Any) -> Any:
+    """A row of a panel is padded to whole vectors."""
     return (width + LANES - 1) // LANES * LANES
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...kernels import loading
 from ...kernels.cpu import threads
+from ...kernels.cpu.job import LANES
 from ...kernels.cpu.launch import OPERATIONS_FOR_A_THREAD, CpuResidual, Scratch, address, words
-from ...kernels.residuals.tables import LANES
 from ..fused.term import FusedTerm
 from ..iterations import Progress
 from ..model import Model

@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ...kernels.cpu.code import Array, Code, Int, integers, spread, total
+from ...kernels.cpu.job import LANES
 from ...kernels.cpu.residuals import BLOCK, Chunk
 from ...kernels.cpu.small_matrices import Matrix
 from ...kernels.lanes import choose
-from ...kernels.residuals.tables import CHUNK, LANES, Stream, Tiles
+from ...kernels.residuals.tables import CHUNK, Stream, Tiles
 from .tables import Job, Segment
 
 
