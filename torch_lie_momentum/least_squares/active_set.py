@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, where
 
 from ..kernels.lanes import Values, choose, filled_like
@@ -74,21 +73,21 @@ def _next_side(side: Values, room: Room, step: Step, gradient: Values) -> Values
     return choose(has_crossed, _side_reached(room, step.values), choose(is_freed, 0, side))
 
 
-def held(space: Space, model: Model) -> Tensor:
+def _held(space: Space, model: Model, room: Room) -> Tensor:
     """The unknowns that are at a bound, which the gradient does not lead away from.
 
     A problem may end just short of a bound, where the rest of the way would gain too little.
     """
-    if not model.room:
-        return torch.zeros_like(space.layout.free)
-    side = _side_reached(model.room, (-model.gradient / model.diagonal).nan_to_num(0))
-    gap = where(side < 0, -model.room.low, model.room.high)
+    side = _side_reached(room, (-model.gradient / model.diagonal).nan_to_num(0))
+    gap = where(side < 0, -room.low, room.high)
     return (side != 0) & (gap <= space.unknowns.eps.sqrt() * space.unknowns.sizes(model.magnitudes))
 
 
 def projected_gradient(space: Space, model: Model) -> Tensor:
     """It is zero at a minimum within bounds."""
-    return where(held(space, model), 0, model.gradient) if model.room else model.gradient
+    if not model.room:
+        return model.gradient
+    return where(_held(space, model, model.room), 0, model.gradient)
 
 
 def without_held(
@@ -97,7 +96,7 @@ def without_held(
     """As if what the bounds hold were fixed."""
     if not model.room:
         return equations, model
-    layout = equations.layout.holding(held(space, model))
+    layout = equations.layout.holding(_held(space, model, model.room))
     pairs = zip(layout.all_incidences(), model.jacobians, strict=True)
     jacobians = [
         where(products.gathered(incidence, layout.free)[:, :, None], jacobian, 0)
