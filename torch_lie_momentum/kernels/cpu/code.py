@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 from llvmlite import binding, ir
 
-from .simd import INT32, INT64, Simd, splat
+from ..lanes import Lanes
+from .simd import INT32, INT64, Simd, first_lanes, splat
 
 REAL = ir.DoubleType()
 State = TypeVar("State")
@@ -170,6 +171,10 @@ class Code:
 
     def lane_numbers(self, lanes: int) -> Simd:
         return Simd(self.builder, ir.Constant(vector_of(lanes), [*map(float, range(lanes))]))
+
+    def first_lanes(self, count: Int, lanes: int) -> Lanes:
+        """True in that many of the lanes."""
+        return first_lanes(self.builder, count.value, vector_of(lanes))
 
     def call(self, address: Int, *arguments: Int) -> None:
         function = self.builder.inttoptr(address.value, _signature(len(arguments)).as_pointer())

@@ -24,14 +24,15 @@ def compile_kernel(arithmetic: StraightLine) -> Function:
     code = Body(3)
     inputs, outputs = (Array(address, BLOCK) for address in code.arguments[:2])
     count = code.arguments[2]
-    blocks, numbers = blocks_of(count), code.lane_numbers(LANES)
+    blocks = blocks_of(count)
 
     def strict(lanes: Simd) -> Strict:
         return Strict(code.builder, lanes.value)
 
     with code.loop(blocks) as block:
-        is_live = numbers < spread((count - block * LANES).real(), LANES)
-        found = arithmetic.emit(lambda i: strict(inputs[blocks * i + block]), like=strict(numbers))
+        is_live = code.first_lanes(count - block * LANES, LANES)
+        like = strict(code.lane_numbers(LANES))
+        found = arithmetic.emit(lambda i: strict(inputs[blocks * i + block]), like)
         for i, values in enumerate(found):
             outputs[blocks * i + block] = choose(is_live, values, 0)
     return code.compiled()

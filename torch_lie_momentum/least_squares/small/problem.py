@@ -97,8 +97,7 @@ class Problem(Backend):
     # What the iterations ask for
 
     def _own(self, values: Values) -> Values:
-        is_own = self._code.lane_numbers(self._lanes) < self.spread(self._size.real())
-        return choose(is_own, values, 0)
+        return choose(self._code.first_lanes(self._size, self._lanes), values, 0)
 
     def total(self, values: Values) -> Values:
         return emitted.total(self._own(values))

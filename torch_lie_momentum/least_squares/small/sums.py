@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ...kernels.cpu.code import Array, Code, Int, integers, spread, total
+from ...kernels.cpu.code import Array, Code, Int, integers, total
 from ...kernels.cpu.job import LANES
 from ...kernels.cpu.residuals import BLOCK, Chunk
 from ...kernels.cpu.small_matrices import Matrix
@@ -58,9 +58,9 @@ class Sums:
         )
 
         def add_block(block: Int, sums: Totals) -> Totals:
-            rest = spread((chunk.count - block * LANES).real(), LANES)
+            is_live = self._code.first_lanes(chunk.count - block * LANES, LANES)
             new[block] = loss = chunk.outputs[block]
-            reduction = choose(self._code.lane_numbers(LANES) < rest, old[block] - loss, 0)
+            reduction = choose(is_live, old[block] - loss, 0)
             return Totals(
                 sums.tiles,
                 sums.loss + loss,
