@@ -42,14 +42,6 @@ def blocks_of(tiles: Int) -> Int:
     return (tiles + (LANES - 1)) // LANES
 
 
-def element(code: Code, stream: Stream, row: Int, column: Int | int) -> Int:
-    """The address of a tile's number."""
-    taken = code.either(
-        ~stream.index.eq(0), lambda: integers(stream.index)[row * stream.index_stride], row
-    )
-    return stream.address + (taken * stream.row_stride + stream.column_stride * column) * 8
-
-
 class Chunk:
     """Runs a term's kernel on some of its tiles, in a thread's scratch memory."""
 
@@ -107,7 +99,12 @@ class Chunk:
         return self.rows[tile] * stream.row_stride + self.columns[tile] * stream.column_stride
 
     def element(self, stream: Stream, tile: Int | int) -> Int:
-        return element(self._code, stream, self.rows[tile], self.columns[tile])
+        """The address of a tile's number."""
+        row, column = self.rows[tile], self.columns[tile]
+        taken = self._code.either(
+            ~stream.index.eq(0), lambda: integers(stream.index)[row * stream.index_stride], row
+        )
+        return stream.address + (taken * stream.row_stride + column * stream.column_stride) * 8
 
 
 def compile_evaluation() -> Function:
