@@ -24,8 +24,11 @@ class Start:
         loss_eps, numbers = torch.zeros_like(eps), torch.zeros_like(eps)
         self._is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
         terms = zip(linearizer.terms, space.layout.incidences, linearizer.residuals, strict=True)
-        used = zip((row for row in terms if row[1]), problems.of_rows_by_term, strict=True)
-        for (term, incidences, residuals), problem_of in used:
+        problems_by_term = iter(problems.of_rows_by_term)
+        for term, incidences, residuals in terms:
+            if not incidences:  # then it is in no problem
+                continue
+            problem_of = next(problems_by_term)
             rows = torch.bincount(problem_of, minlength=problems.count).double()
             numbers += rows * (residuals.numel() / len(problem_of))
             loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(residuals.dtype).eps)

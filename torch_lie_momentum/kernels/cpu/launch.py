@@ -82,11 +82,16 @@ class CpuResidual:
         team = threads.team_for(rows * columns * self.operations // OPERATIONS_FOR_A_THREAD)
         read, written = words(inputs), words(outputs)
         tiles, scratch = words(self.tiles(rows, columns, read)), Scratch(team, self.scratch_size)
-        job = words(
-            Evaluation(
-                0, 0, scratch.address, scratch.size, address(tiles), address(written), len(written)
-            )
+        evaluation = Evaluation(
+            next_chunk=0,
+            next_scratch=0,
+            scratch=scratch.address,
+            scratch_size=scratch.size,
+            tiles=address(tiles),
+            outputs=address(written),
+            output_count=len(written),
         )
+        job = words(evaluation)
         threads.run(_evaluation(), address(job), team)
 
 

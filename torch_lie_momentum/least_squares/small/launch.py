@@ -17,6 +17,7 @@ from ...kernels.cpu.job import LANES
 from ...kernels.cpu.launch import OPERATIONS_FOR_A_THREAD, CpuResidual, Scratch, address, words
 from ..fused.term import FusedTerm
 from ..iterations import Progress
+from ..layout import Variable
 from ..model import Model
 from ..space import Point
 from ..start import Start
@@ -46,14 +47,16 @@ def small_problems(start: Start) -> SmallProblems | None:
     lanes = max(LANES, 1 << (size - 1).bit_length())
     variables = start.space.variables
     loop = _loaded("loop", lanes, any(variable.bounds for variable in variables))
-    moves = [
-        _loaded("move", group.kernel, left, group.reflects, param.dtype == torch.float32)
-        for param, group, left, *_ in variables
-    ]
+    moves = [_move_of(variable) for variable in variables]
     if not (loop and all(moves)):
         return None
     found = SmallProblems(start, terms, lanes, loop, [move.address for move in moves])
     return found if found.most_operations <= _MOST_OPERATIONS else None
+
+
+def _move_of(variable: Variable) -> Any:
+    group, is_single = variable.group, variable.param.dtype == torch.float32
+    return _loaded("move", group.kernel, variable.left, group.reflects, is_single)
 
 
 def _loaded(name: str, *variant: Any) -> Any:
@@ -81,18 +84,15 @@ class SmallProblems:
         self._write_problems(**start.precision._asdict())
 
         kernels, tiles = [term.kernel.launcher for term in terms], self._schedule.tiles
-        self._operations = max(
-            kernel.operations + kernel.products for kernel in kernels
-        )  # of a tile
+        self._tile_operations = max(each.operations + each.products for each in kernels)
         #: In one evaluation of a problem.
-        self.most_operations = self._operations * tiles.max()
+        self.most_operations = self._tile_operations * tiles.max()
         self._most_tiles = (int(tiles.max()) // LANES + 2) * LANES
-        work = int((tiles.sum() + len(tiles) * LANES) * self._operations)
+        work = int((tiles.sum() + len(tiles) * LANES) * self._tile_operations)
         self._team = threads.team_for(min(len(tiles), work // OPERATIONS_FOR_A_THREAD))
-        size = sum(scratch_sizes(lanes, self._most_tiles)) + max(
-            each.scratch_size for each in kernels
-        )
-        self._scratch = Scratch(self._team, size)
+        for_the_loop = sum(scratch_sizes(lanes, self._most_tiles))
+        for_a_chunk = max(each.scratch_size for each in kernels)
+        self._scratch = Scratch(self._team, for_the_loop + for_a_chunk)
 
     def _write_unknowns(self, **rows: Any) -> None:
         for name, values in rows.items():
@@ -163,7 +163,7 @@ class SmallProblems:
             scratch=self._scratch.address,
             scratch_size=self._scratch.size,
             most_tiles=self._most_tiles,
-            budget=1 + int(budget // self._operations),
+            budget=1 + int(budget // self._tile_operations),
             only_starts=only_starts,
             most_iterations=min(most_iterations, 2**53),
             tolerance=struct.unpack("q", struct.pack("d", tolerance))[0],

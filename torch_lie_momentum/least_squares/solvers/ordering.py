@@ -31,15 +31,12 @@ class Ordering(NamedTuple):
 def ordering_of(upper: Any, widths: np.ndarray, most: float) -> Ordering | None:
     """None if it would cost more than `most`. `upper` is a triangle of blocks, by columns."""
     symmetric = upper + upper.T
-    graphs = [
-        Graph(*(x.astype(np.int64) for x in (each.indptr, each.indices)))
-        for each in (upper, symmetric)
-    ]
+    graph = _graph_of(symmetric)
     order = _minimum_degree_order(symmetric)
     parents, heights, new_places = np.empty((3, len(order)), np.int64)
     cost = run(
         symbolic.elimination_tree,
-        *graphs[1],
+        *graph,
         order,
         inverse(order),
         widths[order],
@@ -53,15 +50,19 @@ def ordering_of(upper: Any, widths: np.ndarray, most: float) -> Ordering | None:
     old_places = inverse(new_places)
     order, parents = order[old_places], np.append(new_places, -1)[parents[old_places]]
     return Ordering(
-        graphs[0],
-        graphs[1],
-        order,
-        inverse(order),
-        widths[order],
-        parents,
-        heights[old_places],
-        cost,
+        upper=_graph_of(upper),
+        graph=graph,
+        order=order,
+        places=inverse(order),
+        widths=widths[order],
+        parents=parents,
+        heights=heights[old_places],
+        cost=cost,
     )
+
+
+def _graph_of(matrix: Any) -> Graph:
+    return Graph(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
 
 
 def inverse(permutation: np.ndarray) -> np.ndarray:
