@@ -34,7 +34,7 @@ class Step(NamedTuple):
 def damped_step(backend: Backend, model: Model, damping: Values, goes_on: Values) -> Step:
     """It is exact for the problems that go on."""
     if not (room := model.room):
-        failed = backend.factor(damping)
+        failed = backend.factor(model, damping)
         return Step(backend.solve(-model.gradient), None, failed)
 
     def one_round(side: Values) -> tuple[Values, Values, Step]:
@@ -61,7 +61,7 @@ def _step_on(side: Values, room: Room, backend: Backend, model: Model, damping: 
 
     is_active = abs(side) > 0
     to_the_bounds = choose(side < 0, room.low, choose(side > 0, room.high, 0))
-    failed = backend.factor(choose(is_active, _PINNED * damping, damping))
+    failed = backend.factor(model, choose(is_active, _PINNED * damping, damping))
     rest = backend.solve(choose(is_active, 0, -gradient_after(to_the_bounds)))
     step = choose(is_active, to_the_bounds, rest)
     return Step(step, choose(is_active, gradient_after(step), 0), failed)

@@ -54,7 +54,7 @@ class Backend(ABC):
         """As `Space.strongest`."""
 
     @abstractmethod
-    def factor(self, damping: Values) -> Values:
+    def factor(self, model: Model, damping: Values) -> Values:
         """Factors JᵀJ with this on its diagonal. Tells for each problem whether that failed."""
 
     @abstractmethod

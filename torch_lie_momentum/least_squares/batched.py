@@ -36,7 +36,8 @@ class Batched(Backend):
     def strongest(self, values: Tensor) -> Tensor:
         return self._space.strongest(values)
 
-    def factor(self, damping: Tensor) -> Tensor:
+    def factor(self, model: Model, damping: Tensor) -> Tensor:
+        """`iterate` has assembled its JᵀJ, once for all the rounds of the active set."""
         return self._solver.factor(damping)
 
     def solve(self, vector: Tensor) -> Tensor:

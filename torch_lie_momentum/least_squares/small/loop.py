@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
@@ -19,6 +19,13 @@ from .problem import Problem
 from .tables import MOST_UNKNOWNS, OF_A_MOVE, Job, Scratch, scratch_sizes
 
 _TILES_OF_AN_ITERATION = 64  # what it costs beside its residuals
+
+
+class _Loop(NamedTuple):
+    """What one iteration hands to the next."""
+
+    progress: Progress
+    budget: Int  # in tiles
 
 
 def compile_loop(lanes: int, has_bounds: bool) -> Function:
@@ -69,25 +76,19 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
         has_converged=problem.read("has_converged"),
     )
 
-    def iterate(
-        state: tuple[Progress, Int],
-    ) -> tuple[tuple[Progress, Int], Any, tuple[Progress, Int]]:
-        now, budget = state
-        problem.model, nothing = now.model, code.real(0)
+    def iterate(state: _Loop) -> tuple[_Loop, Any, _Loop]:
+        now, nothing = state.progress, code.real(0)
         attempt = iterations.propose(problem, now, tolerance)
         untried = Trial([], now.model, nothing, nothing)
         trial = code.either(
             attempt.verdict.moves, lambda: problem.tried(now.model, attempt.step), untried
         )
         now = iterations.conclude(problem, now, attempt, trial)
-        budget = budget - tiles - _TILES_OF_AN_ITERATION
-        return (
-            (now, budget),
-            _may_iterate(job, now.goes_on, now.iterations) & (budget > 0),
-            (now, budget),
-        )
+        following = _Loop(now, state.budget - tiles - _TILES_OF_AN_ITERATION)
+        again = _may_iterate(job, now.goes_on, now.iterations) & (following.budget > 0)
+        return following, again, following
 
-    state = first, budget - tiles
+    state = _Loop(first, budget - tiles)
     end, left = code.either(job.only_starts.eq(0), lambda: code.repeated(iterate, state), state)
     for name, value in end.search._asdict().items():
         problem.write(name, value)

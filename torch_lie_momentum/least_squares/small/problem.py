@@ -48,8 +48,6 @@ class Problem(Backend):
         self._kinds, self._low, self._high = map(self.read_vector, ("kind", "low", "high"))
         self._slot("free")[0] = choose(self.unknowns.free, self._kinds.constant(1), 0)
         self._slot("low")[0], self._slot("high")[0] = self._low, self._high
-        #: The model whose JᵀJ `factor` takes.
-        self.model: Model
 
     # The tables
 
@@ -118,8 +116,8 @@ class Problem(Backend):
     def _matrix(self, address: Any) -> Matrix:
         return Matrix(self._code, address, self._lanes, self._size)
 
-    def factor(self, damping: Values) -> Values:
-        matrix = self._matrix(self.model.jacobians[0])
+    def factor(self, model: Model, damping: Values) -> Values:
+        matrix = self._matrix(model.jacobians[0])
         self._factors = Factors(self._code, matrix, damping, self._scratch.factors)
         return ~(emitted.reduced(Lanes.minimum, self._factors.pivots) > 0)
 
