@@ -147,16 +147,20 @@ def compile_loop(function: Any, arguments: tuple[Any, ...]) -> Any:
     return cached(compiler, tuple(map(numba.typeof, arguments)), copy, function.__name__)
 
 
-def compile_factor() -> Any:
-    """A C function for a team. Its job has the address and the length of each argument.
+# The rows of a factorization's job. Those before them are the arrays of `Panels`.
+_NUMBERS, _COUNTERS, _INDICES, _ROOM, _TEAM, _JOB_ROWS = range(8, 14)
 
-    Those are the arrays of `Panels` and then the others of `factor`, of which each thread takes an
-    equal share of the last two. The job ends with the size of the team, and a zero to count it by.
+
+def compile_factor() -> Any:
+    """A C function for a team. Its job has the address and the length of each argument of `factor`.
+
+    Each thread takes an equal share of the indices and of the room. The job's last row has the size
+    of the team, and a zero to count it by.
     """
 
     def kernel(address: Any) -> None:
-        job = numba.carray(address, (13, 2), np.int64)
-        team, own = job[12, 0], _count_up(job[12], 1)
+        job = numba.carray(address, (_JOB_ROWS, 2), np.int64)
+        team, own = job[_TEAM, 0], _count_up(job[_TEAM], 1)
 
         def ints(i: int) -> Any:
             return numba.carray(_pointer(job[i, 0]), job[i, 1], np.int64)
@@ -169,6 +173,7 @@ def compile_factor() -> Any:
             return memory[own * size : (own + 1) * size]
 
         structure = Panels(ints(0), ints(1), ints(2), ints(3), ints(4), ints(5), ints(6), ints(7))
-        factor(structure, floats(8), ints(9), share(ints(10)), share(floats(11)))
+        indices, room = share(ints(_INDICES)), share(floats(_ROOM))
+        factor(structure, floats(_NUMBERS), ints(_COUNTERS), indices, room)
 
     return cached(numba.cfunc, numba.void(numba.types.voidptr), kernel, "factor")
