@@ -1,8 +1,8 @@
 """Robust losses for `Residuals`, under which outliers count for less.
 
 Each function returns a ρ, which takes the squared norms s of the errors. It is s for a small s.
-`scale` is the size of a residual at which it starts to differ, in that residual's own units, like
-SciPy's ``f_scale``. It is a number, or a tensor that broadcasts to them. That may be learnt.
+`scale` is the size of an error at which ρ starts to differ from s, in that error's own units, like
+SciPy's ``f_scale``. It is a number, or a tensor that broadcasts to s and may need a gradient.
 
 Example:
     >>> import torch, torch_lie_momentum as tlm
@@ -37,7 +37,7 @@ def cauchy(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def geman_mcclure(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
-    """s/(1 + s/c²), for c = `scale`. It all but lets go of far outliers, so start it well."""
+    """s/(1 + s/c²), for c = `scale`. It nearly ignores far outliers, so it needs a good start."""
     return _GemanMcClure(_checked(scale))
 
 

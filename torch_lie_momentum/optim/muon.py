@@ -76,9 +76,9 @@ class LieMuon(LieAdam):
         m' = β₁ m + (1 − β₁) ∇φ        Δx = −lr · polar(m')
 
     The polar factor is Muon's five Newton–Schulz iterations, which even out the angles of the
-    planes in which the matrix turns. Each turns by 0.7 to 1.2 times `lr` radians, unless it has
-    less than about a five-hundredth of the norm of m'. Then it turns less. So do all, if that norm
-    is below `eps`. These iterations follow torch's TF32 setting. The move itself is always exact.
+    planes in which the matrix turns. A plane turns by 0.7 to 1.2 times `lr` radians. It turns less
+    if it has under about a five-hundredth of the norm of m', or if that norm is below `eps`.
+    These iterations follow torch's TF32 setting. The move itself is always exact.
 
     The arguments are those of `LieAdam`.
 

@@ -54,11 +54,13 @@ class LieLBFGS(Solver):
     Args:
         history_size: how many past steps it remembers.
         max_iter: the most iterations in one `step`.
-        preconditioner: what it knows of the curvature: `Residuals`, or a list of them. Or a
-            function that applies your own guess of the inverse Hessian. That gets a list with a
-            tensor for each parameter that has a gradient: the derivatives by the numbers of its
-            vectors, with complex ones as pairs. It returns such a list of steps. This is also an
-            attribute, which may be replaced between steps, and is not in the ``state_dict``.
+        preconditioner: the part of the loss that is a sum of squares, as `Residuals` or a list of
+            them. It may also be a function that applies your own guess of the inverse Hessian.
+            That function gets a list of gradients, one for each parameter that has one, and
+            returns a list of steps in the same shapes. A gradient holds the derivatives by the
+            numbers of each element's vector, such as six for a pose, with complex numbers as
+            pairs. The preconditioner is also an attribute, which may be replaced between steps,
+            and is not in the ``state_dict``.
         tolerance: stop once an iteration lowers the loss by less than this share of it. By default
             it goes on until rounding hides any gain.
 

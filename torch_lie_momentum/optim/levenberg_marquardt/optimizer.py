@@ -151,7 +151,7 @@ class LieLeastSquares(Solver):
         best point so far.
 
         Args:
-            closure: is refused.
+            closure: must be None, as the `Residuals` give the loss.
         """
         if self._take_scaler_marks():
             raise TypeError("LieLeastSquares uses no gradients, so step it without the GradScaler")
@@ -235,9 +235,10 @@ class LieLeastSquares(Solver):
 
     @torch_internals.never_traced
     def covariance(self, param: Tensor) -> Tensor:
-        """How certain each row is where it stands: its block of (JᵀJ)⁻¹, under the robust weights.
+        """The covariance of each row, if each residual is divided by its standard deviation.
 
-        That holds for residuals of unit variance. For a pose it is the covariance of
+        It is that row's block of (JᵀJ)⁻¹ at the present values, under the robust loss's weights.
+        For a pose it is the covariance of
         ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation that of
         ``so3.log(R.mT @ truth)``, however they are stored. For ordinary weights it is that of their
         numbers, flattened. It is zero for what is fixed or held by a bound, and NaN, with a
@@ -268,13 +269,14 @@ class LieLeastSquares(Solver):
 
     @torch_internals.never_traced
     def solution(self, param: Tensor) -> Tensor:
-        """Its values, with a gradient that goes to all else that the residuals and their ρ use.
+        """The parameter's fitted values, as a tensor that you can backpropagate through.
 
-        That is the derivative of the minimum itself, by the implicit function theorem, whatever
-        iterations led there. Call it after `step`. A later step does not change it.
+        The gradient reaches every other tensor that the residuals or their robust loss use. It is
+        the derivative of the minimum itself, by the implicit function theorem, whatever iterations
+        led there. Call this after `step`. A later step does not change what it has returned.
 
         A problem that has not converged gives the gradient at where it stands. One that is not
-        finite, or whose Hessian is of no use there, gives zero. Each of these warns once.
+        finite, or is at a saddle or on a plateau, gives zero. Each of these warns once.
 
         Args:
             param: one of its parameters, which is an input of the residuals.
