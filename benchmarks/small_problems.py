@@ -166,58 +166,6 @@ def timed(ours: float, theirs: float) -> str:
     return f"{1e3 * ours:.2g} ms (**{measure.ratio(theirs, ours)}**)"
 
 
-def arm_tip(angles: Any, maths: Any) -> Any:
-    """Of seven joints that roll and pitch in turn, in torch or in NumPy."""
-    x = y = z = 0
-    for joint, length in reversed([*enumerate([0.34, 0, 0.4, 0, 0.4, 0, 0.12])]):
-        cosine, sine, z = maths.cos(angles[..., joint]), maths.sin(angles[..., joint]), z + length
-        if joint % 2:
-            x, z = cosine * x + sine * z, cosine * z - sine * x
-        else:
-            x, y = cosine * x - sine * y, sine * x + cosine * y
-    return maths.stack([x, y, z], -1)
-
-
-def inverse_kinematics(count: int = 1000) -> list[str]:
-    """Within the joints' limits, and each at its defaults."""
-    limits = torch.tensor([170, 120, 170, 120, 170, 120, 175], dtype=torch.float64).deg2rad()
-    draws = torch.rand(count, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    goals, reached = arm_tip(limits * (2 * draws - 1), torch), {}
-
-    def note(name: str, angles: Any) -> None:
-        reached[name] = int(((arm_tip(angles, torch) - goals).norm(dim=1) < 1e-6).sum())
-
-    def by_us(fused: bool) -> None:
-        angles = torch.full_like(draws, 0.3, requires_grad=True)
-        errors = tlm.Residuals(
-            lambda x: arm_tip(x, torch) - goals,
-            (angles, torch.arange(count)),
-            bounds={angles: (-limits, limits)},
-            fused=fused,
-        )
-        tlm.LieLeastSquares([angles], errors).step()
-        note("ours" if fused else "autograd", angles)
-
-    def errors(x: np.ndarray, goal: np.ndarray) -> np.ndarray:
-        return arm_tip(x, np) - goal
-
-    def by_a_loop() -> None:
-        start, bounds = np.full(7, 0.3), (-limits.numpy(), limits.numpy())
-        found = [
-            scipy.optimize.least_squares(errors, start, bounds=bounds, args=[goal]).x
-            for goal in goals.numpy()
-        ]
-        note("SciPy", torch.from_numpy(np.array(found)))
-
-    steps = {"ours": lambda: by_us(True), "autograd": lambda: by_us(False), "SciPy": by_a_loop}
-    times = measure.seconds(steps, 1, cycle=1)
-    return [
-        f"{name}: {1e3 * seconds:.3g} ms ({measure.ratio(seconds, times['ours'])}), "
-        f"{reached[name]} of {count} goals"
-        for name, seconds in times.items()
-    ]
-
-
 def training_seconds() -> float:
     """A step, its solution and the backward pass, in float32, as any release can run them."""
     truth, start, points, pixels = (x.float() for x in cameras(32, points_of_each=50))
@@ -265,7 +213,6 @@ def main() -> None:
     print(measure.machine(), measure.table(["cameras × points", "peer", *FORMS], rows), sep="\n\n")
     for name, peer in {"SciPy": by_scipy, "OpenCV": by_opencv, "PoseLib": by_poselib}.items():
         print(f"One camera, beside {name}:", cell(cameras(1, points_of_each=50), "whole", peer))
-    print("Inverse kinematics:", *inverse_kinematics(), sep="\n  ")
     if earlier:
         print("A training iteration, beside the checkout:", training_beside(earlier))
 
