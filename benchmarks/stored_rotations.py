@@ -106,7 +106,7 @@ def camera_error(setting: Setting, seed: int) -> float:
     The mean error of a pixel, against the true one, at a focal length of 1,000.
     """
     torch.manual_seed(seed)
-    points = torch.rand(100, 500, 3) * torch.tensor([2, 2, 2]) + torch.tensor([-1, -1, 1])
+    points = 2 * torch.rand(100, 500, 3) + torch.tensor([-1, -1, 1])
 
     def pixels(corrections: Tensor, points: Tensor) -> Tensor:
         turned = (so3.exp(corrections[..., 3:]) @ points[..., None])[..., 0]
@@ -135,11 +135,15 @@ def cell(job: Job, optimizer: str) -> str:
     if not math.isfinite(tried[best]):
         return "not solved"
     scores = [job.score(best, seed) for seed in range(1, SEEDS + 1)]
-    solved = [*filter(math.isfinite, scores)] or [math.inf]
-    text = f"{statistics.median(scores):.3g} ({min(scores):.3g} to {max(solved):.3g})"
-    failures = f", {SEEDS - len(solved)} failed" * (len(solved) < SEEDS)
-    edge = ", at the grid's edge" * (best.lr in (lrs[0], lrs[-1]))
-    return f"{text}{failures}; lr {best.lr:.2g}, {best.momentum}{edge}"
+    solved = [*filter(math.isfinite, scores)]
+    worst = max(solved, default=math.inf)
+    text = f"{statistics.median(scores):.3g} ({min(scores):.3g} to {worst:.3g})"
+    if len(solved) < SEEDS:
+        text += f", {SEEDS - len(solved)} failed"
+    text += f"; lr {best.lr:.2g}, {best.momentum}"
+    if best.lr in (lrs[0], lrs[-1]):
+        text += ", at the grid's edge"
+    return text
 
 
 def main() -> None:
