@@ -33,6 +33,8 @@ from helpers import measure
 from torch_lie_momentum import se3, so3
 
 FORMS = ("flat", "natural", "robust", "bounds", "float32")
+#: The cameras, the points of each, and the peer.
+BATCHES = [(2000, 15, "PoseLib"), (64, 1000, "PoseLib"), (32, 50, "OpenCV"), (32, 50, "PoseLib")]
 SCALE, TURNS = 2.0, 9
 #: From the most iterations: a solve, whose result gives the poses when it is called.
 Solver = Callable[[int], Callable[[], Tensor]]
@@ -45,7 +47,8 @@ def cost(data: Cameras, poses: Tensor, is_robust: bool) -> float:
 
 
 def ours(data: Cameras, form: str) -> Solver:
-    start, points, pixels = (x.float() if form == "float32" else x for x in data[1:])
+    dtype = torch.float32 if form == "float32" else torch.float64
+    start, points, pixels = (x.to(dtype) for x in (data.start, data.points, data.pixels))
     count, each = points.shape[:2]
 
     def flat(poses: Tensor) -> tlm.Residuals:
@@ -143,6 +146,9 @@ def by_scipy(data: Cameras, is_robust: bool) -> Solver:
     return solve
 
 
+PEERS = {"SciPy": by_scipy, "OpenCV": by_opencv, "PoseLib": by_poselib}
+
+
 def to_the_least_cost(solver: Solver, data: Cameras, is_robust: bool, slack: float) -> measure.Step:
     best = ours(data._replace(start=data.truth), "robust" if is_robust else "natural")(100)()
     target = cost(data, best, is_robust) * (1 + slack)
@@ -159,7 +165,8 @@ def cell(data: Cameras, form: str, peer: Callable[[Cameras, bool], Solver]) -> s
         "ours": to_the_least_cost(ours(data, form), data, is_robust, slack),
         "peer": to_the_least_cost(peer(data, peer_is_robust), data, peer_is_robust, slack),
     }
-    return timed(*measure.seconds(steps, TURNS, cycle=1).values())
+    seconds = measure.seconds(steps, TURNS, cycle=1)
+    return timed(seconds["ours"], seconds["peer"])
 
 
 def timed(ours: float, theirs: float) -> str:
@@ -188,10 +195,9 @@ def training_seconds() -> float:
 def training_beside(checkout: Path) -> str:
     def seconds(root: Path) -> float:
         source = "import small_problems; print(small_problems.training_seconds())"
-        here, environment = Path(__file__).parent, os.environ | {"PYTHONPATH": str(root.resolve())}
-        return float(
-            subprocess.check_output([sys.executable, "-c", source], cwd=here, env=environment)
-        )
+        environment = os.environ | {"PYTHONPATH": str(root.resolve())}
+        command = [sys.executable, "-c", source]
+        return float(subprocess.check_output(command, cwd=Path(__file__).parent, env=environment))
 
     return timed(seconds(Path(__file__).parents[1]), seconds(checkout))
 
@@ -200,18 +206,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--earlier", type=Path, help="a checkout, to time a training iteration in")
     earlier = parser.parse_args().earlier
-    rows = [
-        [f"{count:,} × {points:,}", name]
-        + [cell(cameras(count, points_of_each=points), form, peer) for form in FORMS]
-        for count, points, name, peer in [
-            (2000, 15, "PoseLib", by_poselib),
-            (64, 1000, "PoseLib", by_poselib),
-            (32, 50, "OpenCV", by_opencv),
-            (32, 50, "PoseLib", by_poselib),
-        ]
-    ]
+    rows = []
+    for count, points, peer in BATCHES:
+        data = cameras(count, points_of_each=points)
+        cells = [cell(data, form, PEERS[peer]) for form in FORMS]
+        rows.append([f"{count:,} × {points:,}", peer, *cells])
     print(measure.machine(), measure.table(["cameras × points", "peer", *FORMS], rows), sep="\n\n")
-    for name, peer in {"SciPy": by_scipy, "OpenCV": by_opencv, "PoseLib": by_poselib}.items():
+    for name, peer in PEERS.items():
         print(f"One camera, beside {name}:", cell(cameras(1, points_of_each=50), "whole", peer))
     if earlier:
         print("A training iteration, beside the checkout:", training_beside(earlier))
