@@ -93,10 +93,8 @@ def test_a_rho_with_no_derivative_at_zero_is_named():
         return torch.where(squares < 1, squares, 2 * squares.sqrt() - 1)
 
     message = refusal(tlm.Residuals(lambda x: x - targets, (w, [0, 1]), robust=huber), w)
-    assert (
-        "derivative of robust is not finite" in message
-        and "row 1. An error there is zero" in message
-    )
+    assert "derivative of robust is not finite" in message
+    assert "row 1. An error there is zero" in message
 
 
 @pytest.mark.parametrize("whole", [False, True], ids=["indexed", "whole"])

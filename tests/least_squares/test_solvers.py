@@ -148,9 +148,8 @@ def sparse_solver(has_a_block, widths):
     upper = np.triu(has_a_block) | np.eye(len(widths), dtype=bool)
     widths = np.array(widths, np.int64)
     mask = torch.from_numpy(upper.repeat(widths, 0).repeat(widths, 1))
-    return Sparse(
-        ordering_of(sparse.csc_matrix(upper * 1.0), widths, math.inf), int(mask.sum())
-    ), mask
+    ordering = ordering_of(sparse.csc_matrix(upper * 1.0), widths, math.inf)
+    return Sparse(ordering, int(mask.sum())), mask
 
 
 def random_blocks(count):
@@ -158,9 +157,8 @@ def random_blocks(count):
     rng = np.random.default_rng(0)
     has_a_block = rng.random((count, count)) < 3 / count
     has_a_block[5, ::2] = True
-    solver, mask = sparse_solver(
-        has_a_block, rng.choice([1, 1, 3, 3, 6, 6, 9, 70 * 80 // count], count)
-    )
+    widest = 5600 // count  # so that the matrix has thousands of rows at the most
+    solver, mask = sparse_solver(has_a_block, rng.choice([1, 1, 3, 3, 6, 6, 9, widest], count))
     links = torch.randn(mask.shape, dtype=F64) * mask
     return solver, mask, links + links.T + 6 * len(mask) ** 0.5 * torch.eye(len(mask))
 

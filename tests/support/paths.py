@@ -12,18 +12,15 @@ PATHS = [
 ]
 
 
+def _not_recorded(term, incidences, variables, arguments, anchors):
+    return term.residuals(arguments), "this test is of autograd"
+
+
 @pytest.fixture(autouse=True, params=PATHS)
 def path(request, monkeypatch):
     """The furthest that a step may go from autograd."""
     if request.param == "autograd":
-        monkeypatch.setattr(
-            linearizer,
-            "recorded",
-            lambda term, incidences, variables, arguments, anchors: (
-                term.residuals(arguments),
-                "this test is of autograd",
-            ),
-        )
+        monkeypatch.setattr(linearizer, "recorded", _not_recorded)
     if request.param == "kernel alone":
         monkeypatch.setattr(launch, "MOST_UNKNOWNS", 0)
     return request.param

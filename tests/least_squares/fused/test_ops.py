@@ -132,11 +132,18 @@ def lie_functions():
     yield lambda q: so3.from_quaternion(q, "wxyz"), [vectors(4)]
     yield lambda r: so3.to_quaternion(r, "xyzw"), [rotations]
     for module, n, axes in (se2, 3, 2), (se3, 6, 3), (sim3, 7, 3):
-        poses, parts = points(module, n), [lambda n=axes: rotations()[:, :n, :n], vectors(axes)]
-        takes = dict.fromkeys(["exp", "hat"], (vectors(n),))
-        takes |= dict.fromkeys(["compose", "between"], (poses, poses))
-        takes |= {"apply": [poses, vectors(axes)]}
-        takes |= {"from_parts": parts + [lambda: vectors(1)()[:, 0]] * (module is sim3)}
+        poses = points(module, n)
+        parts = [lambda axes=axes: rotations()[:, :axes, :axes], vectors(axes)]
+        if module is sim3:
+            parts.append(lambda: torch.randn(5, dtype=F64))
+        takes = {
+            "exp": [vectors(n)],
+            "hat": [vectors(n)],
+            "compose": [poses, poses],
+            "between": [poses, poses],
+            "apply": [poses, vectors(axes)],
+            "from_parts": parts,
+        }
         for name in module.__all__:
             yield getattr(module, name), takes.get(name, [poses])
 
@@ -222,9 +229,11 @@ def test_a_random_program(seed):
         values = [data, y, x]
         for op, first, second in draws:
             a, b = values[-1 - first % 2], values[second % len(values)]
-            values.append(
-                UNARY[op // 2 % len(UNARY)](a) if op % 2 else BINARY[op // 2 % len(BINARY)](a, b)
-            )
+            is_unary, choice = op % 2, op // 2
+            if is_unary:
+                values.append(UNARY[choice % len(UNARY)](a))
+            else:
+                values.append(BINARY[choice % len(BINARY)](a, b))
         return values[-1] + values[-2] * x
 
     assert_as_by_autograd(function, *by_rows(x, y), rtol=1e-9, atol=1e-11, inf_is_nan=True)

@@ -176,9 +176,8 @@ def test_what_a_bound_holds_is_fixed_in_the_covariance():
     x = torch.zeros(20, 4, dtype=F64, requires_grad=True)
     found = fitted(errors, x, 0, math.inf).covariance(x)
     assert (x == 0).all(1).any() and (x > 0).any()
-    close(
-        found, torch.linalg.pinv(a * (x > 0)[:, None]) @ torch.linalg.pinv(a * (x > 0)[:, None]).mT
-    )
+    inverse = torch.linalg.pinv(a * (x > 0)[:, None])
+    close(found, inverse @ inverse.mT)
 
 
 def test_the_gradient_of_a_solution_against_differences():
