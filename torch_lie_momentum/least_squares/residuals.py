@@ -53,8 +53,8 @@ class Residuals:
             outliers count for less. By default it is the identity.
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
             that stay where they are. For rotations and poses it may map to a dict, with a mask for
-            any of "rotation", "translation" and "scale". Its last dimension has the world's axes,
-            and it broadcasts over the batch. Only `LieLeastSquares` holds such parts.
+            any of "rotation", "translation" and "scale". Such a mask has the world's axes as its
+            last dimension, and broadcasts over the batch. Only `LieLeastSquares` holds such parts.
         bounds: maps real ordinary weights to a pair ``(low, high)``. Each end is a number, or a
             tensor that broadcasts to the parameter, and may be infinite. `LieLeastSquares` moves a
             start outside to the bound, and `function` is never called beyond one.
