@@ -105,3 +105,21 @@ def test_usual_weights_cost_no_search(monkeypatch):
     opt = tlm.LieAdam([{"params": params[:1], "manifold": "so3"}, {"params": params[1:]}])
     descend(opt, lambda: sum(p.sum() for p in params), 1)
     assert all(opt.state[p]["step"] == 1 for p in params)
+
+
+def test_nor_do_phases_or_a_turn_by_nearly_half_a_circle(monkeypatch):
+    monkeypatch.setattr(gc, "get_objects", lambda: pytest.fail("it has searched"))
+    phases = (1j * torch.tensor([2, 3.1, -3.1])).exp().view(3, 1, 1)
+    turn = tlm.so3.exp(torch.tensor([0, 0, 3.1]))[:2, :2]
+    params = [torch.nn.Parameter(values.clone()) for values in (*phases, turn)]
+    opt = tlm.LieAdam(params, manifold="stiefel", fused=False)
+    descend(opt, lambda: sum(p.real.sum() for p in params), 1)
+    assert all(opt.state[p]["step"] == 1 for p in params)
+
+
+def test_a_complex_one_is_noticed_after_its_diagonal_has_been_trained():
+    layer = orthogonal(torch.nn.Linear(4, 4, bias=False, dtype=torch.complex64))
+    descend(torch.optim.SGD(layer.parameters(), 1), lambda: layer.weight.real.sum(), 3)
+    assert layer.parametrizations.weight.original.diagonal().abs().max() > 1.1
+    with pytest.raises(ValueError, match=ADVICE):
+        tlm.project_(layer.parameters(), "unitary")

@@ -61,14 +61,17 @@ def check(param: Tensor, group: Group) -> None:
 
 
 def _may_be_parametrized(param: Tensor) -> bool:
-    """Its diagonal gets no gradient. It starts as −1, or with no base as the signs of a QR."""
+    """The real part of its diagonal gets no gradient, so it stays exactly as it starts.
+
+    That is as −1, or with no base as the signs of a QR.
+    """
     values = placement.shard(param).detach()
     if values.dim() < 2 or not (values.numel() and placement.has_values(values)):
         return False
     first = values[(0,) * (values.dim() - 2)]
-    diagonal = first.diagonal()[:_LOOKED_AT].tolist()
-    if not all(abs(abs(entry) - 1) <= TOLERANCE for entry in diagonal):
+    diagonal = [entry.real for entry in first.diagonal()[:_LOOKED_AT].tolist()]
+    if not all(abs(entry) == 1 for entry in diagonal):
         return False
     # A start near the identity has neither a negative sign nor a line that is too long.
     line = first[0] if param.shape[-2] < param.shape[-1] else first[:, 0]
-    return any(entry.real < 0 for entry in diagonal) or bool(line.norm() > 1 + TOLERANCE)
+    return any(entry < 0 for entry in diagonal) or bool(line.norm() > 1 + TOLERANCE)
