@@ -72,7 +72,7 @@ def main() -> None:
     for name, solve in solvers.items():
         reached = int(((tip(solve()) - goals).norm(dim=1) < CLOSE_ENOUGH).sum())
         ratio = measure.ratio(seconds[name], seconds["ours"])
-        rows.append([name, f"{1e3 * seconds[name]:.3g}", ratio, reached])
+        rows.append([name, f"{1e3 * seconds[name]:,.0f}", ratio, reached])
     header = ["", "ms", "over ours", f"goals reached, of {GOALS:,}"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n")
 
