@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 import batches
@@ -122,6 +123,10 @@ def plot(results: dict[str, list[Footprint]], path: Path) -> None:
         right.loglog(rows, [point.megabytes for point in points], "o-")
     left.set(xlabel="rows of errors", ylabel="seconds for an iteration")
     right.set(xlabel="rows of errors", ylabel="peak MB")
+    for axes in left, right:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
