@@ -12,7 +12,7 @@ import math
 import operator
 import string
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -91,8 +91,6 @@ as_truth = _test(_is_true)
 _add = _each(lambda x, other, alpha=None: x + (other if alpha is None else other * alpha))
 _sub = _each(lambda x, other, alpha=None: x - (other if alpha is None else other * alpha))
 _mul, _div = _each(lambda x, other: x * other), _each(lambda x, other: x / other)
-_at_least = _each(lambda x, min: f.clamped(x, min, x >= min, x < min))
-_at_most = _each(lambda x, max: f.clamped(x, max, x <= max, x > max))
 _where = _each(lambda condition, input, other: choose(_is_true(condition), input, other))
 _maximum, _minimum = _each(f.maximum), _each(lambda x, other: -f.maximum(-x, -other))
 _amax = _over_dims(f.largest)
@@ -120,9 +118,34 @@ def _pow(symbols: Symbols, x: Any, exponent: Any) -> Tensor:
     return _any_power(symbols, x, exponent)
 
 
+class _Clamps(NamedTuple):
+    """The rules of a clamp at one end, by who gets the derivative where x equals that end."""
+
+    to_x: Rule
+    to_the_end: Rule
+    shared: Rule
+
+    def for_end(self, end: Any) -> Rule:
+        if torch.__version__ < "2.14":
+            return self.to_x
+        return self.shared if isinstance(end, Tensor) else self.to_the_end
+
+
+_FROM_BELOW = _Clamps(
+    to_x=_each(lambda x, end: f.clamped(x, end, x >= end, x < end)),
+    to_the_end=_each(lambda x, end: f.clamped(x, end, x > end, x <= end)),
+    shared=_maximum,
+)
+_FROM_ABOVE = _Clamps(
+    to_x=_each(lambda x, end: f.clamped(x, end, x <= end, x > end)),
+    to_the_end=_each(lambda x, end: f.clamped(x, end, x < end, x >= end)),
+    shared=_minimum,
+)
+
+
 def _clamp(symbols: Symbols, x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    raised = x if min is None else _at_least(symbols, x, min)
-    return raised if max is None else _at_most(symbols, raised, max)
+    raised = x if min is None else _FROM_BELOW.for_end(min)(symbols, x, min)
+    return raised if max is None else _FROM_ABOVE.for_end(max)(symbols, raised, max)
 
 
 def _extreme(of_two: Rule, of_all: Rule) -> Rule:
@@ -139,7 +162,7 @@ def _norm(
 
 
 def _normalize(symbols: Symbols, x: Tensor, p: float, dim: Dims, eps: float) -> Tensor:
-    return _div(symbols, x, _at_least(symbols, _NORMS[p](symbols, x, dim, True), eps))
+    return _div(symbols, x, _clamp(symbols, _NORMS[p](symbols, x, dim, True), min=eps))
 
 
 def _along(function: Callable[..., Vector], symbols: Symbols, dim: int, *tensors: Tensor) -> Tensor:
@@ -295,8 +318,8 @@ _TABLE: dict[str, Rule] = {
     "Tensor.where": lambda symbols, x, condition, other: _where(symbols, condition, x, other),
     "masked_fill": lambda symbols, x, mask, value: _where(symbols, mask, value, x),
     "clamp clip": _clamp,
-    "clamp_min": _at_least,
-    "clamp_max": _at_most,
+    "clamp_min": lambda symbols, x, min: _clamp(symbols, x, min=min),
+    "clamp_max": lambda symbols, x, max: _clamp(symbols, x, max=max),
     "maximum": _maximum,
     "minimum": _minimum,
     "max": _extreme(_maximum, _amax),
