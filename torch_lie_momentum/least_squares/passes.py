@@ -52,8 +52,12 @@ def vjp(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool)
     """The vector–Jacobian products. They are zero for a leaf that is not used."""
     if not (values.requires_grad and leaves):
         return [torch.zeros_like(leaf) for leaf in leaves]
-    options |= {"retain_graph": True, "materialize_grads": True}
-    return list(torch.autograd.grad(values, leaves, seed, **options))
+    # The zeros of torch 2.6's `materialize_grads` would need a gradient, and so would a Jacobian.
+    found = torch.autograd.grad(
+        values, leaves, seed, retain_graph=True, allow_unused=True, **options
+    )
+    pairs = zip(found, leaves, strict=True)
+    return [torch.zeros_like(leaf) if each is None else each for each, leaf in pairs]
 
 
 def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tensor:

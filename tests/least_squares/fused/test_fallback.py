@@ -213,3 +213,12 @@ def test_lbfgs_takes_the_kernel_too():
     opt.preconditioner = tlm.Residuals(torch.erf, scene.poses, fused=True)
     with pytest.raises(ValueError, match="erf"):
         solve(opt, opt.preconditioner)
+
+
+def test_a_new_kernel_may_leave_an_argument_unused():
+    term.kernel_of.cache_clear()
+    used, unused = weights([0, 0]), weights([1, 2])
+    errors = tlm.Residuals(lambda x, y: x.exp() - 2, (used, [0]), (unused, [0]), fused=True)
+    tlm.LieLeastSquares([used, unused], errors).step()
+    close(used.exp(), [[2, 2]], 1e-9)
+    identical(unused, weights([1, 2]))
