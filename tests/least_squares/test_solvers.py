@@ -228,6 +228,8 @@ def test_the_cost_of_a_factorization_is_foreseen():
     upper, widths = sparse.triu(graph, format="csc"), np.full(300, 3, np.int64)
     ordering = ordering_of(upper, widths, math.inf)
     ordered = graph.toarray()[np.ix_(ordering.order, ordering.order)]
-    factor = np.linalg.cholesky(np.kron(ordered, np.eye(3) + 1))
-    assert ordering.cost == pytest.approx((np.count_nonzero(factor, 0) ** 2).sum() / 2, rel=0.05)
+    # Blocks that were all alike would cancel, and leave zeros in the factor.
+    entries = np.kron(ordered != 0, np.ones((3, 3))) * np.random.default_rng(0).random((900, 900))
+    factor = np.linalg.cholesky(entries + entries.T + 100 * np.eye(900))
+    assert ordering.cost == pytest.approx((np.count_nonzero(factor, 0) ** 2).sum() / 2, rel=0.01)
     assert ordering_of(upper, widths, 0.9 * ordering.cost) is None
