@@ -156,7 +156,7 @@ def fit_through(function, dtype=F64):
         (sine_with(lambda s, x: s * x.cos(), torch.autograd.function.once_differentiable), "Sine"),
         (sine_with(lambda s, x: (s * x.cos()).detach()), "Sine"),
         (sine_with(lambda s, x: s * x.detach().cos()), "Sine"),
-        (lambda x: torch.cdist(x, x.new_full((1, 1), -1)), "cdist"),
+        (torch.nn.functional.hardsigmoid, "hardsigmoid"),
     ],
     ids=["marked", "detached", "half detached", "torch's own"],
 )
