@@ -181,7 +181,8 @@ RECORDERS = {
     "compiled": compiled,
     "exported": exported,
     "traced": traced,
-    "make_fx": lambda function, inputs: make_fx(lambda *x: function(*x))(*inputs),
+    # With no table of decompositions, torch 2.14 drops each `detach` from the graph.
+    "make_fx": lambda function, inputs: make_fx(lambda *x: function(*x), {})(*inputs),
 }
 
 
