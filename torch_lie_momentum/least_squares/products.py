@@ -73,7 +73,8 @@ def gradient_and_diagonal(
     incidences = layout.all_incidences()
     count = sum(incidence.indices.numel() for incidence in incidences)
     kernels = [
-        loops.kernel("column_sums", (s.span.width,), count, layout.device) for s in incidences
+        loops.kernel("compile_column_sums", (incidence.span.width,), count, layout.device)
+        for incidence in incidences
     ]
     if not all(kernels):
         return transposed_times(layout, jacobians, residuals), diagonal(layout, jacobians)

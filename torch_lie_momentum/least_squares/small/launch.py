@@ -46,7 +46,7 @@ def small_problems(start: Start) -> SmallProblems | None:
         return None
     lanes = max(LANES, 1 << (size - 1).bit_length())
     variables = start.space.variables
-    loop = _loaded("loop", lanes, any(variable.bounds for variable in variables))
+    loop = _loaded("compile_loop", lanes, any(variable.bounds for variable in variables))
     moves = [_move_of(variable) for variable in variables]
     if not (loop and all(moves)):
         return None
@@ -56,14 +56,16 @@ def small_problems(start: Start) -> SmallProblems | None:
 
 def _move_of(variable: Variable) -> Any:
     group, is_single = variable.group, variable.param.dtype == torch.float32
-    return _loaded("move", group.kernel, variable.left, group.reflects, is_single)
+    return _loaded("compile_move", group.kernel, variable.left, group.reflects, is_single)
 
 
 def _loaded(name: str, *variant: Any) -> Any:
+    """What the function `name` of `loop` compiles, or None."""
+
     def make() -> Any:
         from . import loop
 
-        return getattr(loop, f"compile_{name}")(*variant)
+        return getattr(loop, name)(*variant)
 
     return loading.load_or_warn((name, variant), False, make)
 

@@ -25,7 +25,7 @@ class ProductSums:
         self._shape = count, *shape
         fits = max(each.max(initial=0) for each in pairs) < 2**31
         self._kernel: Any = fits and loops.kernel(
-            "block_products", shape, len(pairs.blocks), device
+            "compile_block_products", shape, len(pairs.blocks), device
         )
         self._pairs: Pairs | Chunks
         if not self._kernel:
