@@ -1,7 +1,8 @@
 """Rotations of 3-D space, as plain batched and differentiable functions.
 
-A rotation is a matrix ``(..., 3, 3)`` that acts on columns. A vector ``(..., 3)`` stands for a turn
-about itself. `exp` takes it to the rotation by as many radians as it is long, and `log` goes back.
+A rotation is a matrix ``(..., 3, 3)`` that acts on columns. A vector ``(..., 3)`` is an axis-angle
+vector: it points along the axis of a turn, and its length is the angle in radians. `exp` takes it
+to its rotation matrix, and `log` goes back.
 
 The paper has three such maps τ from vectors to rotations, which it calls retractions:
 
@@ -70,7 +71,7 @@ def vee(matrix: Tensor) -> Tensor:
 
 @widened
 def exp(x: Tensor) -> Tensor:
-    """The rotation by ‖x‖ radians about x."""
+    """The rotation matrix of the axis-angle vector x, which turns by ‖x‖ radians about x."""
     require(x, 3)
     return evaluate("so3_exp", x)
 
@@ -89,7 +90,7 @@ def reconstruct(dx: Tensor, retraction: str = "exp") -> Tensor:
 
 @widened
 def log(rotation: Tensor) -> Tensor:
-    """The rotation vector, of length at most π. At π either of the two answers may come.
+    """The axis-angle vector, of length at most π. At π either of the two answers may come.
 
     A reflection has none, and gives NaN. So does a matrix that is far from a rotation.
     """

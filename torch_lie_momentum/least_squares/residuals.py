@@ -42,15 +42,16 @@ class Residuals:
     list, where the closure may add any other loss.
 
     Args:
-        function: gives the errors, real or complex, as ``(rows, m)`` or ``(rows, ..., m)``. The
-            last dimension is one error. In a result ``(rows,)`` each number is one. It gets one
-            argument for each input, and each of its rows may depend only on that row of the
-            indexed ones.
-        inputs: a pair ``(parameter, index)``, of which `function` gets ``parameter[index]``, or a
-            small parameter on its own, which it gets whole; `function` then needs second
-            derivatives. A tensor that needs no gradient is a constant.
-        robust: ρ, on the squared norms of the errors, such as ``tlm.robust.huber(1.0)``. It makes
-            outliers count for less. By default it is the identity.
+        function: takes one argument for each input, and returns the errors, real or complex, in
+            the shape ``(rows, ..., m)``. The last dimension holds the m numbers of one error. If
+            the result has only one dimension, each number is an error of its own. A row of the
+            result may depend only on the same row of the indexed arguments.
+        inputs: the arguments of `function`. For a pair ``(parameter, index)``, it gets
+            ``parameter[index]``. A small parameter may come without an index: `function` then gets
+            all of it, and must have second derivatives. A tensor that needs no gradient is a
+            constant.
+        robust: the robust loss ρ, such as ``tlm.robust.huber(1.0)``, which makes outliers count for
+            less. It takes the squared norm of each error. By default it changes nothing.
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
             that stay where they are. For rotations and poses it may map to a dict, with a mask for
             any of "rotation", "translation" and "scale". Such a mask has the world's axes as its

@@ -90,7 +90,7 @@ class LieAdam(FirstOrder):
     The arguments that are not listed here are those of `LieMomentum`.
 
     Args:
-        betas: β₁ and β₂, each a number or a tensor of one.
+        betas: β₁ and β₂. Each may be a tensor of one number.
         eps: added to the denominator.
         decoupled_weight_decay: apply `weight_decay` as ``torch.optim.AdamW`` does.
 

@@ -88,27 +88,28 @@ class LieMomentum(FirstOrder):
 
     Args:
         params: parameters, named parameters or param groups, as in torch.
-        lr: the learning rate, as a number or a tensor of one. Short steps are as long as those of
-            ``torch.optim.SGD``.
-        momentum: a number in [0, 1], where 0 is plain gradient descent. Or "adaptive", which rises
-            towards 1 and restarts when the motion turns uphill; that is not for minibatches.
+        lr: the learning rate, which may be a tensor of one number. Short steps are as long as those
+            of ``torch.optim.SGD``.
+        momentum: a number in [0, 1], where 0 is plain gradient descent. With "adaptive", it rises
+            towards 1 and restarts when the motion turns uphill. That does not suit minibatches.
         nesterov: Nesterov's method if true, Polyak's heavy ball if false.
         retraction: the rule T: "exp", "cayley" or "skew". At one `lr`, their short steps turn by
             angles in the ratio 1 : 4 : ½.
         trivialization: "right" remembers the momentum in the world frame, and "left" in the frame
             of the body that turns.
         manifold: the group that the parameters stay in: "so3", "so", "se3", "se2", "sim3",
-            "stiefel", "stiefel_conv", "unitary", or "euclidean" for ordinary weights, as with None.
-            Or the fields of their last dimension, such as "rotvec", "quat_wxyz", "xyz+rotvec" or
-            "23*rotvec". A ``geoopt.ManifoldParameter``, or a ``pypose.Parameter``, keeps its own.
+            "stiefel", "stiefel_conv" or "unitary". For axis-angle vectors, quaternions and poses in
+            one row, name the fields of the last dimension, as in "rotvec", "quat_wxyz",
+            "xyz+rotvec" or "23*rotvec". None and "euclidean" mean ordinary weights. A
+            ``geoopt.ManifoldParameter`` or a ``pypose.Parameter`` keeps its own group.
         weight_decay: an L2 penalty, on ordinary weights only.
         maximize: go uphill instead.
         translation_scale: multiplies `lr` for the translation of a pose.
         stabilize: how many steps pass before rounding errors are removed again. With None or 0,
             only the first step does so.
-        fused: None takes a compiled kernel where there is one, and False plain tensor ops. True
-            takes the kernel of the parameter's device, and "triton" the Triton kernel; these two
-            raise an error where there is none.
+        fused: by default the step runs in a compiled kernel where there is one. With False it
+            always runs in plain tensor ops. True asks for the kernel of the parameter's device, and
+            "triton" for the Triton kernel. With either, it is an error if that kernel is missing.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm

@@ -27,10 +27,11 @@ class LagrangianSchedule(LRScheduler):
         momentum = a[k − 1] / a[k]        lr = (b_minus[k] + b_plus[k]) / a[k]
 
     The optimizer's k-th step uses index k, from 1, as in the paper. Call ``step()`` after each
-    ``optimizer.step()``. The state dict holds no sequence: pass them again to resume.
+    ``optimizer.step()``. The state dict does not hold the three sequences, so pass them again to
+    resume. Most users want `polynomial` or `exponential`, which choose the sequences for you.
 
     Args:
-        optimizer: a `LieMomentum`. Its own `lr` plays no part, except in the two presets.
+        optimizer: a `LieMomentum`. Its own `lr` is used only by `polynomial` and `exponential`.
         a: a sequence, or a function of k, that is positive and never falls. Terms too large for a
             float may be ``int`` or ``Fraction``: only their ratios are rounded.
         b_minus: likewise a sequence or a function, for the loss at the start of a step.
@@ -53,18 +54,20 @@ class LagrangianSchedule(LRScheduler):
 
     @classmethod
     def polynomial(cls, optimizer: Optimizer, power: float = 3) -> LagrangianSchedule:
-        """The trapezoid rule on tⁿ (½ ‖ẋ‖² − φ), with the optimizer's `lr` as the squared step.
+        """A momentum that rises as about 1 − `power`/k. The default is Nesterov's own schedule.
 
-        With n = `power`, momentum = ((k − 1)ⁿ + kⁿ)/(kⁿ + (k + 1)ⁿ), about 1 − n/k, and `lr` is
-        multiplied by 2kⁿ/(kⁿ + (k + 1)ⁿ). The default is Nesterov's strategy.
+        With n = `power`, momentum = ((k − 1)ⁿ + kⁿ)/(kⁿ + (k + 1)ⁿ), and the optimizer's `lr` is
+        multiplied by 2kⁿ/(kⁿ + (k + 1)ⁿ). That is the trapezoid rule on the Lagrangian
+        tⁿ (½ ‖ẋ‖² − φ), with `lr` as the square of the time step.
         """
         return cls._preset_of(optimizer, "polynomial", "power", power)
 
     @classmethod
     def exponential(cls, optimizer: Optimizer, rate: float = 0.1) -> LagrangianSchedule:
-        """The same for the weight exp(`rate` × k), which gives a constant strategy.
+        """A constant momentum of exp(−`rate`).
 
-        momentum = exp(−rate), and the optimizer's `lr` is multiplied by 2/(1 + exp(rate)).
+        The optimizer's `lr` is multiplied by 2/(1 + exp(rate)). That is the rule of `polynomial`,
+        with the weight exp(rate × k) in place of tⁿ.
         """
         return cls._preset_of(optimizer, "exponential", "rate", rate)
 

@@ -70,9 +70,8 @@ class _Implicit(torch.autograd.Function):
 class _Final(torch.autograd.Function):
     """Refuses a second derivative.
 
-    Unlike `once_differentiable`, it lies on the way to all that the result depends on.
-
-    So `torch.autograd.grad` cannot leave it out.
+    Unlike `once_differentiable`, it lies on the way to all that the result depends on. So
+    `torch.autograd.grad` cannot leave it out.
     """
 
     @staticmethod
