@@ -6,6 +6,7 @@ vectors, one after another, and gives its outputs likewise.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 from ..lanes import choose
@@ -17,6 +18,7 @@ from .simd import Simd, Strict
 
 BLOCK = vector_of(LANES)
 _CHUNKS_AT_ONCE = 8  # that a thread takes
+_LONGEST_BASIC_BLOCK = 500  # in instructions
 
 
 def compile_kernel(arithmetic: StraightLine) -> Function:
@@ -29,13 +31,32 @@ def compile_kernel(arithmetic: StraightLine) -> Function:
     def strict(lanes: Simd) -> Strict:
         return Strict(code.builder, lanes.value)
 
+    outputs_of = defaultdict(list)
+    for output, operation in enumerate(arithmetic.outputs):
+        outputs_of[operation].append(output)
+
     with code.loop(blocks) as block:
         is_live = code.first_lanes(count - block * LANES, LANES)
         like = strict(code.lane_numbers(LANES))
-        found = arithmetic.emit(lambda i: strict(inputs[blocks * i + block]), like)
-        for i, values in enumerate(found):
-            outputs[blocks * i + block] = choose(is_live, values, 0)
+        results = arithmetic.emit_each(lambda i: strict(inputs[blocks * i + block]), like)
+        for operation, values in results:
+            # At once, or LLVM would sink all the arithmetic into the last basic block.
+            for output in outputs_of[operation]:
+                outputs[blocks * output + block] = choose(is_live, values, 0)
+                _split_if_long(code, count)
+            _split_if_long(code, count)
     return code.compiled()
+
+
+def _split_if_long(code: Code, count: Int) -> None:
+    """Ends a long basic block, with a return that is never taken as the count is not negative.
+
+    LLVM schedules a basic block in a time that grows with the square of its length. In one piece, a
+    kernel with a thousand outputs takes up to eight times as long to compile, and runs no faster.
+    """
+    if len(code.builder.block.instructions) >= _LONGEST_BASIC_BLOCK:
+        with code.when(count < 0):
+            code.builder.ret_void()
 
 
 def blocks_of(tiles: Int) -> Int:

@@ -5,14 +5,14 @@ It is written before any printer sees it, so that one which is too long costs li
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..lanes import Lanes, Vector
 
-# LLVM takes about a second for each 5,000.
+# LLVM takes about a second for each 5,000, and a few more if there are thousands of outputs.
 _MOST_OPERATIONS = 20_000
 _COST_OF_A_CALL = 100
 _ONE = (1.0).hex()
@@ -66,6 +66,11 @@ class StraightLine:
 
     def emit(self, load: Callable[[int], Lanes], like: Lanes) -> Vector:
         """Its outputs in other lanes. `load` gives an input by its number."""
+        found = dict(self.emit_each(load, like))
+        return [found[number] for number in self.outputs]
+
+    def emit_each(self, load: Callable[[int], Lanes], like: Lanes) -> Iterator[tuple[int, Lanes]]:
+        """As `emit`, one operation at a time. It yields the operation's number and its result."""
         found: dict[int, Lanes] = {}
         for number, (name, operands, literal) in self.operations.items():
             if name == "input":
@@ -75,4 +80,4 @@ class StraightLine:
             else:
                 first, *others = (found[operand] for operand in operands)
                 found[number] = first.operate(name, *others)
-        return [found[number] for number in self.outputs]
+            yield number, found[number]
