@@ -34,7 +34,8 @@ def pytest_collection_modifyitems(items):
         centre = product[0].callspec._idlist
         for item in product if len(product) > 3 else ():
             distance = sum(a != b for a, b in zip(item.callspec._idlist, centre, strict=True))
-            minor = str(item.callspec.params.get("case")) in MINOR_CASES
+            params = item.callspec.params
+            minor = str(params.get("case", params.get("name"))) in MINOR_CASES
             if distance > 1 or (minor and not item.get_closest_marker("every_group")):
                 item.add_marker(pytest.mark.slow)
             if distance > 2:

@@ -101,6 +101,7 @@ def test_importing_the_package_is_silent_and_light():
     assert (done.stdout.strip(), done.stderr) == ("set()", "")
 
 
+@pytest.mark.slow
 def test_joint_angles_fits_the_chain_under_both_optimizers(run, tmp_path):
     printed = run(joint_angles, "--steps", 200)
     for name in joint_angles.OPTIMIZERS:

@@ -46,11 +46,12 @@ interpreted = pytest.mark.skipif(DEVICE != "cpu", reason="steps tensors on the C
 
 
 def variants():
-    """Those that are more than one choice from the default, for their group, are exhaustive."""
+    """Those more than one choice from the default are exhaustive. A twin counts as one choice."""
     axes = ["nag", "adam"], DTYPES, RETRACTIONS, SIDES
     for case, choices in itertools.product(literal.KERNEL_CASES, itertools.product(*axes)):
         if case.name != "euclidean" or choices[2:] == ("exp", "right"):
-            far = sum(choice != axis[0] for choice, axis in zip(choices, axes, strict=True)) > 1
+            distance = sum(choice != axis[0] for choice, axis in zip(choices, axes, strict=True))
+            far = distance + (case.name in TWINS) > 1
             name = "-".join(map(str, (case, *choices)))
             yield pytest.param(case, *choices, marks=[pytest.mark.exhaustive] * far, id=name)
 

@@ -210,9 +210,17 @@ BINARY += [
 ]
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 15)) for seed in range(150)]
-)
+SEEDS = [
+    *range(9),
+    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 60)),
+    *(
+        pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.exhaustive])
+        for seed in range(60, 150)
+    ),
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_random_program(seed):
     """It has as many rows as columns. Some rows sit on kinks, and some hold NaN or inf.
 
