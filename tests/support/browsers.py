@@ -3,8 +3,6 @@
 import os
 import shutil
 
-from tensorboard.program import TensorBoard
-
 BINARY = shutil.which("chromium") or shutil.which("chromium-browser")
 DRIVER = shutil.which("chromedriver")
 
@@ -24,6 +22,9 @@ def chromium(profile, size):
 
 
 def tensorboard_url(logs):
+    # An old TensorBoard's server needs pkg_resources, and the quick tests must run without it.
+    from tensorboard.program import TensorBoard
+
     server = TensorBoard()
     server.configure(logdir=str(logs), host="127.0.0.1", port=0, load_fast="false")
     return server.launch()
