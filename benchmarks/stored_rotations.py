@@ -1,7 +1,7 @@
 """Does it pay to switch? torch's SGD and Adam beside ours, on the same rotation vectors.
 
 Every optimizer gets the same grid of `lr` and momentum, or β₁. The first seed chooses the setting,
-and the others score it. It takes about seven minutes.
+and the others score it. It takes up to a quarter of an hour.
 """
 
 from __future__ import annotations
