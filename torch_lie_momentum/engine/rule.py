@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..common.scalars import Scalars
 from ..groups.base import Group, Motion, Outcome
+from ..parameters.state import Tails
 
 #: Takes the group, the points, their gradient and the buffers, all plain and in working precision.
 Update = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Outcome]
@@ -24,13 +25,20 @@ class Total(NamedTuple):
 
 class Rule(NamedTuple):
     kernel: str | None  # the name of its twin in kernels/rules.py
-    vectors: tuple[str, ...]  # state with a vector of the algebra for each element
-    numbers: tuple[str, ...]  # state with one number for each element
+    tails: Callable[[Group], Tails]
     update: Update
     #: Whether it averages gradients, whatever `lr` is, and may correct for the number of steps.
     averages: bool = False
     total: Total | None = None
 
-    def tails(self, group: Group) -> dict[str, tuple[int, ...]]:
-        """The shape of each buffer, after the batch's."""
-        return dict.fromkeys(self.vectors, group.algebra_shape) | dict.fromkeys(self.numbers, ())
+
+def for_each_element(
+    vectors: Sequence[str], numbers: Sequence[str] = ()
+) -> Callable[[Group], Tails]:
+    """State with vectors of the algebra, and single numbers, under these keys."""
+
+    def tails(group: Group) -> Tails:
+        vector = group.repeats + group.algebra_shape
+        return dict.fromkeys(vectors, vector) | dict.fromkeys(numbers, group.repeats)
+
+    return tails

@@ -21,13 +21,29 @@ from . import kernel_path, tensor_path
 from .batch import Batch
 from .slot import Slot
 
+_SCALARS = Scalars(
+    lr=0.1,
+    gain=1.0,
+    weight_decay=0.1,
+    translation_scale=2.0,
+    reflections=0.0,
+    momentum=0.9,
+    nesterov=1.0,
+    fresh_first=0.1,
+    fresh_second=0.05,
+    unbias=0.8,
+    eps=1e-3,
+    decoupled_decay=0.02,
+)
+_EARLIER_STEPS = 8  # which fill the state
+
 
 @torch.no_grad()
 def compare(kernel: Any, variant: Variant, like: Slot, motion: Motion) -> None:
     """Raises if the two differ on drift, momentum, a long step, a NaN or an overwrite."""
     lr = torch.full((), 0.1, dtype=like.dtype, device=like.device)
     gain, reflections = like.group.gain, float(like.group.reflects)
-    scalars = Scalars(lr, gain, 0.1, 2.0, reflections, 0.9, 1.0, 0.1, 0.05, 0.8, 1e-3, 0.02)
+    scalars = _SCALARS._replace(lr=lr, gain=gain, reflections=reflections)
     ours, theirs = (_batch(variant, like, motion, kernels) for kernels in ((kernel, kernel), ()))
     if variant.sums:
         found, expected = kernel_path.total(ours, scalars), tensor_path.total(theirs, scalars)
@@ -45,7 +61,7 @@ def compare(kernel: Any, variant: Variant, like: Slot, motion: Motion) -> None:
 def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...]) -> Batch:
     """Two parameters, one of which ends within its second block."""
     generator, counts = np.random.default_rng(0), (block_size(variant) + 3, 3)
-    pairs = [_parameter(count, variant, like, generator) for count in counts]
+    pairs = [_parameter(count, variant, like, motion, generator) for count in counts]
     params, states = (list(column) for column in zip(*pairs, strict=True))
     slots = [Slot(param, state, like.group, like.rule) for param, state in pairs]
     addresses = [slot.grad_address(param) for slot, param in zip(slots, params, strict=True)]
@@ -56,7 +72,7 @@ def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...
 
 
 def _parameter(
-    count: int, variant: Variant, like: Slot, generator: np.random.Generator
+    count: int, variant: Variant, like: Slot, motion: Motion, generator: np.random.Generator
 ) -> tuple[Tensor, State]:
     group, dtype = like.group, getattr(torch, variant.dtype)
 
@@ -77,11 +93,13 @@ def _parameter(
     if variant.transposed:
         param = param.mT.contiguous().mT
     param.grad = torch.empty_like(param).copy_(grad)
-    state = fitted(None, param, group, like.rule.tails(group))
-    for key in like.rule.vectors:
-        state[key].copy_(group.gradient(points, draw_gradient(), False, 0.1))
-    for key in like.rule.numbers:
-        state[key].copy_(draw(()).square())
+    tails = like.rule.tails(group)
+    buffers = [points.new_zeros(count, *tail) for tail in tails.values()]
+    for _ in range(_EARLIER_STEPS):
+        like.rule.update(group, points.clone(), draw_gradient(), buffers, _SCALARS, motion)
+    state = fitted(None, param, group, tails)
+    for key, buffer in zip(tails, buffers, strict=True):
+        state[key].copy_(buffer)
     if variant.half:
         state["master"].copy_(points)[2].zero_()
     return param, state

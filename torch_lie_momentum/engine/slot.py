@@ -60,9 +60,10 @@ class Slot:
         """The entries and the dtype that a kernel expects of the points, buffers and counters."""
         group, tails = self.group, self.rule.tails(self.group).values()
         arrays = [Form(elements * math.prod(group.shape), self.dtype, order)]
+        rows = elements // math.prod(group.repeats)
         for tail in tails:
             own_order = order if group.lies_like_points(tail) else None
-            arrays.append(Form(elements * math.prod(tail), self.dtype, own_order))
+            arrays.append(Form(rows * math.prod(tail), self.dtype, own_order))
         return arrays + [Form(1, torch.int64)] * len(COUNTERS)
 
     def grad_address(self, param: Any) -> int:

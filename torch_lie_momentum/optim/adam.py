@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine.batch import Batch
-from ..engine.rule import Rule
+from ..engine.rule import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..parameters.placement import has_values, local
 from ..parameters.state import State
@@ -54,7 +54,7 @@ def _step(group: Group, first: Tensor, second: Tensor, s: Scalars) -> Tensor:
     return group.stretch(step.mul_(-s.lr * s.unbias), s.translation_scale)
 
 
-ADAM = Rule("adam", ("exp_avg",), ("exp_avg_sq",), update, averages=True)
+ADAM = Rule("adam", for_each_element(["exp_avg"], ["exp_avg_sq"]), update, averages=True)
 
 
 def _rule(group: Group) -> Rule:

@@ -13,7 +13,7 @@ from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.plan import Gathered
-from ..engine.rule import Rule, Total
+from ..engine.rule import Rule, Total, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..parameters.admission import Place
 from ..parameters.placement import local
@@ -51,7 +51,7 @@ def _add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
     )
 
 
-_FIXED = Rule("momentum", ("x", "y", "z"), (), update)
+_FIXED = Rule("momentum", for_each_element(["x", "y", "z"]), update)
 _ADAPTIVE = _FIXED._replace(total=Total("alignment", adaptive.alignment))
 _RULES = {False: lambda group: _FIXED, True: lambda group: _ADAPTIVE}
 

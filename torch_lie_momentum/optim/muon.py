@@ -15,7 +15,7 @@ from ..common.matrices import as_complex
 from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
-from ..engine.rule import Rule
+from ..engine.rule import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..groups.numerics import polar
 from ..parameters.placement import local
@@ -60,7 +60,7 @@ def _orthogonalized(average: Tensor, eps: float) -> Tensor:
     return x
 
 
-MUON = Rule(None, ("exp_avg",), (), update, averages=True)
+MUON = Rule(None, for_each_element(["exp_avg"]), update, averages=True)
 
 
 def _rule(group: Group) -> Rule:

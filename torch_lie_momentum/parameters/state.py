@@ -19,7 +19,7 @@ from ..kernels import memory
 from . import gate, placement
 
 State = dict[str, Any]
-#: The shape of each buffer, after the batch's.
+#: The shape of each buffer, after the dimensions that it shares with its parameter's batch.
 Tails = Mapping[str, tuple[int, ...]]
 
 COUNTERS = ("skipped", "saturated")
@@ -69,7 +69,7 @@ def _buffers(param: Tensor, group: Group, tails: Tails) -> dict[str, _Buffer]:
     """As they are stored. A complex group's vectors are complex, and its single numbers real."""
     dtype = working_dtype(param.dtype)
     if not group.paired:
-        return {key: _Buffer(group.repeats + tail, dtype) for key, tail in tails.items()}
+        return {key: _Buffer(tail, dtype) for key, tail in tails.items()}
     number = _Buffer((), dtype.to_real())
     return {key: _Buffer(tail[:-1], dtype) if tail else number for key, tail in tails.items()}
 

@@ -132,7 +132,8 @@ class LieLBFGS(Solver):
         return ParamGroup(options)
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
-        return dict.fromkeys(secants.KEYS, (options["history_size"], *group.algebra_shape))
+        tail = (*group.repeats, options["history_size"], *group.algebra_shape)
+        return dict.fromkeys(secants.KEYS, tail)
 
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State

@@ -36,7 +36,8 @@ _COLUMNS = (
 
 def tails(group: Group) -> Tails:
     numbers = (len(_COLUMNS), 2) if group.paired else (len(_COLUMNS),)
-    return {"x": group.algebra_shape, "scale": group.algebra_shape, "search": numbers}
+    vector = group.repeats + group.algebra_shape
+    return {"x": vector, "scale": vector, "search": group.repeats + numbers}
 
 
 def _table(state: State, nodes: int) -> Tensor:
