@@ -237,6 +237,14 @@ def test_the_self_test_runs_once_and_draws_none_of_the_users_random_numbers(by_d
     assert len(launches) == 2 * 5 + 1
 
 
+def test_a_counted_string_may_be_the_first_to_need_a_kernel(by_default):
+    params = [torch.zeros(2, 6, device=DEVICE) for _ in range(2)]
+    for p, fused in zip(params, ("triton", False), strict=True):
+        p.grad = torch.arange(12.0, device=DEVICE).view(2, 6)
+        tlm.LieAdam([p], 0.1, manifold="2*rotvec", fused=fused).step()
+    close(*params, 1e-6)
+
+
 @interpreted
 def test_offsets_past_two_to_the_31_numbers_are_right(monkeypatch):
     """Only the last block is run, on a table that starts 2³² numbers before its tensors."""
