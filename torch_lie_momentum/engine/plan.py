@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from operator import itemgetter
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..groups.base import Group
 from ..parameters import admission, checks, placement
 from ..parameters.admission import Options, Place
 from ..parameters.lost_manifolds import Watch
@@ -18,10 +16,7 @@ from . import batching
 from .batch import Batch
 from .batching import BatchOutline, Entry, Settings
 from .reuse import Snapshot
-from .rule import Rule
 from .slot import Slot
-
-_batching_options = itemgetter("manifold", "retraction", "trivialization", "fused", "stabilize")
 
 
 class Gathered(NamedTuple):
@@ -50,17 +45,12 @@ class Plan:
         self._snapshot: Snapshot | None = None
 
     def gather(
-        self,
-        options: Options,
-        rule_of: Callable[[Group], Rule],
-        states: Mapping[Tensor, State],
-        traced: bool,
+        self, options: Options, settings: Settings, states: Mapping[Tensor, State]
     ) -> Gathered:
         every = options["params"]
         positions = [i for i, param in enumerate(every) if param.grad is not None]
         if not positions:
             return _NOTHING
-        settings: tuple[Any, ...] = (rule_of, traced, *_batching_options(options))
         # Where other parameters have gradients at each step, a snapshot would never be of use.
         steady = positions == self._positions or not self._positions
         self._positions = positions
@@ -69,7 +59,7 @@ class Plan:
             found: list[Any] = [*map(states.get, params)]
             if (addresses := self._snapshot.advance(params, found)) is not None:
                 return Gathered(self._batches(params, found, addresses), [], [])
-        return self._gather_anew(options, Settings(*settings), states, steady)
+        return self._gather_anew(options, settings, states, steady)
 
     def _batches(
         self, params: list[Tensor], states: list[State], addresses: list[int]

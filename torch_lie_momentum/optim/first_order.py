@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from operator import is_
+from operator import is_, itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine import run
 from ..engine.batch import Batch
+from ..engine.batching import Settings
 from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..groups.base import Group
@@ -30,6 +31,7 @@ _NOTHING_DECAYS = (
     "weight_decay acts only on ordinary weights, and none of this optimizer's has it, so nothing "
     "decays. To pull rotations or poses towards the identity, add that penalty to the loss."
 )
+_batching_options = itemgetter("manifold", "retraction", "trivialization", "fused", "stabilize")
 
 
 class _Validated(NamedTuple):
@@ -50,6 +52,9 @@ class FirstOrder(LieOptimizer):
     @abstractmethod
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
         """The numbers of this step, for each batch of a param group."""
+
+    def _settings(self, options: dict[str, Any], traced: bool) -> Settings:
+        return Settings(self._rules(options), traced, *_batching_options(options))
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return self._rules(options)(group).tails(group)
@@ -103,7 +108,7 @@ class FirstOrder(LieOptimizer):
         gathered = []
         for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
             self._validate(index, options)
-            gathered.append(plan.gather(options, self._rules(options), self.state, traced))
+            gathered.append(plan.gather(options, self._settings(options, traced), self.state))
         if fresh := [place for each in gathered for place in each.fresh]:
             self._warn_of_first_steps(fresh)
             self._warn_of_idle_decay()
