@@ -39,7 +39,7 @@ def test_imports_between_folders_go_one_way():
             used[module.split(".")[1]] |= {other.split(".")[1] for other in others}
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
-        "optim": {"least_squares", "engine", "parameters", "groups", "common"},
+        "optim": {"least_squares", "engine", "parameters", "groups", "kernels", "common"},
         "least_squares": {"groups", "maths", "kernels", "common"},
         "engine": {"parameters", "groups", "kernels", "common"},
         "parameters": {"groups", "kernels", "common"},

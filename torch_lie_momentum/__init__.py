@@ -1,6 +1,6 @@
 """PyTorch optimizers for rotations, poses and orthogonal weights.
 
-They are momentum, Adam, Muon, L-BFGS and nonlinear least squares, each on Lie groups.
+They are momentum, two kinds of Adam, Muon, L-BFGS and nonlinear least squares, each on Lie groups.
 """
 
 import importlib as _importlib
@@ -23,6 +23,7 @@ _MODULES = {
     "LieMomentum": ".optim.momentum",
     "LieMuon": ".optim.muon",
     "MatrixLieGroup": ".groups.matrix",
+    "PoseAdam": ".optim.pose_adam",
     "Residuals": ".least_squares.residuals",
     "SE2": ".groups.se2",
     "SE3": ".groups.se3",
@@ -52,6 +53,7 @@ __all__ = [
     "LieMomentum",
     "LieMuon",
     "MatrixLieGroup",
+    "PoseAdam",
     "Residuals",
     "SOn",
     "Sim3",
@@ -84,6 +86,7 @@ if _typing.TYPE_CHECKING:
     from .optim.levenberg_marquardt import LieLeastSquares
     from .optim.momentum import LieMomentum
     from .optim.muon import LieMuon
+    from .optim.pose_adam import PoseAdam
     from .optim.project import project_
     from .optim.schedule import LagrangianSchedule
 else:

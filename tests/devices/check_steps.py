@@ -56,7 +56,7 @@ def most_waits_in_a_step(optimizer, name):
 
 
 @pytest.mark.parametrize("case", [case.name for case in CASES if case.kernel])
-@pytest.mark.parametrize("optimizer", ["nag", "adaptive", "adam"])
+@pytest.mark.parametrize("optimizer", ["nag", "adaptive", "adam", "pose"])
 def test_a_group_with_a_kernel_never_waits(optimizer, case):
     assert most_waits_in_a_step(optimizer, case) == []
 

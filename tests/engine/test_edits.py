@@ -352,6 +352,10 @@ def test_a_manifold_set_after_the_first_step_is_honoured_or_refused(kind, fused)
     tlm.project_([p])
     opt.step()
     p.manifold = geoopt.Stiefel()
+    if kind == "pose":  # which has a matrix for a rotation, and a number for an orthogonal weight
+        with pytest.raises(ValueError, match="its state 'exp_avg_sq' has the shape"):
+            opt.step()
+        return
     twin, other = copy.deepcopy((p, opt))
     twin.manifold = geoopt.Stiefel()
     identical(feed(opt, p, [torch.eye(3)]), feed(other, twin, [torch.eye(3)]))

@@ -33,9 +33,12 @@ TRACEABLE = {
 }
 
 
-def blank_optimizer(kind, device, batches, **options):
+WITH_A_ROW = TRACEABLE | {"3*quat_xyzw": (12,)}
+
+
+def blank_optimizer(kind, device, batches, manifolds=WITH_A_ROW, **options):
     groups = []
-    for name, shape in TRACEABLE.items():
+    for name, shape in manifolds.items():
         params = [torch.empty(*b, *shape, device=device, requires_grad=True) for b in batches]
         for p in params:
             p.grad = torch.empty_like(p)
@@ -45,7 +48,7 @@ def blank_optimizer(kind, device, batches, **options):
 
 @pytest.mark.parametrize(
     ("kind", "retraction"),
-    [("adaptive", "exp"), ("nag", "cayley"), ("adam", "skew"), ("muon", "exp")],
+    [("adaptive", "exp"), ("nag", "cayley"), ("adam", "skew"), ("muon", "exp"), ("pose", "exp")],
 )
 @pytest.mark.parametrize("tensor_lr", [True, False])
 @pytest.mark.slow
@@ -80,7 +83,7 @@ def test_fake_tensors_take_the_tensor_path_and_stay_on_their_device(device, kind
 def test_the_number_of_ops_does_not_grow_with_the_parameters(kind):
     counts = []
     for n in (2, 60):
-        opt = blank_optimizer(kind, "meta", [()] * n + [(i + 1,) for i in range(n)])
+        opt = blank_optimizer(kind, "meta", [()] * n + [(i + 1,) for i in range(n)], TRACEABLE)
         opt.step()
         with Recorder() as recorder:
             opt.step()
@@ -116,6 +119,7 @@ def train(params, step, schedule):
         *((kind, "aot_eager") for kind in OPTIMIZERS),
         ("adaptive", "inductor"),
         ("adam", "inductor"),
+        pytest.param("pose", "inductor", marks=pytest.mark.exhaustive),  # it takes most of a minute
         # Their graphs are parts of those two.
         pytest.param("nag", "inductor", marks=pytest.mark.exhaustive),
         pytest.param("muon", "inductor", marks=pytest.mark.exhaustive),
@@ -147,7 +151,7 @@ def test_a_compiled_step_also_serves_what_is_not_traced(name, dtype):
     close(feed(opt, p, grads), feed(tlm.LieMomentum([twin], 0.1, fused=False), twin, grads), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["LieMomentum", "LieAdam", "LieMuon", "LieLBFGS"])
+@pytest.mark.parametrize("name", ["LieMomentum", "LieAdam", "LieMuon", "PoseAdam", "LieLBFGS"])
 @pytest.mark.slow
 def test_compiled_code_may_build_an_optimizer(name):
     def fit(target):

@@ -86,7 +86,7 @@ def test_follows_its_real_embedding_step_for_step(form, kind, retraction, side, 
     p, options = point(form, dtype), {"retraction": retraction, "trivialization": side}
     twin = torch.nn.Parameter(embedded(matrices(form, p.detach())))
     opt = optimizer(kind, form, p, **options)
-    if kind == "adam":  # the embedding holds each number twice, so its norms are √2 times as large
+    if kind in ("adam", "pose"):  # the embedding holds each number twice, so norms are √2 as large
         options |= {"lr": 0.05 * math.sqrt(2), "eps": 1e-8 * math.sqrt(2)}
     other = OPTIMIZERS[kind]([twin], manifold="stiefel", **options)
     for grad in torch.randn(6, *p.shape, dtype=dtype):
@@ -201,7 +201,7 @@ def test_a_resumed_run_is_bit_identical_and_is_logged(form, kind, tmp_path):
     assert logged["group0/distance"] < 1e-5
 
 
-@with_lbfgs
+@pytest.mark.parametrize("kind", ["nag", "adaptive", "adam", "muon", "lbfgs"])
 def test_format_1_still_opens(kind):
     """Never regenerate this file: it stands for what users have stored."""
     saved = torch.load(ROOT / "tests/data/format_1_unitary.pt", weights_only=False)[kind]

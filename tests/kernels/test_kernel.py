@@ -51,10 +51,10 @@ def large_run(kind="nag", name="so3", **options):
     start = [CASE[name].manifold.projx(torch.randn(s, generator=generator)) for s in shapes]
     params = [CASE[name].parameter(values.contiguous()) for values in start]
     opt = OPTIMIZERS[kind](params, **{"fused": True} | options)
-    for p in params:
-        p.grad = torch.randn(p.shape, generator=generator)
-        p.grad.view(-1)[1::997] = torch.nan
     for _ in range(5):
+        for p in params:
+            p.grad = torch.randn(p.shape, generator=generator)
+            p.grad.view(-1)[1::997] = torch.nan
         opt.step()
     return params, opt.state_dict()["state"]
 

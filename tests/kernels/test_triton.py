@@ -91,6 +91,18 @@ def test_adaptive_momentum_over_several_blocks_is_the_tensor_paths(case, side, d
 
 
 @pytest.mark.parametrize(
+    "case", [exhaustive(c) if c.name in TWINS else c for c in literal.KERNEL_CASES], ids=str
+)
+@pytest.mark.parametrize("dtype", [F32, *map(exhaustive, DTYPES[1:])], ids=str)
+@pytest.mark.filterwarnings("ignore:weight_decay acts only")
+def test_pose_adam_is_the_tensor_paths(case, dtype):
+    options = {"weight_decay": 0.1, "maximize": True, "lr": 0.01, "counts": [130], "steps": 12}
+    found, expected = (run("pose", case, f, dtype, **options) for f in ("triton", False))
+    close(found[0], expected[0], 1e-5 if dtype in (F32, F64) else 1e-3)
+    assert found[1] == expected[1] and sum(found[1]) > 0
+
+
+@pytest.mark.parametrize(
     ("name", "kind", "dtype"), [("so3", "adaptive", F32), ("se3_3x4", "adam", torch.bfloat16)]
 )
 def test_transposed_matrices_are_stepped_where_they_lie(name, kind, dtype):
@@ -153,7 +165,7 @@ def test_after_random_edits_it_gives_the_tensor_paths_result_or_refusal(seed):
     )
 
 
-@pytest.mark.parametrize(("kind", "most"), [("nag", 1), ("adam", 1), ("adaptive", 10)])
+@pytest.mark.parametrize(("kind", "most"), [("nag", 1), ("adam", 1), ("pose", 1), ("adaptive", 10)])
 def test_many_parameters_take_one_launch_and_a_tensor_lr_is_never_read(kind, most, launches):
     params = [torch.randn(3, device=DEVICE) for _ in range(500 if DEVICE == "cuda" else 40)]
     lr = torch.tensor(0.1, device=DEVICE)
@@ -299,6 +311,11 @@ def test_each_layout_compiles_for_each_target_without_spills(layout):
     compiles([(variant, target) for target in targets()] + [(each, "sm_80") for each in other])
 
 
+def test_pose_adams_kernel_compiles_without_spills():
+    layouts = "quat_wxyz", "xyz+rotvec", "sim3_4"
+    compiles([(Variant("whitening", each, "float32", "exp", False), "sm_90") for each in layouts])
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_variant_compiles_for_sm_80(layout):
@@ -306,6 +323,7 @@ def test_every_variant_compiles_for_sm_80(layout):
     rules = [
         *itertools.product(["momentum", "adam"], RETRACTIONS[: 1 if flat else 3]),
         ("alignment", "exp"),
+        *[("whitening", "exp")] * (not flat),
     ]
     choices = itertools.product(rules, dtypes, [False] if flat else [False, True])
     compiles(

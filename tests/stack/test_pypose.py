@@ -49,12 +49,14 @@ def test_it_takes_the_steps_of_its_matrix(pypose, ltype, kind, side, fused, tmp_
     descend(opt, both.loss, 6)
     descend(other, both.twin_loss, 6)
     close(both.matrices(), both.twin)
-    for each, folder in ((opt, "pypose"), (other, "twin")):
+    for each, loss, folder in ((opt, both.loss, "pypose"), (other, both.twin_loss, "twin")):
+        each.zero_grad()
+        loss().backward()
         with tlm.TensorBoardLogger(each, tmp_path / folder) as log:
             log(0.0)
     found, expected = scalars(tmp_path / "pypose"), scalars(tmp_path / "twin")
     assert found["group0/step_angle"] == pytest.approx(expected["group0/step_angle"])
-    assert found["group0/grad_norm"] == pytest.approx(expected["group0/grad_norm"], rel=0.1)
+    assert found["group0/grad_norm"] == pytest.approx(expected["group0/grad_norm"])
     assert found["group0/distance"][0] < 1e-12
 
 

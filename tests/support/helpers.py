@@ -129,6 +129,14 @@ CASES = [
     Case("euclidean", geoopt.Euclidean(1), (2,), lambda x: 0.0, ("exp",), kernel=True),
 ]
 CASE = {case.name: case for case in CASES}
+
+
+def pose_adam(params, lr=0.05, **options):
+    """Without the options that it lacks. conftest.py leaves out the cases that vary them."""
+    lacking = "retraction", "trivialization", "translation_scale", "stabilize"
+    return tlm.PoseAdam(params, lr, **{k: v for k, v in options.items() if k not in lacking})
+
+
 OPTIMIZERS = {
     "nag": lambda params, lr=0.05, **options: tlm.LieMomentum(params, lr, **options),
     "adaptive": lambda params, lr=0.05, **options: tlm.LieMomentum(
@@ -136,10 +144,11 @@ OPTIMIZERS = {
     ),
     "adam": lambda params, lr=0.05, **options: tlm.LieAdam(params, lr, **options),
     "muon": lambda params, lr=0.05, **options: tlm.LieMuon(params, lr, **options),
+    "pose": pose_adam,
 }
 #: The state that holds each optimizer's first vector of the algebra.
-VECTOR = {"nag": "x", "adaptive": "x", "adam": "exp_avg", "muon": "exp_avg"}
-FIXED = ["nag", "adam", "muon"]  # those whose parameters do not depend on each other
+VECTOR = {"nag": "x", "adaptive": "x", "adam": "exp_avg", "muon": "exp_avg", "pose": "exp_avg"}
+FIXED = ["nag", "adam", "muon", "pose"]  # those whose parameters do not depend on each other
 
 
 def rotations(*batch, dtype=F64):

@@ -103,6 +103,7 @@ def zero(folder):
         (tlm.LieMomentum, {}),
         (tlm.LieAdam, {}),
         (tlm.LieMuon, {}),
+        (tlm.PoseAdam, {}),
         (tlm.LieMomentum, {"momentum": "adaptive"}),
     ]
     # With one rotation, a rank owns none; with nothing else, a rank owns nothing at all.

@@ -111,3 +111,40 @@ def polar(a):
 def on_tangent(x, v):
     """The projection for a tall x."""
     return v - x @ (x.T @ v + v.T @ x) / 2
+
+
+def pose_adam(blocks, lr, poles, betas=(0.9, 0.999)):
+    """PoseAdam as docs/method.md has it, by way of eigenvalues. Send it a row's gradients.
+
+    `blocks` lists ("turn" | "shift" | "growth", size) for the whole row.
+    """
+    kinds = np.array([kind for kind, size in blocks for _ in range(size)])
+    owners = np.repeat(np.arange(len(blocks)), [size for _, size in blocks])
+    elements, shifts = sum(kind == "turn" for kind, _ in blocks), kinds == "shift"
+
+    def block_means(values):
+        return np.array([values[owners == owner].mean() for owner in owners])
+
+    (b1, b2), m, v, stride, step = betas, np.zeros(len(kinds)), 0, 0, None
+    for t in range(1, 10**6):
+        g = yield step
+        surprise = g / 100 if t == 1 else g - m / (1 - b1 ** (t - 1))
+        v = b2 * v + (1 - b2) * np.outer(surprise, surprise)
+        u = np.ones(len(kinds))
+        if shifts.any():
+            u[shifts] = np.sqrt(v.diagonal()[kinds == "turn"].mean() / v.diagonal()[shifts].mean())
+            if t <= 8:
+                stride = 10.0 ** (t - 8)
+            else:
+                a, b = g[shifts], m[shifts]
+                stride = np.clip(stride * (0.2 + a @ b / np.sqrt((a @ a) * (b @ b))), 1, 100)
+            u[shifts] *= stride
+        m = b1 * m + (1 - b1) * g
+        w = np.outer(u, u) * v / (1 - b2**t)
+        damping = 1e-4 + 2 * np.exp(-t / 65) / elements
+        values, vectors = np.linalg.eigh(w + damping * np.diag(block_means(w.diagonal())))
+        mean = values.mean()
+        roots = sum(weight / (values / mean + shift) for shift, weight in poles) / np.sqrt(mean)
+        z = vectors @ (vectors.T @ (u * m / (1 - b1**t)) * roots)
+        longest = block_means(z * z).max() if elements == 1 else block_means(z * z)
+        step = -lr * u * z / np.sqrt(np.maximum(longest, 1))

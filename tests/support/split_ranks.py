@@ -123,6 +123,21 @@ def poses_and_quaternions(folder):
             close(p, expected)
 
 
+def rows_that_share_a_matrix(folder):
+    def rows():
+        model = Weights({}, projected=False)
+        model.alone = torch.nn.Parameter(torch.linspace(-1, 1, 12, dtype=F64))
+        model.batch = torch.nn.Parameter(torch.linspace(-1, 1, 36, dtype=F64).view(3, 12))
+        return model
+
+    for manifold in ("4*rotvec", "2*xyz+rotvec"):
+        model, alone = shard(rows()), rows()
+        for each in (model, alone):
+            descend(tlm.PoseAdam(each.parameters(), 0.05, manifold=manifold), each, 12)
+        for p, expected in zip(whole(model), whole(alone), strict=True):
+            close(p, expected, 1e-10)
+
+
 def split_by_columns(folder):
     kinds = {"wide": ("stiefel", (3, 8)), "conv": REAL["conv"], "batch": REAL["batch"]}
     for make in OPTIMIZERS.values():
@@ -363,6 +378,7 @@ SCENARIOS = {
         restarts_count_a_matrix_once,
         half_precision,
         poses_and_quaternions,
+        rows_that_share_a_matrix,
         split_by_columns,
         compiled_step,
         nan_on_one_rank,

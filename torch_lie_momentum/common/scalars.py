@@ -20,7 +20,10 @@ class Scalars(NamedTuple):
     unbias: Any = 0.0  # √(1 − β₂ᵗ)/(1 − β₁ᵗ)
     eps: Any = 0.0  # times √(1 − β₂ᵗ)
     decoupled_decay: Any = 0.0
+    unbias_last: Any = 0.0  # 1/(1 − β₁ᵗ⁻¹), or zero at the first step
+    damping: Any = 0.0  # the share of each block's variance that is added to its diagonal
 
 
 #: The fields that a schedule or the number of steps may change. A graph would compile a float in.
-VARYING = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
+VARYING: tuple[str, ...] = ("lr", "momentum", "fresh_first", "fresh_second", "unbias", "eps")
+VARYING += ("unbias_last", "damping")

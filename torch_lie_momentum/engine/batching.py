@@ -90,7 +90,8 @@ class BatchOutline(NamedTuple):
         # The rows of a sparse gradient have no age of their own: any may be new.
         if step == 0 or self.sparse:
             return 0 if group.flat else PROJECTION_PASSES
-        return 1 if self.stabilize and group.drifts and step % self.stabilize == 0 else 0
+        period = 1 if self.slot.rule.spares_unseen else self.stabilize
+        return 1 if period and group.drifts and step % period == 0 else 0
 
 
 def partition(entries: Sequence[Entry], settings: Settings) -> list[BatchOutline]:

@@ -93,10 +93,14 @@ def join(group: Group, part: Part) -> Arrays:
     if len(part.members) == 1:
         return first
     each = [member.arrays for member in part.members]
-    combine = torch.stack if first.point.dim() == len(group.shape) else torch.cat
+    combine = torch.stack if _is_one_row(group, first) else torch.cat
     points, grads, buffers = zip(*each, strict=True)
     by_kind = zip(*buffers, strict=True)
     return Arrays(combine(points), combine(grads), [combine(kind) for kind in by_kind])
+
+
+def _is_one_row(group: Group, arrays: Arrays) -> bool:
+    return arrays.point.dim() == len(group.repeats + group.shape)
 
 
 def _with_batch_innermost(tensor: Tensor) -> Tensor:
@@ -111,7 +115,7 @@ def split(group: Group, members: list[Member], whole: Tensor) -> list[Tensor]:
     """Each member's rows of a joined tensor."""
     if len(members) == 1:
         return [whole]
-    if members[0].arrays.point.dim() == len(group.shape):
+    if _is_one_row(group, members[0].arrays):
         return list(whole.unbind())
     return list(whole.split([member.arrays.point.shape[0] for member in members]))
 

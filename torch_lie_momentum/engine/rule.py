@@ -30,6 +30,10 @@ class Rule(NamedTuple):
     #: Whether it averages gradients, whatever `lr` is, and may correct for the number of steps.
     averages: bool = False
     total: Total | None = None
+    #: Whether the `repeats` of a row share their state, and so must be stepped in one piece.
+    couples_rows: bool = False
+    #: Whether drift is removed at every step, but only from the elements that have a gradient.
+    spares_unseen: bool = False
 
 
 def for_each_element(

@@ -15,7 +15,7 @@ from ..parameters.state import extents
 from . import kernel_path, tensor_path
 from .batch import Batch
 from .members import Member, Part
-from .rule import Update
+from .rule import Rule
 
 
 def step(batch: Batch, scalars: Scalars) -> None:
@@ -40,7 +40,7 @@ def total(batches: Iterable[tuple[Batch, Scalars]], device: torch.device) -> flo
 class GraphUpdate(NamedTuple):
     """The part of a batch's step that is traced."""
 
-    rule: Update
+    rule: Rule
     group: Group
     members: list[Member]
     scalars: Scalars
@@ -60,7 +60,8 @@ def prepare_graph(
         with tensor_path.mode(batch.slot, traced=True):
             members, undo = tensor_path.members_of(batch)
             if members and batch.drift_passes:
-                members = tensor_path.remove_drift(batch.slot.group, members, batch.drift_passes)
+                rule, group = batch.slot.rule, batch.slot.group
+                members = tensor_path.remove_drift(rule, group, members, batch.drift_passes)
         if members:
             updates.append(_graph_update(batch, members, scalars))
         write_backs += undo
@@ -80,7 +81,7 @@ def _graph_update(batch: Batch, members: list[Member], scalars: Scalars) -> Grap
     detached = [member._replace(arrays=member.arrays.map(Tensor.detach)) for member in members]
     like = members[0].arrays.point
     scalars = scalars._replace(**{name: _input(getattr(scalars, name), like) for name in VARYING})
-    return GraphUpdate(batch.slot.rule.update, batch.slot.group, detached, scalars, batch.motion)
+    return GraphUpdate(batch.slot.rule, batch.slot.group, detached, scalars, batch.motion)
 
 
 def graph(updates: list[GraphUpdate]) -> None:

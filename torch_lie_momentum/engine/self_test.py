@@ -35,6 +35,8 @@ _SCALARS = Scalars(
     unbias=0.8,
     eps=1e-3,
     decoupled_decay=0.02,
+    unbias_last=1.2,
+    damping=0.3,
 )
 _EARLIER_STEPS = 8  # which fill the state
 

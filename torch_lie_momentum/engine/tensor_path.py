@@ -13,12 +13,12 @@ from torch import Tensor
 from ..common import torch_internals
 from ..common.precision import exact_matmuls
 from ..common.scalars import Scalars
-from ..groups.base import Constrained, Group, Motion
+from ..groups.base import Constrained, Group, Motion, last
 from ..parameters import placement
 from ..parameters.state import State
 from .batch import Batch
 from .members import Arrays, Member, Part, count, join, parts, scatter, split
-from .rule import Update
+from .rule import Rule
 from .slot import Slot
 from .staging import stage
 
@@ -28,28 +28,29 @@ def step(batch: Batch, scalars: Scalars) -> None:
     scalars = _placed(scalars, slot)
     with mode(slot, traced=False), _precision(slot):
         members, write_backs = members_of(batch)
-        for part in parts(group, members):
-            update(slot.rule.update, group, part, scalars, batch.motion, batch.drift_passes)
+        whole = members and slot.rule.couples_rows
+        for part in [Part(members)] if whole else parts(group, members):
+            update(slot.rule, group, part, scalars, batch.motion, batch.drift_passes)
         for write_back in write_backs:
             write_back()
 
 
 def update(
-    rule: Update, group: Group, part: Part, scalars: Scalars, motion: Motion, drift_passes: int = 0
+    rule: Rule, group: Group, part: Part, scalars: Scalars, motion: Motion, drift_passes: int = 0
 ) -> None:
     """torch.compile can trace this, once `remove_drift` has been run on its own."""
     joined = join(group, part)
-    grad = _remove_drift(group, joined, drift_passes) if drift_passes else joined.grad
-    outcome = rule(group, joined.point, grad, joined.buffers, scalars, motion)
+    grad = _remove_drift(rule, group, joined, drift_passes) if drift_passes else joined.grad
+    outcome = rule.update(group, joined.point, grad, joined.buffers, scalars, motion)
     scatter(group, part.members, joined)
     count(group, part.members, outcome)
 
 
-def remove_drift(group: Group, members: list[Member], passes: int) -> list[Member]:
+def remove_drift(rule: Rule, group: Group, members: list[Member], passes: int) -> list[Member]:
     """Returns the members for `update`."""
     without_buffers = [m._replace(arrays=m.arrays._replace(buffers=())) for m in members]
     joined = join(group, Part(without_buffers))
-    grads = split(group, members, _remove_drift(group, joined, passes))
+    grads = split(group, members, _remove_drift(rule, group, joined, passes))
     scatter(group, without_buffers, joined)
     return [
         member._replace(arrays=member.arrays._replace(grad=grad))
@@ -113,12 +114,14 @@ def _placed(scalars: Scalars, slot: Slot) -> Scalars:
     return Scalars(*map(place, scalars))
 
 
-def _remove_drift(group: Group, arrays: Arrays, passes: int) -> Tensor:
+def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int) -> Tensor:
     """In place. Returns the gradient, with NaN to skip the elements that are too far off."""
     assert isinstance(group, Constrained)
     better = point = arrays.point
     for _ in range(passes):
         better = group.without_drift(better)
+    if rule.spares_unseen:
+        better = torch.where(arrays.grad.any(last(len(group.shape)), True), better, point)
     # Such a group reads back anyway, which on a CPU costs less than the masks.
     if group.multiplies and point.is_cpu and math.isfinite((better + arrays.grad).sum().item()):
         point.copy_(better)

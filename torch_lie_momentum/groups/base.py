@@ -114,6 +114,14 @@ class Group(ABC):
         return None
 
     @property
+    def pose_blocks(self) -> tuple[int, ...]:
+        """The numbers of its coordinates that turn, shift and grow, as far as it does.
+
+        It is empty for all but the rotations and poses of 2-D and 3-D.
+        """
+        return ()
+
+    @property
     def has_planes(self) -> bool:
         """Whether a vector is a matrix whose singular values are the angles of its turns."""
         return False
@@ -141,6 +149,18 @@ class Group(ABC):
     def derivatives(self, point: Tensor, grad: Tensor, left: bool) -> Tensor:
         """By the entries of a vector, from those by the numbers of one batch of points."""
         return self.covector(point, self.gradient(point, grad, left, 1.0))
+
+    def by_coordinates(self, point: Tensor, grad: Tensor) -> Tensor:
+        """The derivatives by the coordinates of `pose_blocks`, in the world's frame."""
+        return self.derivatives(point, grad, left=False)
+
+    def of_coordinates(self, coordinates: Tensor) -> Tensor:
+        """The vector of the algebra that they stand for."""
+        return coordinates
+
+    def decaying(self, point: Tensor) -> list[Tensor]:
+        """Views of the numbers of a rotation or pose that can shrink, and leave it on its group."""
+        return []
 
     def inner(self, point: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return self.sum(a * self.covector(point, b))

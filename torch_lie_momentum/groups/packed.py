@@ -49,6 +49,10 @@ class PackedPoses(Constrained):
         return self.poses.blocks
 
     @property
+    def pose_blocks(self) -> tuple[int, ...]:
+        return self.blocks
+
+    @property
     def algebra_shape(self) -> tuple[int, ...]:
         return self.poses.algebra_shape
 
@@ -65,6 +69,11 @@ class PackedPoses(Constrained):
 
     def translation(self, point: Tensor) -> Tensor:
         return self._views(point)["xyz"]
+
+    def decaying(self, point: Tensor) -> list[Tensor]:
+        views = self._views(point)
+        rotation = views.pop(self.fields.rotation)
+        return [*self.rotations.decaying(rotation), *views.values()]
 
     def _with_rotation(self, row: Tensor, rotation: Tensor) -> Tensor:
         fields = self._views(row) | {self.fields.rotation: rotation}

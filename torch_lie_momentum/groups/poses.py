@@ -65,6 +65,13 @@ class Poses(Constrained):
     def kernel(self) -> str:
         return f"{self.name}_{self.shape[0]}"
 
+    @property
+    def pose_blocks(self) -> tuple[int, ...]:
+        return self.blocks
+
+    def decaying(self, point: Tensor) -> list[Tensor]:
+        return [translation(point)]
+
     def parts(self, vector: Tensor) -> Sequence[Tensor]:
         return vector.split_with_sizes(self.blocks, -1)
 

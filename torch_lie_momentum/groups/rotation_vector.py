@@ -54,6 +54,9 @@ class RotationVectors(StoredRotations):
         point.copy_(torch.where(outcome.skipped, point, moved))
         return outcome
 
+    def decaying(self, point: Tensor) -> list[Tensor]:
+        return [point]
+
     def magnitudes(self, point: Tensor) -> Tensor:
         return point.abs().amax(-1, keepdim=True).clamp_min(1).expand_as(point)
 

@@ -42,6 +42,9 @@ class Similarities(Poses):
         turn, shift, growth = self.parts(vector)
         return torch.cat([2 * turn, shift, 3 * growth], -1)
 
+    def decaying(self, point: Tensor) -> list[Tensor]:
+        return [linear(point), translation(point)]
+
     def _move(self, point: Tensor, parts: Sequence[Tensor], motion: Motion) -> Tensor:
         wanted = parts[2]
         growth = limited_growth(wanted, _square_scale(point).squeeze(-1))

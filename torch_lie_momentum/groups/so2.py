@@ -52,6 +52,16 @@ class PlaneRotations(SmallRotations):
     kernel = "rotation2"
     has_planes = True
 
+    @property
+    def pose_blocks(self) -> tuple[int, ...]:
+        return () if self.reflections else (1,)
+
+    def by_coordinates(self, point: Tensor, grad: Tensor) -> Tensor:
+        return self.torque(point, grad, left=False)
+
+    def of_coordinates(self, coordinates: Tensor) -> Tensor:
+        return hat(coordinates)
+
     def torque(self, point: Tensor, grad: Tensor, left: bool) -> Tensor:
         turned = -_quarter_turn(point.mT).mT if left else _quarter_turn(point)
         return (turned * grad).sum((-2, -1)).unsqueeze(-1)

@@ -24,6 +24,10 @@ class Rotations(SmallRotations):
     algebra_shape = (3,)
     kernel = "rotation3"
 
+    @property
+    def pose_blocks(self) -> tuple[int, ...]:
+        return () if self.reflections else (3,)
+
     def torque(self, point: Tensor, grad: Tensor, left: bool) -> Tensor:
         return total(cross(grad, point, -1), -2) if left else total(cross(point, grad, -2), -1)
 
@@ -52,6 +56,7 @@ class StoredRotations(Constrained):
     """Rotations in fewer numbers than a matrix. They have its algebra, its metric and its steps."""
 
     algebra_shape = (3,)
+    pose_blocks = (3,)
 
     @property
     def kernel(self) -> str:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -26,6 +27,8 @@ class GroupLayout(ABC):
     #: The weight of each number of a vector of the algebra.
     metric: ClassVar[tuple[int, ...]]
     decays: ClassVar[bool] = False
+    #: As a group's `pose_blocks`.
+    blocks: ClassVar[tuple[int, ...]] = ()
 
     @property
     @abstractmethod
@@ -42,8 +45,22 @@ class GroupLayout(ABC):
         """NaN for a point that is too far off, which makes the step skip it."""
         return point
 
+    def by_coordinates(self, point: Vector, grad: Vector) -> Vector:
+        return self._covector(self.gradient(point, grad))
+
+    def of_coordinates(self, coordinates: Vector) -> Vector:
+        return coordinates
+
+    @property
+    def decaying(self) -> Sequence[int]:
+        """The places of the numbers that can shrink, and leave the point on its group."""
+        return ()
+
+    def _covector(self, vector: Vector) -> Vector:
+        return [v if w == 1 else v * w for v, w in zip(vector, self.metric, strict=True)]
+
     def inner(self, a: Vector, b: Vector) -> Lanes:
-        return dot(a, [v if w == 1 else v * w for v, w in zip(b, self.metric, strict=True)])
+        return dot(a, self._covector(b))
 
     def stretch(self, step: Vector, translation_scale: Lanes) -> Vector:
         return step
@@ -111,7 +128,7 @@ class Rotation(GroupLayout):
 
 
 class Rotation3(Rotation):
-    n, metric = 3, (2, 2, 2)
+    n, metric, blocks = 3, (2, 2, 2), (3,)
 
     def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
         return change(w, vector, vector)
@@ -125,7 +142,7 @@ class Rotation3(Rotation):
 
 
 class Rotation2(Rotation):
-    n, metric = 2, (2,)
+    n, metric, blocks = 2, (2,), (1,)
 
     def _half_change(self, w: Lanes, vector: Vector) -> list[Vector]:
         (z,) = vector
@@ -145,11 +162,17 @@ class SkewRotation2(Rotation2):
     metric = (1, 1, 1, 1)  # type: ignore[assignment]
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
-        (angle,) = super().gradient(point, grad)
-        return [angle.like(0), -angle, angle, angle.like(0)]
+        return self.of_coordinates(super().gradient(point, grad))
 
     def move(self, point: Vector, step: Vector) -> Moved:
         return super().move(point, step[2:3])
+
+    def by_coordinates(self, point: Vector, grad: Vector) -> Vector:
+        return [super().gradient(point, grad)[0] * 2]
+
+    def of_coordinates(self, coordinates: Vector) -> Vector:
+        (angle,) = coordinates
+        return [angle.like(0), -angle, angle, angle.like(0)]
 
 
 @dataclass
@@ -164,6 +187,15 @@ class Pose(GroupLayout):
     @property
     def metric(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.rotation.metric + (1,) * self.rotation.n
+
+    @property
+    def blocks(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (*self.rotation.blocks, self.rotation.n)
+
+    @property
+    def decaying(self) -> Sequence[int]:
+        n = self.rotation.n
+        return range(n, n * (n + 1), n + 1)
 
     @property
     def _shift(self) -> slice:
@@ -216,7 +248,7 @@ def limited_growth(wanted: Lanes, square_scale: Lanes) -> Lanes:
 
 
 class Similarity(Pose):
-    metric = (2, 2, 2, 1, 1, 1, 3)
+    metric, blocks, decaying = (2, 2, 2, 1, 1, 1, 3), (3, 3, 1), range(12)
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
         growing = dot(self._split(point)[0], self._split(grad)[0]) * (1 / 3)

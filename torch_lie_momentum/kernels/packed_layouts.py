@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..common.fields import PACKED_POSES, Fields
@@ -16,8 +17,7 @@ from .solvers import turn
 class Quaternion(GroupLayout):
     scalar_at: int
 
-    width = 4
-    metric = (2, 2, 2)
+    width, metric, blocks = 4, (2, 2, 2), (3,)
 
     def _split(self, point: Vector) -> tuple[Lanes, Vector]:
         return point[self.scalar_at], point[: self.scalar_at] + point[self.scalar_at + 1 :]
@@ -48,8 +48,7 @@ class Quaternion(GroupLayout):
 
 @dataclass
 class RotationVector(GroupLayout):
-    width = 3
-    metric = (2, 2, 2)
+    width, metric, blocks, decaying = 3, (2, 2, 2), (3,), range(3)
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
         return [component * 0.5 for component in rotation_vectors.torque(point, grad, self.left)]
@@ -72,6 +71,16 @@ class PackedPose(GroupLayout):
     @property
     def metric(self) -> tuple[int, ...]:  # type: ignore[override]
         return (2, 2, 2, 1, 1, 1, 3) if self.fields.has_scale else (2, 2, 2, 1, 1, 1)
+
+    @property
+    def blocks(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (3, 3, 1) if self.fields.has_scale else (3, 3)
+
+    @property
+    def decaying(self) -> Sequence[int]:
+        places = range(self.width)
+        rotation = places[self.fields.place(self.fields.rotation)]
+        return [i for i in places if i not in rotation or self.rotation.decaying]
 
     def _split(self, row: Vector) -> dict[str, Vector]:
         return {name: row[self.fields.place(name)] for name in self.fields.names}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..common.scalars import Scalars
+from . import whitening
 from .lanes import Lanes, Vector, size
 from .layouts import GroupLayout
 
@@ -30,7 +31,7 @@ def _descent(layout: GroupLayout, lie_grad: Vector, rate: Lanes, s: Scalars) -> 
     return layout.stretch([component * -rate for component in lie_grad], s.translation_scale)
 
 
-def _in_range(value: Lanes) -> Lanes:
+def in_range(value: Lanes) -> Lanes:
     return value < float(value.finfo.max) / 256
 
 
@@ -42,7 +43,7 @@ def momentum(
     new_z = [component * s.nesterov for component in new_y]
     mu = (size(x + z) > 0).choose(s.momentum, 0)
     new_x = [new_y[i] + mu * (x[i] - z[i] + new_z[i]) for i in range(len(x))]
-    return Update(new_x, [new_x, new_y, new_z], _in_range(size(new_x)))
+    return Update(new_x, [new_x, new_y, new_z], in_range(size(new_x)))
 
 
 def adam(
@@ -56,13 +57,13 @@ def adam(
     step = _descent(layout, first, s.lr * s.unbias / (second.sqrt() + s.eps), s)
     if layout.decays:
         step = [step[0] - _times(point[0], s.decoupled_decay) * s.lr]
-    return Update(step, [first, [second]], _in_range(size([*step, second])))
+    return Update(step, [first, [second]], in_range(size([*step, second])))
 
 
 def alignment(layout: GroupLayout, lie_grad: Vector, x: Vector, s: Scalars) -> Lanes:
     """⟨y', x⟩, or zero where that is not finite."""
     product = layout.inner(_descent(layout, lie_grad, s.lr, s), x) * (1 / abs(s.gain))
-    return _in_range(abs(product)).choose(product, 0)
+    return in_range(abs(product)).choose(product, 0)
 
 
 UPDATES: dict[str, Callable[[GroupLayout, Vector, Vector, list[Vector], Scalars], Update]] = {
@@ -72,5 +73,7 @@ UPDATES: dict[str, Callable[[GroupLayout, Vector, Vector, list[Vector], Scalars]
 
 
 def buffer_widths(rule: str, layout: GroupLayout) -> list[int]:
+    if rule == "whitening":
+        return whitening.widths(layout)
     dimension = len(layout.metric)
     return [dimension, 1] if rule == "adam" else [dimension] * 3

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..common.scalars import Scalars
-from . import rules
+from . import rules, whitening
 from .lanes import Lanes, Vector, size
 from .layout_names import layout_named
 from .layouts import GroupLayout
@@ -34,7 +34,7 @@ def with_overwrites(master: Vector, visible: Vector, dtype: str) -> Vector:
     """An element that is no longer its master, rounded, was written by the user."""
     gap = size([m.rounded(dtype) - v for m, v in zip(master, visible, strict=True)])
     same = gap < float(gap.finfo.tiny)
-    return [same.choose(m, v) for m, v in zip(master, visible, strict=True)]
+    return _chosen(same, master, visible)
 
 
 def update(
@@ -45,14 +45,38 @@ def update(
     drift_loop: Callable[[Vector], AbstractContextManager[None]],
 ) -> Result:
     """`drift_loop` repeats its body at run time, and the body replaces the items of the list."""
-    layout, point, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
+    layout, stored, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
+    point = list(stored)
     with drift_loop(point):
         point[:] = layout.remove_drift(point, s.reflections)
-    lie_grad = rules.gradient(layout, point, grad, s)
-    step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
-    moved, saturated = layout.move(point, step)
+    if variant.rule == "whitening":
+        point = _chosen(size(grad) > 0, point, stored)
+        (moved, *buffers), sound, saturated = _whitened(layout, point, grad, arrays[1:], s)
+    else:
+        lie_grad = rules.gradient(layout, point, grad, s)
+        step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
+        moved, saturated = layout.move(point, step)
     arrays = [_as_stored(variant, moved), *buffers]
     return Result(arrays, sound, None if saturated is None else saturated & sound)
+
+
+def _whitened(
+    layout: GroupLayout, point: Vector, grad: Vector, old: list[Vector], s: Scalars
+) -> Result:
+    """`PoseAdam` decays the stored numbers, and keeps the bits of an element that has no step."""
+    grad, shrunk = [number * s.gain for number in grad], list(point)
+    for i in layout.decaying:
+        grad[i] += point[i] * s.weight_decay
+        shrunk[i] *= 1 - s.lr * s.decoupled_decay
+    new = whitening.update(layout.blocks, layout.by_coordinates(point, grad), old, s)
+    moved, saturated = layout.move(shrunk, layout.of_coordinates(new.step))
+    moved = _chosen(size(new.step) > 0, moved, shrunk)
+    sound = rules.in_range(size([*new.step, new.variance]))
+    return Result([moved, new.first, new.second], sound, saturated)
+
+
+def _chosen(condition: Lanes, if_true: Vector, if_false: Vector) -> Vector:
+    return [*map(condition.choose, if_true, if_false)]
 
 
 def term(variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars) -> Lanes:

@@ -20,7 +20,7 @@ from ..engine.batching import Settings
 from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..groups.base import Group
-from ..groups.lookup import declaration
+from ..groups.lookup import group_of
 from ..parameters import agreement, checks, split
 from ..parameters.admission import Place
 from ..parameters.state import Tails
@@ -28,8 +28,9 @@ from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
 
 _NOTHING_DECAYS = (
-    "weight_decay acts only on ordinary weights, and none of this optimizer's has it, so nothing "
-    "decays. To pull rotations or poses towards the identity, add that penalty to the loss."
+    "weight_decay acts only on ordinary weights, and in PoseAdam on translations, scales and "
+    "axis-angle vectors. None of those has it, so nothing decays. "
+    "To pull rotations or poses towards the identity, add that penalty to the loss."
 )
 _batching_options = itemgetter("manifold", "retraction", "trivialization", "fused", "stabilize")
 
@@ -120,9 +121,12 @@ class FirstOrder(LieOptimizer):
 
     def _warn_of_idle_decay(self) -> None:
         decaying = [options for options in self.param_groups if options["weight_decay"]]
-        manifolds = (declaration(p, each["manifold"]) for each in decaying for p in each["params"])
-        if decaying and not any(manifold in (None, "euclidean") for manifold in manifolds):
+        groups = (group_of(p, each["manifold"]) for each in decaying for p in each["params"])
+        if decaying and not any(map(self._decays, groups)):
             self._warn_once("weight_decay", _NOTHING_DECAYS)
+
+    def _decays(self, group: Group) -> bool:
+        return group.flat
 
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         """Only the options that may have changed since the last step."""

@@ -122,7 +122,9 @@ _NEUTRAL = {
     "betas": None,
     "amsgrad": False,
     "retraction": "exp",
+    "trivialization": "right",
     "translation_scale": 1,
+    "stabilize": 4,
 }
 
 
