@@ -24,7 +24,6 @@ from helpers import measure
 from torch_lie_momentum import se3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import neural_field
 from support import g2o, synthetic
 from support.graphs import Graph
 
@@ -133,10 +132,12 @@ def point_clouds(clouds: int, size: int) -> Job:
 
 
 def field() -> Job:
-    """The example's network and minibatch."""
-    _, _, rough, points, values = neural_field.survey(300)
-    network, rows = neural_field.network(), torch.randint(300, (48,))
-    points, values = points[rows, :24], values[rows, :24]
+    """A small network reads 24 points from each of 48 sensors, out of 300."""
+    rough, rows = tlm.SE3().random(300, 4, 4).detach(), torch.randint(300, (48,))
+    points, values = 2 * torch.rand(48, 24, 3) - 1, torch.randn(48, 24, 12)
+    network = nn.Sequential(
+        nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 12)
+    )
 
     def job(kind: type) -> tuple[Any, Loss]:
         own = copy.deepcopy(network)

@@ -1,125 +1,157 @@
-"""Learns a field in space and the poses of the sensors that measured it, together.
+"""Learns a radiance field and the poses of its cameras from pictures, under Adam and PoseAdam.
 
-Each sensor reports the field's value at points given in its own frame, and its pose is known only
-roughly. A minibatch reads a few sensors, so the table of poses gets a sparse gradient.
+As in nerfstudio, each camera has a rough pose, and a correction of six numbers that is trained.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-import geoopt
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool3d, grid_sample, mse_loss, softplus
 
 import torch_lie_momentum as tlm
-from support import runs, synthetic
+from support import boxes, runs, synthetic
 
-CHANNELS, READINGS = 12, 400
-Field = Callable[[Tensor], Tensor]
-
-
-def survey(sensors: int) -> tuple[Field, Tensor, Tensor, Tensor, Tensor]:
-    """The field, the true poses, rough ones, points in each sensor's frame, and their values."""
-    truth = tlm.SE3().random(sensors, 4, 4).detach()
-    truth[:, :3, 3] = torch.rand(sensors, 3) - 0.5
-    rough = truth.clone()
-    rough[:, :3, :3] = tlm.so3.exp(0.2 * torch.randn(sensors, 3)) @ truth[:, :3, :3]
-    rough[:, :3, 3] += 0.1 * torch.randn(sensors, 3)
-    points = 2 * torch.rand(sensors, READINGS, 3) - 1
-    waves, phases = 1.5 * torch.randn(3, CHANNELS), 6 * torch.rand(CHANNELS)
-
-    def field(places: Tensor) -> Tensor:
-        return torch.sin(places @ waves + phases)
-
-    values = field(tlm.se3.apply(truth[:, None], points))
-    return field, truth, rough, points, values + 0.05 * torch.randn_like(values)
+#: The one line that differs.
+OPTIMIZERS = {
+    "Adam": lambda params: torch.optim.Adam(params, lr=1e-3),
+    "PoseAdam": lambda params: tlm.PoseAdam(params, lr=1e-3, manifold="xyz+rotvec"),
+}
+RAYS = 512
+BLURS = (4, 2, 1, 1, 1)  # over equal parts of the training
+LOG_EVERY = 20
 
 
-def network() -> nn.Module:
-    return nn.Sequential(
-        nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, CHANNELS)
-    )
+class Scene(nn.Module):
+    """A grid of density and colour in the cube from −1 to 1, and the cameras that look at it."""
+
+    def __init__(self, capture: boxes.Capture, cells: int = 40, samples: int = 48) -> None:
+        super().__init__()
+        self.capture, self.samples = capture, samples
+        self.corrections = nn.Parameter(torch.zeros(len(capture.rough), 6))
+        self.grid = nn.Parameter(torch.zeros(1, 4, cells, cells, cells))
+        self.blur = 1  # the side of the blocks of cells that are averaged
+
+    def poses(self) -> Tensor:
+        shifts, turns = self.corrections.split(3, -1)
+        return self.capture.rough @ tlm.se3.from_parts(tlm.so3.exp(turns), shifts)
+
+    def forward(self, poses: Tensor, directions: Tensor, jitter: Tensor) -> Tensor:
+        """The colour of each ray, in front of black."""
+        along = (torch.arange(self.samples) + jitter) / self.samples
+        depths = self.capture.distance + 2.6 * (along - 0.5)
+        points = tlm.se3.apply(poses[:, None], directions[:, None] * depths[..., None])
+        grid = avg_pool3d(self.grid, self.blur) if self.blur > 1 else self.grid
+        values = grid_sample(grid, points[None, None], "bilinear", "border", False)[0, :, 0]
+        thickness = softplus(3 * values[0] - 4) * (points.abs().amax(-1) < 1)
+        passed = (-thickness.cumsum(-1)).exp()
+        weights = -passed.diff(prepend=torch.ones(len(passed), 1))
+        return (weights * values[1:].sigmoid()).sum(-1).T
+
+    def loss(self, cameras: Tensor) -> Tensor:
+        """On one random pixel of each of these cameras."""
+        pixels = torch.randint(len(self.capture.directions), cameras.shape)
+        jitter = torch.rand(len(cameras), 1)
+        colours = self(self.poses()[cameras], self.capture.directions[pixels], jitter)
+        return mse_loss(colours, self.capture.pictures[cameras, pixels])
+
+    @torch.no_grad()
+    def places(self) -> Tensor:
+        """Of the cameras. Pictures cannot fix the world's frame or size, so those are fitted."""
+        found, truth = self.poses()[:, :3, 3], self.capture.truth[:, :3, 3]
+        return synthetic.aligned(found * truth.std(0).norm() / found.std(0).norm(), truth)
+
+    @torch.no_grad()
+    def errors(self) -> dict[str, Tensor]:
+        """The means over the cameras."""
+        truth = self.capture.truth
+        degrees = synthetic.rotation_errors(self.poses()[:, :3, :3], truth[:, :3, :3])
+        distances = (self.places() - truth[:, :3, 3]).norm(dim=-1)
+        return {"degrees": degrees.mean(), "position": distances.mean()}
 
 
-def errors(poses: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """In degrees and in length. The data cannot fix the world frame, so it is fitted first."""
-    poses = poses.detach()
-    return (
-        synthetic.rotation_errors(poses[:, :3, :3], truth[:, :3, :3]),
-        synthetic.position_errors(poses[:, :3, 3], truth[:, :3, 3]),
-    )
+def training(
+    scene: Scene, opt: torch.optim.Optimizer, steps: int, cameras: Callable[[], Tensor]
+) -> Iterator[Tensor]:
+    """Yields the loss after each step. `opt` holds the corrections."""
+    optimizers = [opt, torch.optim.Adam([scene.grid], lr=0.1, eps=1e-15, fused=True)]
+    schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(each, steps) for each in optimizers]
+    for step in range(steps):
+        # Detail comes late, as in BARF. It would trap cameras that are still far off.
+        scene.blur = BLURS[step * len(BLURS) // steps]
+        scene.zero_grad()
+        loss = scene.loss(cameras())
+        loss.backward()
+        for each in optimizers + schedules:
+            each.step()
+        yield loss.detach()
+
+
+class Run(NamedTuple):
+    scene: Scene
+    degrees: list[float]  # the mean error, at every logged step
+
+
+def run(name: str, capture: boxes.Capture, steps: int, out: Path) -> Run:
+    torch.manual_seed(1)  # so both see the same rays
+    scene, degrees = Scene(capture), []
+    opt = OPTIMIZERS[name]([scene.corrections])
+    losses = training(scene, opt, steps, lambda: torch.randint(len(capture.rough), (RAYS,)))
+    with tlm.TensorBoardLogger(opt, runs.fresh(out / name), every=LOG_EVERY) as log:
+        for step, loss in zip(runs.progress(steps, desc=name), losses, strict=True):
+            if step % LOG_EVERY == 0:
+                errors = {f"error/{key}": value for key, value in scene.errors().items()}
+                degrees.append(errors["error/degrees"].item())
+            log(loss, **errors)
+    return Run(scene, degrees)
 
 
 @torch.no_grad()
-def slices(true_field: Field, field: Field, truth: Tensor, poses: Tensor) -> dict[str, Tensor]:
-    """The first channel in the plane z = 0. The learnt field has a world frame of its own."""
-    line = torch.linspace(-1.2, 1.2, 120)
-    plane = torch.cartesian_prod(line, line, torch.zeros(1)).view(120, 120, 3).transpose(0, 1)
-    to_learnt = tlm.SE3().projx(tlm.se3.compose(poses, tlm.se3.inverse(truth)).mean(0))
-    true, learnt = true_field(plane)[..., 0], field(tlm.se3.apply(to_learnt, plane))[..., 0]
-    return {"true field": true, "learnt field": learnt, "difference": learnt - true}
-
-
-def plot(
-    fields: dict[str, Tensor], before: tuple[Tensor, ...], after: tuple[Tensor, ...], path: Path
-) -> None:
-    figure = Figure(figsize=(10, 6.8), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
-    for axes, (name, values) in zip(top.subplots(1, 3), fields.items(), strict=True):
-        image = axes.imshow(
-            values.numpy(), "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=(-1.2, 1.2) * 2
-        )
-        axes.set(title=name, xlabel="x", ylabel="y")
-    top.colorbar(image, ax=top.axes, label=f"channel 1 of {CHANNELS}, at z = 0", shrink=0.8)
-    labels = ("rotation error, degrees", "position error")
-    for axes, label, old, new in zip(bottom.subplots(1, 2), labels, before, after, strict=True):
-        both = torch.cat([old, new]).log10()
-        bins = torch.logspace(both.min(), both.max(), 50)
-        axes.hist(old, bins, alpha=0.6, label="before")
-        axes.hist(new, bins, alpha=0.6, label="after")
-        axes.set(xscale="log", xlabel=label, ylabel="sensors")
-        axes.legend()
-    figure.savefig(path, dpi=110)
+def plot(capture: boxes.Capture, results: dict[str, Run], path: Path) -> None:
+    """The cameras from above, around a picture of the field that was learnt."""
+    figure = Figure(figsize=(11, 3.9), layout="constrained")
+    *maps, curves = figure.subplots(1, len(results) + 1)
+    truth, side = capture.truth[:, :2, 3], math.isqrt(len(capture.directions))
+    for index, (name, (scene, degrees)) in enumerate(results.items()):
+        axes, colour = maps[index], f"C{index}"
+        picture = scene(scene.poses()[:1], capture.directions, torch.full((1, 1), 0.5))
+        axes.imshow(picture.clamp(0, 1).view(side, side, 3), extent=(-2.2, 2.2, -2.2, 2.2))
+        learnt = truth + 10 * (scene.places()[:, :2] - truth)
+        axes.plot(*torch.stack([truth, learnt]).permute(2, 0, 1), color=colour, linewidth=1)
+        axes.scatter(*truth.T, 40, "none", edgecolors="grey", label="true cameras")
+        axes.scatter(*learnt.T, 12, colour, label="their errors, ×10")
+        axes.set(title=f"{name}: {scene.errors()['degrees']:.2f}° off", xlim=(-5.2, 5.2))
+        axes.set(ylim=(-6, 5), frame_on=False, xticks=[], yticks=[])
+        axes.legend(loc="lower center", ncols=2, frameon=False, borderpad=0)
+        curves.plot(torch.arange(len(degrees)) * LOG_EVERY, degrees, colour, label=name)
+    curves.set(xlabel="step", ylabel="error of the cameras, degrees", ylim=0)
+    curves.legend()
+    figure.savefig(path, dpi=100)
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = runs.parser(__doc__)
-    parser.add_argument("--sensors", type=int, default=300)
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--cameras", type=int, default=40)
+    parser.add_argument("--steps", type=int, default=2500)
     parser.add_argument("--out", type=Path, default="runs/neural_field", help="for plot and logs")
     args = parser.parse_args(argv)
-    if args.sensors < 3 or args.steps < 1:
-        parser.error("--sensors must be at least 3, and --steps at least 1")
+    if args.cameras < 3 or args.steps < 1:
+        parser.error("--cameras must be at least 3, and --steps at least 1")
 
     torch.manual_seed(0)
-    true_field, truth, rough, points, values = survey(args.sensors)
-    poses = geoopt.ManifoldParameter(rough.clone(), manifold=tlm.SE3())
-    field = network()
-    groups = [{"params": [poses], "name": "poses"}, {"params": field.parameters(), "name": "field"}]
-    opt = tlm.LieAdam(groups, lr=0.01)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, args.steps)
-
-    with tlm.TensorBoardLogger(opt, runs.fresh(args.out), every=20) as log:
-        for _ in runs.progress(args.steps):
-            sensors = torch.randint(args.sensors, (48, 1))
-            readings = torch.randint(READINGS, (48, 24))
-            chosen = torch.gather(poses, 0, sensors[..., None].expand(-1, 4, 4), sparse_grad=True)
-            predicted = field(tlm.se3.apply(chosen[:, None], points[sensors, readings]))
-            loss = nn.functional.mse_loss(predicted, values[sensors, readings])
-            opt.zero_grad()
-            loss.backward()
-            opt.step()
-            schedule.step()
-            degrees, distances = errors(poses, truth)
-            log(loss, **{"error/degrees": degrees.mean(), "error/position": distances.mean()})
-
-    before, after = errors(rough, truth), errors(poses, truth)
-    print(f"mean rotation error in degrees: {before[0].mean():.2f} -> {after[0].mean():.2f}")
-    print(f"mean position error: {before[1].mean():.4f} -> {after[1].mean():.4f}")
-    plot(slices(true_field, field, truth, poses), before, after, args.out / "neural_field.png")
+    capture = boxes.capture(args.cameras)
+    results = {name: run(name, capture, args.steps, args.out) for name in OPTIMIZERS}
+    before = Scene(capture).errors()
+    for name, (scene, _) in results.items():
+        for key, after in scene.errors().items():
+            print(f"{name}, mean error in {key}: {before[key]:.3f} -> {after:.3f}")
+    plot(capture, results, args.out / "neural_field.png")
     print(f"The plot is in {args.out}. For the logs: tensorboard --logdir {args.out}")
 
 

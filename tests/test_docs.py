@@ -11,12 +11,13 @@ import torch
 import torch_lie_momentum as tlm
 from tests.support.helpers import ROOT
 from torch_lie_momentum.least_squares import residuals
-from torch_lie_momentum.optim import adam, momentum, muon, project
+from torch_lie_momentum.optim import adam, momentum, muon, pose_adam, project
 from torch_lie_momentum.optim.lbfgs import optimizer as lbfgs
 from torch_lie_momentum.optim.levenberg_marquardt import optimizer as marquardt
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted({*DOCS.glob("*.md")} - {DOCS / "index.md"})]
+OPTIMIZERS = [momentum, adam, pose_adam, muon, lbfgs, marquardt]
 MODULES = [tlm.so3, tlm.se2, tlm.se3, tlm.sim3, tlm.pontryagin, tlm.robust]
 WITH_ARGUMENTS = [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon, tlm.LieLBFGS, tlm.LieLBFGS.step]
 WITH_ARGUMENTS += [tlm.Residuals, tlm.project_, tlm.LagrangianSchedule, tlm.TensorBoardLogger]
@@ -52,10 +53,7 @@ def test_each_block_is_a_whole_program(code, tmp_path, monkeypatch):
     exec(compile(code, "block", "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(
-    "module",
-    [momentum, adam, muon, lbfgs, marquardt, residuals, project, tlm.pontryagin, tlm.robust],
-)
+@pytest.mark.parametrize("module", [*OPTIMIZERS, residuals, project, tlm.pontryagin, tlm.robust])
 def test_docstring_examples(module):
     result = doctest.testmod(module)
     assert result.attempted > 0 and result.failed == 0

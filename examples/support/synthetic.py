@@ -46,5 +46,10 @@ def rotation_errors(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def position_errors(estimate: Tensor, truth: Tensor) -> Tensor:
     """The distance for each position, after the one rigid motion of the world that fits best."""
-    estimate, truth = estimate - estimate.mean(0), truth - truth.mean(0)
-    return (estimate @ so3.project(truth.T @ estimate).T - truth).norm(dim=-1)
+    return (aligned(estimate, truth) - truth).norm(dim=-1)
+
+
+def aligned(estimate: Tensor, truth: Tensor) -> Tensor:
+    """The positions, moved rigidly to lie nearest to the true ones."""
+    estimate, centre = estimate - estimate.mean(0), truth.mean(0)
+    return estimate @ so3.project((truth - centre).T @ estimate).T + centre

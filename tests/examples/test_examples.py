@@ -60,12 +60,14 @@ def test_learned_matching_beats_a_robust_loss(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_neural_field_recovers_the_poses(run, tmp_path):
-    output = run(neural_field, "--sensors", 40, "--steps", 600)
-    for label in ("rotation", "position"):
-        before, after = change(label, output)
-        assert after < before / 10
-    assert {"poses/step_angle", "field/grad_norm", "error/degrees"} <= set(scalars(tmp_path))
+def test_neural_field_finds_the_cameras_better_under_pose_adam(run, tmp_path):
+    output = run(neural_field, "--steps", 1000)
+    for key in ("degrees", "position"):
+        (before, adam), (_, ours) = (
+            change(rf"\b{name}, mean error in {key}", output) for name in neural_field.OPTIMIZERS
+        )
+        assert ours < 0.6 * adam < 0.6 * before
+    assert {"loss", "group0/step_angle", "error/degrees"} <= set(scalars(tmp_path / "PoseAdam"))
 
 
 @pytest.mark.slow
@@ -81,8 +83,8 @@ def test_every_method_learns_on_the_orthogonal_networks(run, example, epochs, tm
 @pytest.mark.slow
 def test_a_second_run_into_one_folder_is_a_curve_of_its_own(run, tmp_path):
     for steps in (41, 1):
-        run(neural_field, "--sensors", 3, "--steps", steps)
-    assert [len(scalars(folder)["loss"]) for folder in (tmp_path, tmp_path / "run2")] == [3, 1]
+        run(neural_field, "--cameras", 3, "--steps", steps)
+    assert [len(scalars(tmp_path / each)["loss"]) for each in ("Adam", "Adam/run2")] == [3, 1]
 
 
 @pytest.mark.slow

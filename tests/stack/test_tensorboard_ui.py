@@ -16,7 +16,7 @@ RUNS = {
     "paper": (paper_experiments, "--only 1"),
     "averaging": (rotation_averaging, ""),
     "poses": (pose_graph, "--steps 200"),
-    "field": (neural_field, "--sensors 40 --steps 200"),
+    "field": (neural_field, "--cameras 8 --steps 60"),
     "rnn": (orthogonal_rnn, "--epochs 5 --seeds 1 --methods LieAdam"),
 }
 
@@ -57,13 +57,13 @@ def test_tags_are_grouped_and_runs_can_be_compared(browser, tmp_path):
         WebDriverWait(browser, 60, ignored_exceptions=[TimeoutException]).until(reloaded)
 
     browser.get(url + "#timeseries")
-    wait_for({"loss", "group0", "poses", "field", "error", "validation_accuracy"}, ".group-title")
+    wait_for({"loss", "group0", "error", "validation_accuracy"}, ".group-title")
     browser.save_screenshot(str(tmp_path / "groups.png"))
     browser.get(url + "?tagFilter=^loss$#timeseries")
     names = {
         "averaging",
         "poses",
-        "field",
+        "field/PoseAdam",
         "distributed",
         "paper/experiment1/exp_nag",
         "rnn/LieAdam/lr0.03_seed0",
