@@ -24,7 +24,8 @@ from torch_lie_momentum.common.fields import PACKED_POSES
 
 STRINGS = ["xyz+rotvec", "rotvec", "quat_xyzw+xyz+log_scale", "xyz+quat_wxyz"]
 PI = math.pi
-LENGTHS = [0, 1e-20, 1e-5, 0.1, 1, PI - 1e-6, PI, PI + 1e-6, 4, 1.5 * PI, 5, 6, 8, 20]
+LENGTHS = [0, 1e-20, 1e-5, 0.0099, 0.0101, 0.1, 1, PI - 1e-6, PI, PI + 1e-6]
+LONG = [4, 1.5 * PI, 5, 6, 2 * PI, 8, 4 * PI, 20]
 X_AXIS = torch.tensor([1.0, 0, 0], dtype=F64)
 
 
@@ -67,27 +68,90 @@ def test_the_fields_may_come_in_any_order(string, fused):
     close(matrices_of(string, p), twin)
 
 
-def test_a_vector_passes_half_a_turn_continuously_and_then_becomes_short(fused):
+def test_a_steady_turn_makes_a_vector_ever_longer(fused):
     p = torch.nn.Parameter(3 * X_AXIS)
     opt = tlm.LieMomentum([p], 0.2, 0, manifold="rotvec", fused=fused)
-    for angle in torch.arange(31, 70, dtype=F64) / 10:
-        feed(opt, p, [-X_AXIS])
-        close(p, X_AXIS * (angle if angle < 1.5 * PI else angle - 2 * PI))
+    for angle in torch.arange(31, 140, dtype=F64) / 10:
+        close(feed(opt, p, [-X_AXIS]), X_AXIS * angle)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64], ids=str)
-def test_a_whole_turn_is_no_dead_end(dtype, fused):
-    p = torch.nn.Parameter((2 * PI * X_AXIS).to(dtype))
-    target = tlm.so3.exp(torch.tensor([0, 0.5, 0], dtype=dtype))
-    opt = tlm.LieMomentum([p], 0.1, 0.5, manifold="rotvec", fused=fused)
-    descend(opt, lambda: (tlm.so3.exp(p) - target).square().sum(), 60)
-    close(p, [0, 0.5, 0], 1e-5)
-    assert opt.state[p]["skipped"] == 0
+@pytest.mark.parametrize("angle", [1e-3, 0.3, 2, 3])
+@pytest.mark.parametrize("side", SIDES)
+def test_a_vector_of_any_length_changes_by_a_few_times_its_turn(dtype, angle, side, fused):
+    start = vectors_of((LENGTHS + LONG) * 50).to(dtype)
+    p, options = start.clone(), {"trivialization": side, "fused": fused}
+    opt = tlm.LieAdam([p], angle * 2**0.5, manifold="rotvec", **options)
+    assert (feed(opt, p, [torch.randn_like(p)]) - start).norm(dim=-1).max() < 4.2 * angle
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("size", [1, 30])
+def test_both_paths_move_long_vectors_alike(side, size):
+    start, grads = vectors_of(LONG * 200), size * torch.randn(2, len(LONG) * 200, 3, dtype=F64)
+    params = [start.clone(), start.clone()]
+    for p, fused in zip(params, (True, False), strict=True):
+        feed(
+            tlm.LieMomentum([p], 0.05, manifold="rotvec", trivialization=side, fused=fused),
+            p,
+            grads,
+        )
+    close(*params, 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["least_squares", "lbfgs", "nag", "adam", "pose"])
+def test_a_smooth_motion_through_a_whole_turn_is_fitted_as_by_its_numbers(kind):
+    frames, markers = torch.arange(30), torch.randn(6, 3, dtype=F64)
+    truth = torch.linspace(3, 8, 30, dtype=F64)[:, None] * X_AXIS + 0.1
+    seen, start = markers @ tlm.so3.exp(truth).mT, truth + 0.05 * torch.randn_like(truth)
+
+    def cost(kind, manifold):
+        p = torch.nn.Parameter(start.clone())
+        errors = [
+            tlm.Residuals(lambda v: markers @ tlm.so3.exp(v).mT - seen, (p, frames)),
+            tlm.Residuals(lambda a, b: 3 * (a - b), (p, frames[1:]), (p, frames[:-1])),
+        ]
+
+        def loss():
+            return errors[0]() + errors[1]()
+
+        if kind == "least_squares":
+            tlm.LieLeastSquares([p], errors, manifold=manifold).step()
+        elif kind == "lbfgs":
+            solve(tlm.LieLBFGS([p], manifold=manifold), loss)
+        else:
+            descend(
+                OPTIMIZERS[kind]([p], 0.002 if kind == "nag" else 0.005, manifold=manifold),
+                loss,
+                200,
+            )
+        return loss().item()
+
+    assert cost(kind, "rotvec") < 1.01 * cost("least_squares", "euclidean")
+
+
+@pytest.mark.parametrize("string", ["rotvec", "xyz+rotvec"])
+@pytest.mark.parametrize("held", [False, True], ids=["body", "world"])
+def test_a_long_vector_has_the_covariance_of_its_matrix(string, held):
+    p, twin = beside_its_matrices(string, [1, 5, 6, 8, 20])
+    target, weights = twin.detach().clone(), torch.rand_like(twin) + 0.5
+
+    def covariance(x, manifold, matrices):
+        fixed = {x: {"rotation": torch.zeros(3, dtype=torch.bool)}} if held else None
+        errors = tlm.Residuals(
+            lambda rows: (weights * (matrices(rows) - target)).flatten(1),
+            (x, torch.arange(5)),
+            fixed=fixed,
+        )
+        return tlm.LieLeastSquares([x], errors, manifold=manifold).covariance(x)
+
+    found = covariance(p, string, lambda rows: matrices_of(string, rows))
+    close(found, covariance(twin, twin_of(string), lambda rows: rows), 1e-9)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64], ids=str)
 def test_a_vector_with_no_gradient_keeps_its_bits(dtype, fused):
-    start = vectors_of(torch.linspace(0, 4.7, 500).tolist()).to(dtype)
+    start = vectors_of(torch.linspace(0, 30, 500).tolist()).to(dtype)
     p = torch.nn.Parameter(start.clone())
     opt = tlm.LieAdam([p], manifold="rotvec", fused=fused)
     identical(feed(opt, p, torch.zeros(5, *p.shape)), start)
@@ -102,21 +166,10 @@ def test_steps_that_cancel_leave_no_bias_in_float32(fused):
     assert (p.norm(dim=-1) - start.norm(dim=-1)).mean().abs() < 1e-6
 
 
-def test_a_skipped_pose_keeps_even_a_long_vector(fused):
-    start = rows_of("xyz+rotvec", vectors_of([5.0, 5.0]))
-    p, grad = torch.nn.Parameter(start.clone()), torch.zeros_like(start)
-    grad[0, 0] = math.nan
-    feed(tlm.LieMomentum([p], 0.1, manifold="xyz+rotvec", fused=fused), p, [grad])
-    identical(p[0], start[0])
-    close(p[1, 3:], start[1, 3:] * (1 - 2 * PI / 5))
-
-
-def test_project_shortens_only_the_vectors_that_are_too_long():
-    start = vectors_of([0, 1, 4, 5, 8])
-    p = torch.nn.Parameter(start.clone())
-    tlm.project_([p], "rotvec")
-    identical(p[:3], start[:3])
-    close(p[3:], start[3:] * (1 - 2 * PI / torch.tensor([[5], [8]], dtype=F64)))
+def test_project_leaves_a_vector_of_any_length_alone():
+    start = vectors_of(LENGTHS + LONG)
+    tlm.project_([p := start.clone()], "rotvec")
+    identical(p, start)
 
 
 def fit(kind, p, manifold, matrices, target):
@@ -138,7 +191,7 @@ def fit(kind, p, manifold, matrices, target):
 @pytest.mark.parametrize("string", STRINGS)
 @pytest.mark.parametrize("kind", ["least_squares", "lbfgs", "preconditioned"])
 def test_the_solvers_take_the_steps_of_its_matrix(string, kind):
-    p, twin = beside_its_matrices(string, LENGTHS[:11])
+    p, twin = beside_its_matrices(string, LENGTHS)
     target = twin.detach() + torch.randn_like(twin) / 5
     opt = fit(kind, p, string, lambda x: matrices_of(string, x), target)
     other = fit(kind, twin, twin_of(string), lambda x: x, target)

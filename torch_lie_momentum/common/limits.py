@@ -10,6 +10,8 @@ ROUND_ENOUGH = 0.95
 LONGEST_GROWTH = 4.0
 #: Past this scale or its inverse, a similarity only comes back: its determinant must fit float32.
 SCALE_RANGE = 1e9
+#: An axis-angle vector up to this length turns exactly as its matrix would.
+LONGEST_VECTOR = 1.5 * math.pi
 #: A matrix with ‖RRᵀ − I‖ above this, as with a scale of 1.05, is not merely a rounded rotation.
 FAR_OFF = 0.17
 #: A pose with no translation at all, and more than this in its bottom row, is transposed.

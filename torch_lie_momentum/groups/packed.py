@@ -87,6 +87,9 @@ class PackedPoses(Constrained):
             matrix = matrix * fields["log_scale"].exp().unsqueeze(-1)
         return join(matrix, fields["xyz"], rows=3)
 
+    def true_turns(self, point: Tensor, left: bool) -> Tensor:
+        return self.rotations.true_turns(self._rotation(point), left)
+
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         by_field = self._views(grad)
         by_rotation = by_field[self.fields.rotation]
@@ -96,7 +99,7 @@ class PackedPoses(Constrained):
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         step, skipped = self.screened(step)
-        fields, old = self._views(point), point.clone()
+        fields = self._views(point)
         turn, shift, *wanted = self.poses.parts(step)
         growth = [limited_growth(each, (2 * fields["log_scale"]).exp()) for each in wanted]
         if motion.explicit:
@@ -107,8 +110,6 @@ class PackedPoses(Constrained):
             fields["log_scale"].add_(growth[0])
             is_cut = growth[0] != wanted[0]
             saturated = is_cut if saturated is None else saturated | is_cut
-        # Even a step of zero would shorten a long rotation vector.
-        point.copy_(torch.where(skipped, old, point))
         return Outcome(skipped, saturated)
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:

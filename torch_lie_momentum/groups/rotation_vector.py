@@ -1,29 +1,28 @@
-"""Rotations of 3-D space, stored as an axis times an angle."""
+"""Rotations of 3-D space, stored as an axis times an angle.
+
+`kernels/formulas/rotation_vectors.py` tells how a long vector moves. This is its twin on whole
+vectors, which takes a third of the ops.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import so3
-from ..kernels.formulas import rotation_vectors
+from ..common.limits import LONGEST_VECTOR
 from .base import Motion, Outcome
+from .numerics import angles
+from .numerics.cross_products import cross
 from .quaternion import Quaternions
 from .so3 import StoredRotations
 
 _QUATERNIONS = Quaternions((4,), "xyzw")
-
-
-def _numbers(values: Tensor) -> Any:
-    """As a formula takes them."""
-    return list(values.unbind(-1))
-
-
-def _stacked(numbers: Any) -> Tensor:
-    return torch.stack(numbers, -1)
+# Below this squared angle, two terms of the series in `gradient` are exact.
+_SERIES_REACH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,17 +41,35 @@ class RotationVectors(StoredRotations):
         return so3.exp(point)
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
-        torque = rotation_vectors.torque(_numbers(point), _numbers(grad), left)
-        return _stacked(torque).mul_(scale * 0.5)
+        """It can be differentiated, at zero too."""
+        square = (point * point).sum(-1, True)
+        length = square.clamp_min(_SERIES_REACH).sqrt()
+        angle = length.clamp_max(LONGEST_VECTOR)
+        half = angle / 2
+        exact = (1 - half / half.tan()) / (angle * angle)
+        rest = torch.where(square < _SERIES_REACH, square / 720 + 1 / 12, exact)
+        short = point * (angle / length)
+        once = cross(short, grad)
+        torque = grad.add(once, alpha=-0.5 if left else 0.5).addcmul(cross(short, once), rest)
+        return torque * (scale * 0.5)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
-        before = rotation_vectors.to_quaternion(_numbers(point))
-        after = _stacked(before)
+        axis, length, _ = angles.axis_angle(point, "exp", -1)
+        angle = length.clamp_max_(LONGEST_VECTOR)
+        half = angle / 2
+        before = torch.cat([axis * half.sin(), half.cos()], -1)
+        after = before.clone()
         outcome = _QUATERNIONS.move(after, step, motion, vectors)
-        moved = _stacked(rotation_vectors.turned(_numbers(point), before, _numbers(after)))
-        assert outcome.skipped is not None
-        point.copy_(torch.where(outcome.skipped, point, moved))
+        # The way to a quaternion and back has a bias, which cancels in this difference.
+        back, moved = _nearest(torch.stack([before, after]), axis * angle).unbind()
+        # torch may round the two halves of the stack differently, even where they are equal.
+        point.sub_(torch.where(after.ne(before).any(-1, True), back - moved, 0))
         return outcome
+
+    def true_turns(self, point: Tensor, left: bool) -> Tensor:
+        short = point * (LONGEST_VECTOR / point.norm(dim=-1, keepdim=True)).clamp_max(1)
+        in_the_world = so3.dexp(point) @ so3.dlog(short)
+        return in_the_world.mT if left else in_the_world
 
     def decaying(self, point: Tensor) -> list[Tensor]:
         return [point]
@@ -67,5 +84,13 @@ class RotationVectors(StoredRotations):
         return point.clone()
 
     def project(self, point: Tensor) -> Tensor:
-        quaternion = rotation_vectors.to_quaternion(_numbers(point))
-        return _stacked(rotation_vectors.turned(_numbers(point), quaternion, quaternion))
+        return point.clone()
+
+
+def _nearest(quaternion: Tensor, old: Tensor) -> Tensor:
+    """Of all the vectors of this rotation, which are whole turns apart, that nearest to `old`."""
+    cosine, axial = _QUATERNIONS.split(quaternion)
+    axis, sine, _ = angles.axis_angle(axial, "exp", -1)
+    angle = 2 * sine.atan2(cosine)
+    turns = ((axis * old).sum(-1, True) - angle).div_(2 * math.pi).round_()
+    return axis * angle.add_(turns, alpha=2 * math.pi)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .. import so3
+from ..common.matrices import identity_like
 from .base import Constrained, Motion, element_shape
 from .manifold import LieManifold
 from .numerics import angles, cross_products
@@ -64,6 +65,10 @@ class StoredRotations(Constrained):
 
     @abstractmethod
     def matrices(self, point: Tensor) -> Tensor: ...
+
+    def true_turns(self, point: Tensor, left: bool) -> Tensor:
+        """The matrix that takes a short step to the turn that it makes."""
+        return identity_like(self.matrices(point))
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         return Rotations().covector(point, vector)

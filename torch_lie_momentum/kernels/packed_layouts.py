@@ -51,12 +51,16 @@ class RotationVector(GroupLayout):
     width, metric, blocks, decaying = 3, (2, 2, 2), (3,), range(3)
 
     def gradient(self, point: Vector, grad: Vector) -> Vector:
-        return [component * 0.5 for component in rotation_vectors.torque(point, grad, self.left)]
+        torque = rotation_vectors.torque(rotation_vectors.shortened(point), grad, self.left)
+        return [component * 0.5 for component in torque]
 
     def move(self, point: Vector, step: Vector) -> Moved:
-        before = rotation_vectors.to_quaternion(point)
+        short = rotation_vectors.shortened(point)
+        before = rotation_vectors.to_quaternion(short)
         after, saturated = Quaternion(self.retraction, self.left, scalar_at=3).move(before, step)
-        return rotation_vectors.turned(point, before, after), saturated
+        # The way to a quaternion and back has a bias, which cancels in this difference.
+        back, moved = (rotation_vectors.nearest(each, short) for each in (before, after))
+        return [old - (a - b) for old, a, b in zip(point, back, moved, strict=True)], saturated
 
 
 @dataclass

@@ -94,10 +94,11 @@ def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
     """A step shifts a pose in the world's frame. Unless it is `left`, it turns it there too."""
     group, size = variable.group, math.prod(variable.group.algebra_shape)
     is_a_pose = isinstance(group, Poses | PackedPoses)
-    if variable.left and not is_a_pose:
-        return blocks
+    turns = None
     if isinstance(group, PackedPoses | StoredRotations):
-        point = group.matrices(point)
+        turns, point = group.true_turns(point, variable.left), group.matrices(point)
+    elif variable.left and not is_a_pose:
+        return blocks
     matrices = (linear(point) if is_a_pose else point).unsqueeze(0).flatten(0, -3)
     axes = matrices.shape[-1]
     scales = matrices[:, :, :1].square().sum(1, keepdim=True).sqrt()
@@ -108,6 +109,8 @@ def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
         maps[:, shifts, shifts] = (matrices.mT / scales.square()).nan_to_num(0)
     if axes == 3 and not variable.left:
         maps[:, :3, :3] = (matrices.mT / scales).nan_to_num(0)
+    if turns is not None:
+        maps[:, :3, :3] = maps[:, :3, :3] @ turns.nan_to_num(0).reshape(-1, 3, 3)
     # A node may hold several poses, e and f, and its block then has a part for each pair.
     maps = maps.view(len(blocks), -1, size, size)
     parts = blocks.nan_to_num(0, 0, 0).view(len(blocks), -1, size, maps.shape[1], size)
