@@ -10,7 +10,7 @@ from matplotlib.image import imread
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 # Each shares most of its code with another case, and may cost a kernel of its own to compile.
 MINOR_CASES = {"so2", "se3_3x4", "se2_3x3", "se2_2x3", "sim3_4x4", "sim3_3x4", "wxyz", "stiefel3"}
-MINOR_CASES |= {"rotvec", "packed_se3", "packed_sim3"}
+MINOR_CASES |= {"rotvec", "packed_se3", "packed_sim3", "packed_6d"}
 
 # Triton reads this when it is imported, which torch may do at any time.
 if not torch.cuda.is_available():

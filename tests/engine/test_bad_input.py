@@ -125,10 +125,28 @@ def test_a_reflection_is_refused(manifold, n, fused):
     assert "determinant" in message and "reflection" in message
 
 
-@pytest.mark.parametrize("case", WITH_EQUATIONS, ids=str)
-@pytest.mark.parametrize("fill", [torch.zeros_like, torch.randn_like, lambda x: x * math.nan])
+FILLS = {"zeros": torch.zeros_like, "random": torch.randn_like, "nan": lambda x: x * math.nan}
+#: Their models normalize these, or take them for the identity.
+FINE = {
+    "xyzw": ["random"],
+    "wxyz": ["random"],
+    "packed_sim3": ["random"],
+    "packed_6d": ["random", "zeros"],
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "fill"),
+    [
+        (case, fill)
+        for case in WITH_EQUATIONS
+        for fill in FILLS
+        if fill not in FINE.get(case.name, [])
+    ],
+    ids=str,
+)
 def test_values_far_from_the_group_are_refused(case, fill):
-    message = refusal(case.parameter(fill(case.points(3))))
+    message = refusal(case.parameter(FILLS[fill](case.points(3))))
     assert "distance" in message and "proj" in message
 
 

@@ -22,7 +22,14 @@ from tests.support.helpers import (
 from tests.support.stored import fields_of, matrices_of, rows_of, twin_of
 from torch_lie_momentum.common.fields import PACKED_POSES
 
-STRINGS = ["xyz+rotvec", "rotvec", "quat_xyzw+xyz+log_scale", "xyz+quat_wxyz"]
+STRINGS = [
+    "xyz+rotvec",
+    "rotvec",
+    "quat_xyzw+xyz+log_scale",
+    "xyz+quat_wxyz",
+    "6d",
+    "xyz+6d_offset",
+]
 PI = math.pi
 LENGTHS = [0, 1e-20, 1e-5, 0.0099, 0.0101, 0.1, 1, PI - 1e-6, PI, PI + 1e-6]
 LONG = [4, 1.5 * PI, 5, 6, 2 * PI, 8, 4 * PI, 20]
@@ -172,7 +179,43 @@ def test_project_leaves_a_vector_of_any_length_alone():
     identical(p, start)
 
 
-def fit(kind, p, manifold, matrices, target):
+@pytest.mark.parametrize("string", ["quat_wxyz", "6d", "quat_xyzw+xyz", "xyz+6d_offset"])
+@pytest.mark.parametrize("kind", ["nag", "pose", "least_squares", "lbfgs"])
+def test_any_numbers_that_a_model_normalizes_start_as_their_rotation_does(string, kind, fused):
+    def matrices(rows):
+        fields = fields_of(string, rows).items()
+        unit = [x / x.norm(dim=-1, keepdim=True) if "quat" in name else x for name, x in fields]
+        return matrices_of(string, torch.cat(unit, -1))
+
+    width = rows_of(string, torch.zeros(3)).shape[-1]
+    rough = torch.randn(5, width, dtype=F64) * torch.logspace(-3, 3, 5)[:, None]
+    p, twin = torch.nn.Parameter(rough.clone()), torch.nn.Parameter(rough.clone())
+    tlm.project_([twin], string)
+    close(matrices(twin), matrices(p), 1e-10)
+    target = matrices(p).detach() + torch.randn_like(matrices(p)) / 5
+    for each in (p, twin):
+        fit(kind, each, string, matrices, target, fused=fused)
+    close(p, twin, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("string", "numbers"),
+    [
+        ("quat_wxyz", [0, 0, 0, 0]),
+        ("xyz+quat_xyzw", [1, 2, 3, 0, 0, 0, 0]),
+        ("6d", [0, 0, 0, 0, 1, 0]),
+        ("6d", [1, 0, 0, 2, 0, 0]),
+        ("6d_offset", [-1, 0, 0, 0, 0, 0]),
+    ],
+)
+def test_but_what_has_no_direction_is_refused(string, numbers):
+    p = torch.tensor(numbers, dtype=F32)
+    with pytest.raises(ValueError, match="cannot be normalized: it holds a zero"):
+        feed(tlm.PoseAdam([p], manifold=string), p, [torch.ones_like(p)])
+    assert p.tolist() == numbers
+
+
+def fit(kind, p, manifold, matrices, target, **first_order):
     """Returns the optimizer, after some steps towards the target."""
     index = torch.arange(len(p))
     errors = tlm.Residuals(lambda x: (matrices(x) - target).flatten(1), (p, index))
@@ -184,7 +227,7 @@ def fit(kind, p, manifold, matrices, target):
         opt = tlm.LieLBFGS([p], manifold=manifold, max_iter=3, preconditioner=preconditioner)
         solve(opt, errors, steps=1)
     else:
-        descend(opt := OPTIMIZERS[kind]([p], manifold=manifold), errors, 3)
+        descend(opt := OPTIMIZERS[kind]([p], manifold=manifold, **first_order), errors, 3)
     return opt
 
 

@@ -39,7 +39,7 @@ pytestmark = [
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 DTYPES = [F32, F64, torch.bfloat16, torch.float16]
 LAYOUTS = [*layouts.layouts("exp", False), "quat_xyzw", "quat_wxyz", "rotvec", "xyz+rotvec"]
-LAYOUTS += ["quat_xyzw+xyz+log_scale", "pypose_so3", "pypose_se3"]
+LAYOUTS += ["quat_xyzw+xyz+log_scale", "xyz+6d_offset", "pypose_so3", "pypose_se3"]
 exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 TWINS = ("se2_2x3", "se3_3x4", "sim3_3x4", "wxyz")  # each computes as another case does
 interpreted = pytest.mark.skipif(DEVICE != "cpu", reason="steps tensors on the CPU")

@@ -122,6 +122,7 @@ CASES = [
     stored_case("rotvec", "rotvec"),
     stored_case("packed_se3", "xyz+rotvec"),
     stored_case("packed_sim3", "quat_xyzw+xyz+log_scale"),
+    stored_case("packed_6d", "xyz+6d_offset"),
     Case("matrix_se3", tlm.MatrixLieGroup(basis("se3")), (4, 4), pose_error, ("exp", "cayley")),
     Case("stiefel3", geoopt.Stiefel(), (3, 3), orthogonality, kernel=True),
     Case("tall", geoopt.EuclideanStiefel(), (5, 2), orthogonality, ("exp",)),

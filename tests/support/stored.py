@@ -3,11 +3,21 @@
 import geoopt
 import torch
 from scipy.spatial.transform import Rotation
+from torch.nn.functional import normalize
 
 from torch_lie_momentum.groups.manifold import LieManifold
 from torch_lie_momentum.groups.strings import named
 
-WIDTHS = {"rotvec": 3, "quat_xyzw": 4, "quat_wxyz": 4, "xyz": 3, "log_scale": 1}
+WIDTHS = {
+    "rotvec": 3,
+    "quat_xyzw": 4,
+    "quat_wxyz": 4,
+    "6d": 6,
+    "6d_offset": 6,
+    "xyz": 3,
+    "log_scale": 1,
+}
+IDENTITY = torch.tensor([1, 0, 0, 0, 1, 0])
 
 
 def fields_of(string, rows):
@@ -25,7 +35,20 @@ def _hat(vector):
     return torch.linalg.cross(*torch.broadcast_tensors(eye, vector[..., None, :]))
 
 
+def from_6d(numbers):
+    """As a model does it."""
+    first = normalize(numbers[..., :3], dim=-1)
+    third = normalize(torch.linalg.cross(first, numbers[..., 3:]), dim=-1)
+    return torch.stack([first, torch.linalg.cross(third, first), third], -2)
+
+
+def _two_rows(fields):
+    return [x + IDENTITY.to(x) * (name != "6d") for name, x in fields.items() if "6d" in name]
+
+
 def _rotations(fields):
+    for numbers in _two_rows(fields):
+        return from_6d(numbers)
     if "rotvec" in fields:
         # torch's routine for a lone matrix loses digits.
         return torch.linalg.matrix_exp(torch.stack([_hat(fields["rotvec"])] * 2))[0]
@@ -47,8 +70,11 @@ def rows_of(string, vectors):
     """From rotation vectors of any length, with a random translation and scale."""
     rotations = Rotation.from_rotvec(vectors.reshape(-1, 3).numpy())
     quaternions = torch.from_numpy(rotations.as_quat()).view(*vectors.shape[:-1], 4)
+    two_rows = torch.from_numpy(rotations.as_matrix()[:, :2]).reshape(*vectors.shape[:-1], 6)
     fields = {
         "rotvec": vectors,
+        "6d": two_rows,
+        "6d_offset": two_rows - IDENTITY,
         "quat_xyzw": quaternions,
         "quat_wxyz": quaternions.roll(1, -1),
         "xyz": torch.randn_like(vectors),
@@ -62,6 +88,7 @@ def error_of(string, rows):
     rows = rows.detach().double()
     quaternions = [value for name, value in fields_of(string, rows).items() if "quat" in name]
     errors = [rows * 0, *(q.square().sum(-1) - 1 for q in quaternions)]
+    errors += [x - from_6d(x).flatten(-2)[..., :6] for x in _two_rows(fields_of(string, rows))]
     return torch.cat([each.flatten() for each in errors]).abs().max().item()
 
 

@@ -5,12 +5,20 @@ from __future__ import annotations
 import itertools
 from typing import NamedTuple
 
-ROTATIONS = ("rotvec", "quat_xyzw", "quat_wxyz")
-_WIDTHS = {"rotvec": 3, "quat_xyzw": 4, "quat_wxyz": 4, "xyz": 3, "log_scale": 1}
+ROTATIONS = ("rotvec", "quat_xyzw", "quat_wxyz", "6d", "6d_offset")
+_WIDTHS = {
+    "rotvec": 3,
+    "quat_xyzw": 4,
+    "quat_wxyz": 4,
+    "6d": 6,
+    "6d_offset": 6,
+    "xyz": 3,
+    "log_scale": 1,
+}
 GRAMMAR = (
     'Or list the fields of the last dimension in their order, joined by "+": one of "rotvec", '
-    '"quat_xyzw" and "quat_wxyz", perhaps "xyz", and with that perhaps "log_scale", as in '
-    '"xyz+rotvec". A count in front repeats them all, as in "23*rotvec"'
+    '"quat_xyzw", "quat_wxyz", "6d" and "6d_offset", perhaps "xyz", and with that perhaps '
+    '"log_scale", as in "xyz+rotvec". A count in front repeats them all, as in "23*rotvec"'
 )
 
 

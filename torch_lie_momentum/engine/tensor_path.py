@@ -120,12 +120,14 @@ def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int) -> Tens
     better = point = arrays.point
     for _ in range(passes):
         better = group.without_drift(better)
+    grad = group.gradient_without_drift(point, arrays.grad)
     if rule.spares_unseen:
-        better = torch.where(arrays.grad.any(last(len(group.shape)), True), better, point)
+        is_seen = arrays.grad.any(last(len(group.shape)), True)
+        better, grad = torch.where(is_seen, better, point), torch.where(is_seen, grad, 0)
     # Such a group reads back anyway, which on a CPU costs less than the masks.
-    if group.multiplies and point.is_cpu and math.isfinite((better + arrays.grad).sum().item()):
+    if group.multiplies and point.is_cpu and math.isfinite((better + grad).sum().item()):
         point.copy_(better)
-        return arrays.grad
-    grad = arrays.grad + group.poison(better)
+        return grad
+    grad = grad + group.poison(better)
     torch.where(group.poison(grad).bool(), point, better, out=point)
     return grad

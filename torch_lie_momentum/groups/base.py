@@ -227,6 +227,8 @@ class Constrained(Group):
     """A group or manifold whose points obey equations."""
 
     drifts: ClassVar[bool] = True
+    #: Whether the models that hold it normalize its numbers, so that almost any are a good start.
+    normalizes: ClassVar[bool] = False
 
     @abstractmethod
     def distance(self, point: Tensor) -> Tensor:
@@ -240,6 +242,10 @@ class Constrained(Group):
     def project(self, point: Tensor) -> Tensor:
         """The points of the group that are nearest to any values."""
 
+    def gradient_without_drift(self, point: Tensor, grad: Tensor) -> Tensor:
+        """The gradient that a model which normalizes would have had at `without_drift(point)`."""
+        return grad
+
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         """The largest angle through which Δx turns each element."""
         return torch.zeros_like(self.sum(step))
@@ -249,6 +255,13 @@ class Constrained(Group):
         distance = self.distance(point).max().item()
         if distance <= TOLERANCE:
             return None
+        if self.normalizes:
+            if self.distance(self.without_drift(point)).max() <= TOLERANCE:
+                return None
+            return (
+                f"is at distance {distance:.3g} from the group {self.name!r}, and cannot be "
+                f"normalized: it holds a zero, parallel rows, NaN or inf. {PROJECT}"
+            )
         return (
             f"is at distance {distance:.3g} from the group {self.name!r}, and at most {TOLERANCE} "
             f"is accepted. {PROJECT}"

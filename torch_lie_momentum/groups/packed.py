@@ -45,6 +45,10 @@ class PackedPoses(Constrained):
         return self.rotations.drifts
 
     @property
+    def normalizes(self) -> bool:  # type: ignore[override]
+        return self.rotations.normalizes
+
+    @property
     def blocks(self) -> tuple[int, ...]:
         return self.poses.blocks
 
@@ -136,6 +140,10 @@ class PackedPoses(Constrained):
 
     def without_drift(self, point: Tensor) -> Tensor:
         return self._with_rotation(point, self.rotations.without_drift(self._rotation(point)))
+
+    def gradient_without_drift(self, point: Tensor, grad: Tensor) -> Tensor:
+        by_rotation = self.rotations.gradient_without_drift(*map(self._rotation, (point, grad)))
+        return self._with_rotation(grad, by_rotation)
 
     def project(self, point: Tensor) -> Tensor:
         return self._with_rotation(point, self.rotations.project(self._rotation(point)))

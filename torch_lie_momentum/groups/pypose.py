@@ -32,6 +32,10 @@ def _is_lie_type(kind: type) -> bool:
 class _Rotations(Quaternions):
     kernel = "pypose_so3"
     has_twist_gradients = True
+    normalizes = False
+
+    def gradient_without_drift(self, point: Tensor, grad: Tensor) -> Tensor:
+        return grad
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         torque, padding = grad.split_with_sizes([3, 1], -1)

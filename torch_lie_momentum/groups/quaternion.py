@@ -30,9 +30,16 @@ def _conjugate(q: Parts) -> Parts:
     return q[0], -q[1]
 
 
+def normalized(vector: Tensor) -> Tensor:
+    scaled = vector / vector.abs().amax(-1, keepdim=True)  # or its square could overflow
+    return scaled / norm(scaled, -1)
+
+
 @dataclass(frozen=True)
 class Quaternions(StoredRotations):
     order: str
+
+    normalizes = True
 
     @property
     def name(self) -> str:
@@ -68,8 +75,10 @@ class Quaternions(StoredRotations):
         return (point.square().sum(-1) - 1).abs()
 
     def without_drift(self, point: Tensor) -> Tensor:
-        scaled = point / point.abs().amax(-1, keepdim=True)  # or its square could overflow
-        return scaled / norm(scaled, -1)
+        return normalized(point)
+
+    def gradient_without_drift(self, point: Tensor, grad: Tensor) -> Tensor:
+        return grad * (point * normalized(point)).sum(-1, True)
 
     def project(self, point: Tensor) -> Tensor:
         zero = (point == 0).all(-1, keepdim=True)

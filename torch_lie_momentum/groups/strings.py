@@ -13,24 +13,28 @@ from . import stiefel
 from .base import Group, element_shape
 from .euclidean import Numbers
 from .packed import PackedPoses
-from .quaternion import Quaternions, UnitQuaternion
+from .quaternion import Quaternions
 from .rotation_vector import RotationVectors
 from .se2 import SE2
 from .se3 import SE3
 from .sim3 import Sim3
 from .so3 import SO3
 from .son import SOn
+from .two_rows import TwoRows
 from .unitary import Unitary
 
 _ROTATIONS = {
     "rotvec": RotationVectors(),
     "quat_xyzw": Quaternions((4,), "xyzw"),
     "quat_wxyz": Quaternions((4,), "wxyz"),
+    "6d": TwoRows((6,), is_offset=False),
+    "6d_offset": TwoRows((6,), is_offset=True),
 }
 
 
-def _rotation_vectors(shape: Sequence[int]) -> RotationVectors:
-    return RotationVectors(element_shape(shape, '"rotvec"', (3,)))
+def _rotations(name: str, shape: Sequence[int]) -> Group:
+    element_shape(shape, f'"{name}"', _ROTATIONS[name].shape)
+    return _ROTATIONS[name]
 
 
 def _packed_poses(name: str, shape: Sequence[int]) -> PackedPoses:
@@ -50,9 +54,7 @@ NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
     "se2": SE2()._group,
     "se3": SE3()._group,
     "sim3": Sim3()._group,
-    "rotvec": _rotation_vectors,
-    "quat_xyzw": UnitQuaternion("xyzw")._group,
-    "quat_wxyz": UnitQuaternion("wxyz")._group,
+    **{name: partial(_rotations, name) for name in ROTATIONS},
     **{name: partial(_packed_poses, name) for name in PACKED_POSES},
 }
 #: For each way to store a 3-D rotation or pose, the name of its matrices.

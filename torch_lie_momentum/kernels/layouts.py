@@ -45,6 +45,10 @@ class GroupLayout(ABC):
         """NaN for a point that is too far off, which makes the step skip it."""
         return point
 
+    def gradient_without_drift(self, point: Vector, mended: Vector, grad: Vector) -> Vector:
+        """The gradient that a model which normalizes its numbers would have had at `mended`."""
+        return grad
+
     def by_coordinates(self, point: Vector, grad: Vector) -> Vector:
         return self._covector(self.gradient(point, grad))
 

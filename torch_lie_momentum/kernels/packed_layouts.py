@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from ..common.fields import PACKED_POSES, Fields
 from .formulas import rotation_vectors
+from .formulas.rotations import scaled
 from .lanes import Lanes, Vector, cross, dot, size
-from .layouts import GroupLayout, Moved, limited_growth
+from .layouts import GroupLayout, Moved, Rotation3, limited_growth
 from .solvers import turn
 
 
@@ -40,10 +41,58 @@ class Quaternion(GroupLayout):
         return moved, found.saturated
 
     def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
-        rough = 1 / size(point)  # or the square could overflow
-        scaled = [component * rough for component in point]
-        shrink = 1 / dot(scaled, scaled).sqrt()
-        return [component * shrink for component in scaled]
+        return _normalized(point)
+
+    def gradient_without_drift(self, point: Vector, mended: Vector, grad: Vector) -> Vector:
+        return scaled(grad, dot(point, mended))
+
+
+def _normalized(vector: Vector) -> Vector:
+    rough = scaled(vector, 1 / size(vector))  # or the square could overflow
+    return scaled(rough, 1 / dot(rough, rough).sqrt())
+
+
+@dataclass
+class TwoRows(GroupLayout):
+    is_offset: bool
+
+    width, metric, blocks = 6, (2, 2, 2), (3,)
+
+    @property
+    def decaying(self) -> Sequence[int]:
+        return range(6 if self.is_offset else 0)
+
+    def _offset(self, numbers: Vector, sign: int) -> Vector:
+        """Plus or minus the identity's rows, if it is stored without them."""
+        return [x + sign if self.is_offset and i in (0, 4) else x for i, x in enumerate(numbers)]
+
+    def _rows(self, point: Vector) -> tuple[Vector, Vector]:
+        numbers = self._offset(point, 1)
+        return numbers[:3], numbers[3:]
+
+    def matrix(self, point: Vector) -> Vector:
+        first, second = self._rows(point)
+        return first + second + cross(first, second)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        by_matrix = grad + [grad[0].like(0)] * 3
+        return Rotation3(self.retraction, self.left).gradient(self.matrix(point), by_matrix)
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        before = self.matrix(point)
+        after, saturated = Rotation3(self.retraction, self.left).move(before, step)
+        return [x - (a - b) for x, a, b in zip(point, before, after, strict=False)], saturated
+
+    def remove_drift(self, point: Vector, reflections: Lanes) -> Vector:
+        first, second = map(_normalized, self._rows(point))
+        for _ in range(2):
+            along = scaled(first, dot(first, second))
+            second = _normalized([a - b for a, b in zip(second, along, strict=True)])
+        return self._offset(first + second, -1)
+
+    def gradient_without_drift(self, point: Vector, mended: Vector, grad: Vector) -> Vector:
+        weights = [[dot(old, new) for old in self._rows(point)] for new in self._rows(mended)]
+        return [dot(row, grad[i::3]) for row in weights for i in range(3)]
 
 
 @dataclass
@@ -117,6 +166,12 @@ class PackedPose(GroupLayout):
         fields[rotation] = [first + size(point) * 0, *others]
         return self._join(fields)
 
+    def gradient_without_drift(self, point: Vector, mended: Vector, grad: Vector) -> Vector:
+        name = self.fields.rotation
+        rotations = (self._split(row)[name] for row in (point, mended, grad))
+        by_rotation = self.rotation.gradient_without_drift(*rotations)
+        return self._join(self._split(grad) | {name: by_rotation})
+
     def stretch(self, step: Vector, translation_scale: Lanes) -> Vector:
         return [*step[:3], *(shift * translation_scale for shift in step[3:6]), *step[6:]]
 
@@ -137,6 +192,9 @@ class PyposeRotation(Quaternion):
         half = is_twist.choose(padding.like(0.5), math.nan)
         return [each * half for each in torque]
 
+    def gradient_without_drift(self, point: Vector, mended: Vector, grad: Vector) -> Vector:
+        return grad
+
 
 class PyposePose(PackedPose):
     """pypose's SE3 in a kernel.
@@ -156,6 +214,8 @@ def packed_layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
         "rotvec": RotationVector(retraction, left),
         "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
         "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
+        "6d": TwoRows(retraction, left, is_offset=False),
+        "6d_offset": TwoRows(retraction, left, is_offset=True),
     }
     poses: dict[str, GroupLayout] = {
         name: PackedPose(retraction, left, rotations[fields.rotation], fields)

@@ -13,6 +13,9 @@ from .layout_names import layout_named
 from .layouts import GroupLayout
 from .step_table import Variant
 
+#: It repeats its body at run time, and the body replaces the items of the list.
+Loop = Callable[[Vector], AbstractContextManager[None]]
+
 
 class Result(NamedTuple):
     arrays: list[Vector]  # the new point, then the new buffers
@@ -38,26 +41,30 @@ def with_overwrites(master: Vector, visible: Vector, dtype: str) -> Vector:
 
 
 def update(
-    variant: Variant,
-    arrays: list[Vector],
-    grad: Vector,
-    s: Scalars,
-    drift_loop: Callable[[Vector], AbstractContextManager[None]],
+    variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars, drift_loop: Loop
 ) -> Result:
-    """`drift_loop` repeats its body at run time, and the body replaces the items of the list."""
     layout, stored, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
-    point = list(stored)
-    with drift_loop(point):
-        point[:] = layout.remove_drift(point, s.reflections)
+    point, mended_grad = _without_drift(layout, stored, grad, s, drift_loop)
     if variant.rule == "whitening":
-        point = _chosen(size(grad) > 0, point, stored)
+        is_unseen = size(grad) <= 0
+        point, grad = _chosen(is_unseen, stored, point), _chosen(is_unseen, grad, mended_grad)
         (moved, *buffers), sound, saturated = _whitened(layout, point, grad, arrays[1:], s)
     else:
-        lie_grad = rules.gradient(layout, point, grad, s)
+        lie_grad = rules.gradient(layout, point, mended_grad, s)
         step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
         moved, saturated = layout.move(point, step)
     arrays = [_as_stored(variant, moved), *buffers]
     return Result(arrays, sound, None if saturated is None else saturated & sound)
+
+
+def _without_drift(
+    layout: GroupLayout, point: Vector, grad: Vector, s: Scalars, loop: Loop
+) -> tuple[Vector, Vector]:
+    both, width = point + grad, len(point)
+    with loop(both):
+        mended = layout.remove_drift(both[:width], s.reflections)
+        both[:] = mended + layout.gradient_without_drift(both[:width], mended, both[width:])
+    return both[:width], both[width:]
 
 
 def _whitened(

@@ -87,7 +87,12 @@ def _is_in(name: str, values: Tensor, shape: torch.Size) -> bool:
     assert isinstance(group, Constrained)
     if values.shape[-len(group.shape) :] != group.shape:  # this rank has a part of an element
         return False
-    return group.fault(values[:_ELEMENTS].to(working_dtype(values.dtype))) is None
+    return lies_on(group, values[:_ELEMENTS].to(working_dtype(values.dtype)))
+
+
+def lies_on(group: Constrained, points: Tensor) -> bool:
+    """As they are, and not only once they are normalized."""
+    return bool(group.distance(points).max() <= TOLERANCE) and group.fault(points) is None
 
 
 def is_orthonormal(matrices: Tensor) -> bool:

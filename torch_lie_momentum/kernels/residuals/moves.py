@@ -10,7 +10,7 @@ from ...common.limits import LONGEST_GROWTH, STIFF
 from ..formulas import planar_poses, poses, rotations, similarities
 from ..lanes import Lanes, Vector, choose, dot, size
 from ..layouts import GroupLayout, Number, Pose, Similarity, SkewRotation2
-from ..packed_layouts import PackedPose, Quaternion, RotationVector
+from ..packed_layouts import PackedPose, Quaternion, RotationVector, TwoRows
 
 
 class Step(NamedTuple):
@@ -79,6 +79,8 @@ def _rotation(layout: Pose | PackedPose, point: Vector) -> Vector:
     stored = point[layout.fields.place(layout.fields.rotation)]
     if isinstance(layout.rotation, Quaternion):
         return rotations.from_quaternion(stored, layout.fields.rotation.removeprefix("quat_"))
+    if isinstance(layout.rotation, TwoRows):
+        return layout.rotation.matrix(stored)
     return rotations.reconstruct(stored, "exp")
 
 
