@@ -53,6 +53,9 @@ class RotationVectors(StoredRotations):
         torque = grad.add(once, alpha=-0.5 if left else 0.5).addcmul(cross(short, once), rest)
         return torque * (scale * 0.5)
 
+    def by_coordinates(self, point: Tensor, grad: Tensor) -> Tensor:
+        return self.gradient(point, grad, left=False, scale=2)
+
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         axis, length, _ = angles.axis_angle(point, "exp", -1)
         angle = length.clamp_max_(LONGEST_VECTOR)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,27 +57,29 @@ class Row(NamedTuple):
         return len(self.group.pose_blocks) > SHIFT
 
     def parts(self, vector: Tensor) -> Sequence[Tensor]:
-        return vector.split_with_sizes(self.sizes, -1)
+        return vector.split_with_sizes(self.sizes, -1) if self.has_shift else [vector]
 
     def joined(self, coordinates: Tensor) -> Tensor:
         """Its vector, from the coordinates of each element."""
         if self.elements == 1:
             return coordinates
         parts = coordinates.split_with_sizes(self.group.pose_blocks, -1)
-        return torch.cat([part.flatten(-2) for part in parts], -1)
+        return _cat([part.flatten(-2) for part in parts])
 
     def apart(self, vector: Tensor) -> Tensor:
         if self.elements == 1:
             return vector
-        return torch.cat(
-            [part.unflatten(-1, (self.elements, -1)) for part in self.parts(vector)], -1
-        )
+        return _cat([part.unflatten(-1, (self.elements, -1)) for part in self.parts(vector)])
 
     def block_means(self, vector: Tensor) -> Tensor:
         """Each entry is replaced by the mean of its own turn, shift or growth."""
         pairs = zip(self.parts(vector), self.block_sizes, strict=False)
         blocks = [part.unflatten(-1, (-1, size)) for part, size in pairs]
-        return torch.cat([each.mean(-1, True).expand_as(each).flatten(-2) for each in blocks], -1)
+        return _cat([each.mean(-1, True).expand_as(each).flatten(-2) for each in blocks])
+
+
+def _cat(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts, -1) if len(parts) > 1 else parts[0]
 
 
 def _tails(group: Group) -> Tails:
@@ -155,49 +157,63 @@ def _step(
     row: Row, first: Tensor, second: Tensor, unit: whitening.Unit | None, s: Scalars
 ) -> Tensor:
     """Δx for each element, from the new state. It is NaN in a row whose state is not finite."""
-    variances = row.block_means(second.diagonal(0, -2, -1))
-    units = torch.ones_like(variances)
+    entries = second.shape[-1]
+    variances, units = row.block_means(second.diagonal(0, -2, -1)), None
     if unit:
-        parts = list(row.parts(units))
+        parts = list(row.parts(torch.ones_like(variances)))
         parts[SHIFT] = parts[SHIFT] * unit.stretched(_stride(first))
         units = torch.cat(parts, -1)
+        variances = variances * units * units
 
-    variances = variances * units * units
-    variance = variances.mean(-1, True)
-    floor = s.eps * s.eps + tiny(variance)
-    shrink = (variance * (s.damping + 1) + floor).rsqrt_()
-    scales = units * shrink
-    matrix = second * scales.unsqueeze(-1) * scales.unsqueeze(-2)
-    matrix.diagonal(0, -2, -1).add_((variances * s.damping + floor) * shrink * shrink)
+    floor = s.eps * s.eps + tiny(variances)
+    added = (variances * s.damping).add_(floor)
+    variance = (variances + added).mean(-1, True)
+    shrink = variance.rsqrt()
+    scales = shrink if units is None else units * shrink
+    matrix = (second * scales.unsqueeze(-1)).mul_(scales.unsqueeze(-2))
+    diagonal = matrix.diagonal(0, -2, -1).addcdiv(added, variance)
 
-    entries = second.shape[-1]
-    vector = first.narrow(-1, 0, entries) * scales
-    white = _inverse_root(matrix, vector, whitening.poles(entries, row.turns))
     # A variance that has overflowed must skip its row, not give it a step of zero.
-    white = white * s.unbias + (variance - variance)
+    vector = (variance - variance).addcmul(first.narrow(-1, 0, entries), scales * s.unbias)
+    white = _inverse_root(matrix, diagonal, vector, whitening.poles(entries, row.turns))
     squares = row.block_means(white * white)
     # One pose is cut as a whole, which keeps it in its valley. One joint must not slow all others.
     squares = squares.amax(-1, True) if row.turns == 1 else squares
-    step = white * units * (squares.clamp_min(1).rsqrt_() * -s.lr)
-    return row.group.of_coordinates(row.apart(step))
+    step = white.mul_(squares.clamp_min(1).rsqrt_()).mul_(-s.lr)
+    return row.group.of_coordinates(row.apart(step if units is None else step.mul_(units)))
 
 
-def _inverse_root(matrix: Tensor, vector: Tensor, poles: Sequence[inverse_root.Pole]) -> Tensor:
-    """All the poles are solved as one batch, along a new first dimension."""
-    diagonal = matrix.diagonal(0, -2, -1)
+def _inverse_root(
+    matrix: Tensor, diagonal: Tensor, vector: Tensor, poles: Sequence[inverse_root.Pole]
+) -> Tensor:
+    """Of `matrix` with this diagonal. The poles are one batch, along a new first dimension."""
     diagonals = torch.stack([diagonal + pole.shift for pole in poles])
-    vectors = torch.stack([vector * pole.weight for pole in poles])
     if vector.shape[-1] <= _LARGEST_UNROLLED:
-        rows = zip(matrix.unbind(-2), diagonals.unbind(-1), strict=True)
-        lower = [[*row.unbind(-1)[:i], own] for i, (row, own) in enumerate(rows)]
-        found = inverse_root.solve(lower, vectors.unbind(-1), poles[0].shift)  # type: ignore[arg-type]
-        return torch.stack(found, -1).sum(0)  # type: ignore[arg-type]
-    shifted = matrix.expand(len(poles), *matrix.shape).diagonal_scatter(diagonals, 0, -2, -1)
-    factor, failed = torch.linalg.cholesky_ex(shifted)
-    halfway = torch.linalg.solve_triangular(factor, vectors.unsqueeze(-1), upper=False)
-    solved = torch.linalg.solve_triangular(factor.mT, halfway, upper=True).squeeze(-1)
+        solved = _by_entries(matrix, diagonals, vector, least_pivot=poles[0].shift)
+    else:
+        solved = _by_cholesky(matrix, diagonals, vector)
+    first, *others = solved.unbind()
+    total = first * poles[0].weight
+    for term, pole in zip(others, poles[1:], strict=True):
+        total.add_(term, alpha=pole.weight)
+    return total
+
+
+def _by_entries(matrix: Tensor, diagonals: Tensor, vector: Tensor, least_pivot: float) -> Tensor:
+    rows = zip(matrix.unbind(-2), diagonals.unbind(-1), strict=True)
+    lower: Any = [[*row.unbind(-1)[:i], own] for i, (row, own) in enumerate(rows)]
+    entries: Any = vector.unbind(-1)
+    solved: Any = inverse_root.solve(lower, entries, least_pivot)
+    return torch.stack(solved, -1)
+
+
+def _by_cholesky(matrix: Tensor, diagonals: Tensor, vector: Tensor) -> Tensor:
+    shifted = matrix.expand(len(diagonals), *matrix.shape).diagonal_scatter(diagonals, 0, -2, -1)
+    factor, failed = torch.linalg.cholesky_ex(shifted, upper=True)  # the quicker form on a CPU
+    halfway = torch.linalg.solve_triangular(factor.mT, vector.unsqueeze(-1), upper=False)
+    solved = torch.linalg.solve_triangular(factor, halfway, upper=True).squeeze(-1)
     # Where rounding has left a matrix indefinite, its diagonal stands in.
-    return torch.where(failed.bool().unsqueeze(-1), vectors / diagonals, solved).sum(0)
+    return torch.where(failed.bool().unsqueeze(-1), vector / diagonals, solved)
 
 
 #: For a matrix to each element, and for one to a whole row.
