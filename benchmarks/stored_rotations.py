@@ -1,4 +1,4 @@
-"""Does it pay to switch? torch's SGD and Adam beside ours, on the same rotation vectors.
+"""torch's SGD and Adam beside LieMomentum and LieAdam, on the same long rotation vectors.
 
 Every optimizer gets the same grid of `lr` and momentum, or β₁. The first seed chooses the setting,
 and the others score it. It takes up to a quarter of an hour.
@@ -21,11 +21,10 @@ from tqdm import tqdm
 
 import time_to_solution
 import torch_lie_momentum as tlm
-from helpers import measure
+from helpers import measure, pose_scenes
 from torch_lie_momentum import so3
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-import joint_angles
 from support import g2o
 
 SEEDS, MOST_STEPS = 5, 1500
@@ -78,52 +77,9 @@ def graph_job(path: Path) -> Job:
     return Job(f"{path.stem}: steps", steps, problem.lr, 0.15)
 
 
-def descend(opt: torch.optim.Optimizer, loss: Callable[[], Tensor], steps: int) -> None:
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
-    for _ in range(steps):
-        opt.zero_grad()
-        loss().backward()
-        opt.step()
-        schedule.step()
-
-
 def chain_error(setting: Setting, seed: int) -> float:
-    """32 of the example's chains. The mean distance from the true keypoints, times 1,000."""
     torch.manual_seed(seed)
-    truth, seen = joint_angles.scene(32)
-    poses = nn.Parameter(torch.zeros(32, 3 * joint_angles.JOINTS))
-
-    def loss() -> Tensor:
-        return (joint_angles.keypoints(poses) - seen).square().mean((1, 2, 3)).sum()
-
-    descend(setting.build(poses, f"{joint_angles.JOINTS}*rotvec"), loss, 300)
-    return 1000 * (joint_angles.keypoints(poses) - truth).norm(dim=-1).mean().item()
-
-
-def camera_error(setting: Setting, seed: int) -> float:
-    """100 cameras that are about 3° and 0.05 off, on minibatches of 1,024 noisy pixels.
-
-    The mean error of a pixel, against the true one, at a focal length of 1,000.
-    """
-    torch.manual_seed(seed)
-    points = 2 * torch.rand(100, 500, 3) + torch.tensor([-1, -1, 1])
-
-    def pixels(corrections: Tensor, points: Tensor) -> Tensor:
-        turned = (so3.exp(corrections[..., 3:]) @ points[..., None])[..., 0]
-        moved = turned + corrections[..., :3]
-        return moved[..., :2] / moved[..., 2:]
-
-    truth = pixels(0.03 * torch.randn(100, 1, 6), points)
-    seen = truth + 0.005 * torch.randn_like(truth)
-    corrections = nn.Parameter(torch.zeros(100, 6))
-
-    def loss() -> Tensor:
-        cameras, chosen = torch.randint(100, (1024,)), torch.randint(500, (1024,))
-        found = pixels(corrections[cameras], points[cameras, chosen])
-        return nn.functional.mse_loss(found, seen[cameras, chosen])
-
-    descend(setting.build(corrections, "xyz+rotvec"), loss, 300)
-    return 1000 * (pixels(corrections[:, None], points) - truth).norm(dim=-1).mean().item()
+    return pose_scenes.chains(setting.build)
 
 
 def cell(job: Job, optimizer: str) -> str:
@@ -153,10 +109,7 @@ def main() -> None:
         jobs = [*map(graph_job, parser.parse_args().graphs)]
     except g2o.GraphError as error:
         sys.exit(f"error: {error}")
-    jobs += [
-        Job("chains: error", chain_error, 1, 1.2),
-        Job("cameras: error", camera_error, 8, 0.01),
-    ]
+    jobs.append(Job("chains: error", chain_error, 1, 1.2))
     names = ["SGD", "LieMomentum", "Adam", "LieAdam"]
     rows = [[job.name, *(cell(job, name) for name in names)] for job in jobs]
     print(measure.machine(), measure.table(["", *names], rows), sep="\n\n")

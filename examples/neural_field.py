@@ -115,7 +115,7 @@ def run(name: str, capture: boxes.Capture, steps: int, out: Path) -> Run:
 @torch.no_grad()
 def plot(capture: boxes.Capture, results: dict[str, Run], path: Path) -> None:
     """The cameras from above, around a picture of the field that was learnt."""
-    figure = Figure(figsize=(11, 3.9), layout="constrained")
+    figure = Figure(figsize=(11, 4), layout="compressed")
     *maps, curves = figure.subplots(1, len(results) + 1)
     truth, side = capture.truth[:, :2, 3], math.isqrt(len(capture.directions))
     for index, (name, (scene, degrees)) in enumerate(results.items()):

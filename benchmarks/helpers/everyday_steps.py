@@ -162,6 +162,28 @@ def packed_poses(count: int) -> Contest:
     )
 
 
+def whitened(shape: tuple[int, int], manifold: str) -> Contest:
+    """The gradient changes at every step, as PoseAdam's state would underflow on a fixed one."""
+    table = nn.functional.normalize(torch.randn(shape), dim=-1)
+    grads = torch.randn(GRADIENTS, *shape, device=measure.device)
+
+    def step_of(make: Make) -> Step:
+        (param,) = with_gradients([table])
+        opt, turns = make([param]), itertools.cycle(grads.unbind())
+
+        def step() -> None:
+            param.grad = next(turns)
+            opt.step()
+
+        return step
+
+    return Contest(
+        f'`PoseAdam`, {shape[0]:,} of `"{manifold}"`',
+        step_of(functools.partial(tlm.PoseAdam, manifold=manifold)),
+        {name: step_of(make) for name, make in ADAMS.items()},
+    )
+
+
 def contests() -> Iterator[Contest]:
     yield from ordinary_weights()
     yield convolutions()
@@ -169,6 +191,10 @@ def contests() -> Iterator[Contest]:
     yield slam(200, grouped=True)
     yield tracking()
     yield from map(packed_poses, (300, 200_000))
+    yield whitened((300, 6), "xyz+rotvec")
+    yield whitened((200_000, 6), "xyz+rotvec")
+    yield whitened((200_000, 4), "quat_wxyz")
+    yield whitened((1, 75), "25*rotvec")
     yield embedding()
     yield from on_geoopts_manifolds()
 
