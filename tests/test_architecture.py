@@ -43,7 +43,7 @@ def test_imports_between_folders_go_one_way():
         "least_squares": {"groups", "maths", "kernels", "common"},
         "engine": {"parameters", "groups", "kernels", "common"},
         "parameters": {"groups", "kernels", "common"},
-        "groups": {"so3", "se3", "sim3", "maths", "kernels", "common"},
+        "groups": {"so3", "se3", "sim3", "maths", "common"},
         "maths": {"kernels", "common"},
         "kernels": {"common"},
         "common": set(),

@@ -1,4 +1,4 @@
-"""The table that the page on migrating starts with."""
+"""The factors on LieAdam's lr in the page on migrating."""
 
 import re
 

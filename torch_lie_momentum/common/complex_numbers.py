@@ -9,8 +9,3 @@ from torch import Tensor
 def real(tensor: Tensor) -> Tensor:
     """Complex numbers as pairs. It is a copy if the tensor is a conjugate view."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def like_parameter(points: Tensor, param: Tensor) -> Tensor:
-    """Points in the shape of their parameter, and complex if that is."""
-    return torch.view_as_complex(points) if param.is_complex() else points.reshape(param.shape)

@@ -15,11 +15,6 @@ _WIDTHS = {
     "xyz": 3,
     "log_scale": 1,
 }
-GRAMMAR = (
-    'Or list the fields of the last dimension in their order, joined by "+": one of "rotvec", '
-    '"quat_xyzw", "quat_wxyz", "6d" and "6d_offset", perhaps "xyz", and with that perhaps '
-    '"log_scale", as in "xyz+rotvec". A count in front repeats them all, as in "23*rotvec"'
-)
 
 
 class Fields(NamedTuple):

@@ -6,6 +6,8 @@ The private names are quicker. A torch that lacks one makes steps slower, and le
 from __future__ import annotations
 
 import functools
+import inspect
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -226,3 +228,10 @@ def is_fsdp1_view(param: Tensor) -> bool:
 def orthogonal_map(parametrization: torch.nn.Module) -> str | None:
     """Its name, if it is that of ``parametrizations.orthogonal``, whose class is private."""
     return getattr(getattr(parametrization, "orthogonal_map", None), "name", None)
+
+
+def is_within_zero() -> bool:
+    """Whether torch's ZeroRedundancyOptimizer is a caller, so that we see one rank's share."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return any(module.endswith(".zero_redundancy_optimizer") for module in modules)

@@ -13,7 +13,7 @@ from ..common.limits import PROJECTION_PASSES
 from ..groups.base import Group, Motion
 from ..kernels.step_table import Table
 from ..parameters import gate
-from ..parameters.admission import Place
+from ..parameters.places import Place
 from ..parameters.state import State
 from . import backends, members
 from .batch import Batch
@@ -26,7 +26,7 @@ class Settings(NamedTuple):
 
     rule_of: Callable[[Group], Rule]
     traced: bool
-    manifold: str | None
+    manifold: Any
     retraction: str
     trivialization: str
     fused: bool | str | None

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..parameters import admission, checks, placement
-from ..parameters.admission import Options, Place
 from ..parameters.lost_manifolds import Watch
+from ..parameters.places import Options, Place, places
 from ..parameters.state import State
 from . import batching
 from .batch import Batch
@@ -45,12 +45,17 @@ class Plan:
         self._snapshot: Snapshot | None = None
 
     def gather(
-        self, options: Options, settings: Settings, states: Mapping[Tensor, State]
+        self,
+        options: Options,
+        settings_of: Callable[[Options, bool], Settings],
+        states: Mapping[Tensor, State],
+        traced: bool,
     ) -> Gathered:
         every = options["params"]
         positions = [i for i, param in enumerate(every) if param.grad is not None]
         if not positions:
             return _NOTHING
+        settings = settings_of(options, traced)
         # Where other parameters have gradients at each step, a snapshot would never be of use.
         steady = positions == self._positions or not self._positions
         self._positions = positions
@@ -70,12 +75,12 @@ class Plan:
         self, options: Options, settings: Settings, states: Mapping[Tensor, State], steady: bool
     ) -> Gathered:
         self._settings, self._snapshot = settings, None
-        places = [Place(options, self._group_index, position) for position in self._positions]
-        current = [self._current(place.param, settings, states) for place in places]
+        active = places(options, self._group_index, self._positions)
+        current = [self._current(place, settings, states) for place in active]
         if not all(current):
             self._note_newcomers(options)
         entries, new_states, fresh = [], [], []
-        for place, slot in zip(places, current, strict=True):
+        for place, slot in zip(active, current, strict=True):
             param = place.param
             with place:
                 if slot:
@@ -99,17 +104,18 @@ class Plan:
         params = [entry.place.param for entry in entries]
         fitted = [entry.state for entry in entries]
         dense = not any(outline.sparse for outline in self._outlines)
-        if steady and dense and len(entries) == len(places):
+        if steady and dense and len(entries) == len(active):
             self._snapshot = Snapshot(params, fitted, [entry.slot for entry in entries])
         batches = self._batches(params, fitted, [entry.grad_address for entry in entries])
         return Gathered(batches, new_states, fresh)
 
     def _current(
-        self, param: Tensor, settings: Settings, states: Mapping[Tensor, State]
+        self, place: Place, settings: Settings, states: Mapping[Tensor, State]
     ) -> Slot | None:
         """The parameter's last slot, if that still holds."""
+        param = place.param
         slot = self._slots.get(id(param))
-        if not slot or slot.declared != (settings.manifold, settings.retraction):
+        if not slot or slot.declared != (place.manifold, settings.retraction):
             return None
         same_rule = slot.rule is settings.rule_of(slot.group)
         return slot if same_rule and slot.is_current(param, states.get(param)) else None
@@ -122,7 +128,7 @@ class Plan:
 
     def _admit(self, place: Place, settings: Settings, state: State | None) -> tuple[Slot, State]:
         param, rule_of = place.param, settings.rule_of
-        declared = settings.manifold, settings.retraction
+        declared = place.manifold, settings.retraction
         old = self._slots.get(id(param))
         group, fitted = admission.admit(place, state, lambda group: rule_of(group).tails(group))
         slot = self._slots[id(param)] = Slot(param, fitted, group, rule_of(group), declared)

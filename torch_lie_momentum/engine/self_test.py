@@ -5,7 +5,6 @@ It works on tensors of its own, drawn from a generator of its own.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.scalars import Scalars
-from ..groups.base import Constrained, Group, Motion
+from ..groups.base import Constrained, Motion
 from ..kernels.gpu.source import block_size
 from ..kernels.step_table import Variant
 from ..parameters import gate
@@ -66,7 +65,7 @@ def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...
     generator, counts = np.random.default_rng(0), (block_size(variant) + 3, 3)
     pairs = [_parameter(count, variant, like, motion, generator) for count in counts]
     params, states = (list(column) for column in zip(*pairs, strict=True))
-    slots = [Slot(param, state, _single(like), like.rule) for param, state in pairs]
+    slots = [Slot(param, state, like.group.single(), like.rule) for param, state in pairs]
     addresses = [slot.grad_address(param) for slot, param in zip(slots, params, strict=True)]
     assert all(addresses)
     rows = [slot.row for slot in slots if slot.row]
@@ -74,15 +73,10 @@ def _batch(variant: Variant, like: Slot, motion: Motion, kernels: tuple[Any, ...
     return Batch(slots[0], motion, kernels, table, params, states, int(like.group.drifts))
 
 
-def _single(like: Slot) -> Group:
-    """Its group with one element in a row. A kernel cannot tell that from several."""
-    return replace(like.group, repeats=())
-
-
 def _parameter(
     count: int, variant: Variant, like: Slot, motion: Motion, generator: np.random.Generator
 ) -> tuple[Tensor, State]:
-    group, dtype = _single(like), getattr(torch, variant.dtype)
+    group, dtype = like.group.single(), getattr(torch, variant.dtype)
 
     def draw(shape: tuple[int, ...]) -> Tensor:
         return torch.from_numpy(generator.standard_normal((count, *shape)))

@@ -29,7 +29,7 @@ class Slot:
         state: State,
         group: Group,
         rule: Rule,
-        declared: tuple[str | None, ...] = (),
+        declared: tuple[Any, ...] = (),
     ) -> None:
         self.group, self.rule = group, rule
         #: The parameter's own manifold, and the options that its group was checked under.

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from ..common.products import norm
 # Rounding a rotation to bfloat16 leaves it up to 8e-3 from the group.
 TOLERANCE = 1e-2
 PROJECT = "Start from finite values, and put them on it with torch_lie_momentum.project_"
+
+_Group = TypeVar("_Group", bound="Group")
 
 
 class Motion(NamedTuple):
@@ -42,9 +45,11 @@ class Group(ABC):
     """
 
     shape: tuple[int, ...]
-    #: ``(n,)`` if the last dimension of a parameter holds n elements, one after another. That is
-    #: then a further dimension of the batch, in its points and its state.
+    #: Further dimensions of the batch, in its points and its state. First come the `later_dims`.
+    #: It ends with n if a row of the parameter holds n elements, one after another.
     repeats: tuple[int, ...] = field(default=(), kw_only=True)
+    #: The dimensions of a parameter after that which holds its rows' numbers. No kernel takes any.
+    later_dims: int = field(default=0, kw_only=True)
 
     #: Whether it uses matmuls, which must be shielded from autocast and TF32, so are not traced.
     #: Only such a group may read back from a GPU, once for a batch, to spare itself the masking.
@@ -76,14 +81,35 @@ class Group(ABC):
     @property
     def element_dims(self) -> int:
         """The dimensions of a parameter that make one element, or one run of its `repeats`."""
-        return len(self.shape) - self.paired
+        return len(self.shape) - self.paired + self.later_dims
+
+    @property
+    def count(self) -> int:
+        """Of the elements in a row."""
+        return math.prod(self.repeats[self.later_dims :])
+
+    def single(self: _Group) -> _Group:
+        """The group of its points, each on its own."""
+        return replace(self, repeats=(), later_dims=0) if self.repeats else self
 
     def batch_shape(self, param: Tensor) -> tuple[int, ...]:
         return (*param.shape[: param.dim() - self.element_dims], *self.repeats)
 
     def as_points(self, numbers: Tensor) -> Tensor:
         """A view ``(*batch, *shape)`` of the real numbers of a parameter, or of its gradient."""
-        return numbers.unflatten(-1, self.repeats + self.shape) if self.repeats else numbers
+        if not self.repeats:
+            return numbers
+        rows = numbers.movedim(-1 - self.later_dims, -1) if self.later_dims else numbers
+        return rows.unflatten(-1, self.repeats[self.later_dims :] + self.shape)
+
+    def as_stored(self, points: Tensor, param: Tensor) -> Tensor:
+        """Points in the shape of their parameter, and complex if that is."""
+        if param.is_complex():
+            return torch.view_as_complex(points)
+        dim = -1 - self.later_dims
+        if not self.later_dims:
+            return points.reshape(param.shape)
+        return points.reshape(param.movedim(dim, -1).shape).movedim(-1, dim)
 
     def lies_like_points(self, tail: tuple[int, ...]) -> bool:
         """Whether state with this shape for each element takes the strides of its parameter."""

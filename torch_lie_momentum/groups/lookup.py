@@ -26,7 +26,7 @@ _COMPLEX: dict[str, Callable[[Sequence[int]], Constrained]] = {
 _STIEFEL = (geoopt.CanonicalStiefel, geoopt.EuclideanStiefel, geoopt.EuclideanStiefelExact)
 
 
-def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None:
+def declaration(param: Tensor, name: str | Group | None) -> geoopt.Manifold | str | Group | None:
     """The parameter's own manifold, or else the name that its param group gives."""
     if pypose.is_lie_tensor(param):
         return pypose.group_of(param).name
@@ -38,7 +38,9 @@ def declaration(param: Tensor, name: str | None) -> geoopt.Manifold | str | None
     return own if isinstance(own, geoopt.Manifold) else name
 
 
-def group_of(param: Tensor, name: str | None) -> Group:
+def group_of(param: Tensor, name: str | Group | None) -> Group:
+    if isinstance(name, Group):
+        return name
     manifold, shape = declaration(param, name), param.shape
     if manifold in (None, "euclidean"):
         return Numbers()
@@ -58,7 +60,7 @@ def group_of(param: Tensor, name: str | None) -> Group:
         return named(manifold, shape)
     if isinstance(manifold, LieManifold):
         return manifold._group(shape)
-    assert manifold is not None
+    assert isinstance(manifold, geoopt.Manifold)
     manifold.assert_check_point(param)
     if type(manifold) is geoopt.EuclideanStiefel:
         return stiefel.frames(shape)

@@ -37,8 +37,8 @@ class PackedPoses(Constrained):
         return "+".join(self.fields.names)
 
     @property
-    def kernel(self) -> str:
-        return self.name
+    def kernel(self) -> str | None:
+        return None if self.later_dims else self.name
 
     @property
     def drifts(self) -> bool:  # type: ignore[override]

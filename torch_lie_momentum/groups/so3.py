@@ -60,8 +60,8 @@ class StoredRotations(Constrained):
     pose_blocks = (3,)
 
     @property
-    def kernel(self) -> str:
-        return self.name
+    def kernel(self) -> str | None:
+        return None if self.later_dims else self.name
 
     @abstractmethod
     def matrices(self, point: Tensor) -> Tensor: ...

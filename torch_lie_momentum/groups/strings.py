@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -57,59 +58,64 @@ NAMED: dict[str, Callable[[Sequence[int]], Group]] = {
     **{name: partial(_rotations, name) for name in ROTATIONS},
     **{name: partial(_packed_poses, name) for name in PACKED_POSES},
 }
-#: For each way to store a 3-D rotation or pose, the name of its matrices.
-_KINDS = {"so3": "so3", "se3": "se3", "sim3": "sim3"} | dict.fromkeys(ROTATIONS, "so3")
-_KINDS |= {name: "sim3" if fields.has_scale else "se3" for name, fields in PACKED_POSES.items()}
+GRAMMAR = (
+    'Or list the fields of the last dimension in their order, joined by "+": one of '
+    '"rotvec", "quat_xyzw", "quat_wxyz", "6d" and "6d_offset", perhaps "xyz", and with that '
+    'perhaps "log_scale", as in "xyz+rotvec". A count in front repeats them, as in "23*rotvec", or '
+    '"*rotvec" for any number. "quat_wxyz@1" has them in dimension 1. A comma moves on to the next '
+    'parameter, as in "rotvec, xyz". A dict declares by name, as in {"*.quats": "quat_wxyz"}'
+)
+_WHOLE = ", ".join(repr(each) for each in (None, *NAMED) if each not in ROW_WIDTHS)
+#: A translation on its own, which is an ordinary weight unless a comma joins it to a rotation.
+XYZ = "xyz"
+_WIDTHS = ROW_WIDTHS | {XYZ: 3}
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 80
+_PART = re.compile(r"(?:([1-9][0-9]{0,8})?(\*))?([\w+]+)(?:@(-?[0-9]{1,2}))?", re.ASCII)
 
 
-class Counted(NamedTuple):
-    """A string such as "23*rotvec"."""
+class Part(NamedTuple):
+    """The string of one parameter."""
 
-    repeats: int
     name: str
+    is_counted: bool = False
+    times: int | None = None  # None for any number
+    dim: int | None = None
 
 
-def counted(manifold: str) -> Counted | None:
-    found = re.fullmatch(r"([1-9][0-9]*)\*(.*)", manifold)
-    return Counted(int(found[1]), found[2]) if found and found[2] in ROW_WIDTHS else None
+def malformed(value: object) -> ValueError:
+    return ValueError(f"manifold must be one of {_WHOLE}, not {_SHORT.repr(value)}. {GRAMMAR}")
 
 
-def _group(manifold: str, shape: Sequence[int]) -> Group:
-    if manifold in NAMED:
-        return NAMED[manifold](shape)
-    run = counted(manifold)
-    if run is None:
-        raise ValueError(f"{manifold!r} names no group")
-    width = ROW_WIDTHS[run.name]
-    element_shape(shape, f'"{manifold}"', (run.repeats * width,))
-    return replace(NAMED[run.name]((width,)), repeats=(run.repeats,))
+def parsed(string: str) -> Part:
+    if string in NAMED:
+        return Part(string)
+    found = _PART.fullmatch(string)
+    if not found or found[3] not in _WIDTHS or (found[2] and found[3] == XYZ):
+        raise malformed(string)
+    count, star, name, dim = found.groups()
+    return Part(name, bool(star), int(count) if count else None, int(dim) if dim else None)
+
+
+def parts(manifold: str) -> list[str]:
+    """A string for each parameter."""
+    return [part.strip() for part in manifold.split(",")]
 
 
 def named(manifold: str, shape: Sequence[int]) -> Group:
     """The group of a parameter of this shape. A ValueError if that does not fit."""
-    try:
-        return _group(manifold, shape)
-    except ValueError as error:
-        if others := " or ".join(f'"{each}"' for each in _others_that_fit(manifold, shape)):
-            raise ValueError(f"{error}. That shape fits manifold={others}") from None
-        raise
-
-
-def _others_that_fit(manifold: str, shape: Sequence[int]) -> list[str]:
-    """Other ways to store the same thing. Those that take a row whole come before any count."""
-    run = counted(manifold)
-    kind = _KINDS.get(run.name if run else manifold)
-    # Of the many orders of a similarity's fields, those with the scale last stand for all.
-    names = [name for name in _KINDS if _KINDS[name] == kind and "log_scale+" not in name]
-    whole = [name for name in names if _fits(name, shape)]
-    width = shape[-1] if shape else 0
-    runs = [f"{width // ROW_WIDTHS[name]}*{name}" for name in names if name in ROW_WIDTHS]
-    return whole or [each for each in runs if _fits(each, shape)]
-
-
-def _fits(manifold: str, shape: Sequence[int]) -> bool:
-    try:
-        _group(manifold, shape)
-    except ValueError:
-        return False
-    return True
+    if manifold in NAMED:
+        return NAMED[manifold](shape)
+    part = parsed(manifold)
+    dim, width = -1 if part.dim is None else part.dim, _WIDTHS[part.name]
+    size = shape[dim] if -len(shape) <= dim < len(shape) else 0
+    count = part.times or (max(1, size // width) if part.is_counted else 1)
+    if size != count * width:
+        wanted = f"a multiple of {width}" if part.is_counted and not part.times else count * width
+        needs = f"the shape (..., {wanted})" if part.dim is None else f"{wanted} in dimension {dim}"
+        raise ValueError(f'"{manifold}" needs {needs}, not {tuple(shape)}')
+    if part.name == XYZ:
+        return Numbers()
+    later = tuple(shape[dim % len(shape) + 1 :])
+    repeats = later + (count,) * part.is_counted
+    return replace(NAMED[part.name]((width,)), repeats=repeats, later_dims=len(later))

@@ -60,6 +60,12 @@ def vjp(values: Tensor, leaves: Sequence[Tensor], seed: Tensor, **options: bool)
     return [torch.zeros_like(leaf) if each is None else each for each, leaf in pairs]
 
 
+def _of_rows(leaf: Leaf, derivatives: Tensor) -> Tensor:
+    """As `coordinates`, for derivatives in the shape of the parameter's rows."""
+    as_points = leaf.variable.group.as_points
+    return coordinates(leaf.variable, as_points(leaf.points), as_points(derivatives))
+
+
 def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tensor:
     """From derivatives by the numbers of some elements, those by their unknowns."""
     group, flat_shape = variable.group, (-1, *variable.group.shape)
@@ -78,7 +84,7 @@ def reverse_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> Non
         for leaf, derivative in zip(leaves, derivatives, strict=True):
             row, column = divmod(number, leaf.jacobian.shape[2])
             target = leaf.jacobian[row, :, column] if are_whole else leaf.jacobian[:, :, column]
-            found = coordinates(leaf.variable, leaf.points, derivative)
+            found = _of_rows(leaf, derivative)
             target.copy_(found.to(target.device).reshape(target.shape))
 
 
@@ -93,7 +99,7 @@ def forward_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> Non
         derivatives = vjp(values, [leaf.anchor for leaf in leaves], seed, create_graph=True)
         for leaf, derivative in zip(leaves, derivatives, strict=True):
             rows, columns, m, width = leaf.jacobian.shape
-            totals = coordinates(leaf.variable, leaf.points, derivative)
+            totals = _of_rows(leaf, derivative)
             totals = totals.reshape(1 if are_whole else rows, -1)
             unknowns = itertools.product(range(columns), range(width))
             for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):

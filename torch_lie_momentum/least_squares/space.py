@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.complex_numbers import like_parameter
 from ..common.devices import converted
 from ..common.limits import STIFF
 from ..common.precision import exact_matmuls
@@ -70,7 +69,7 @@ class Space:
 
     def variables_at(self, point: Point) -> list[Variable]:
         return [
-            variable._replace(param=like_parameter(x, variable.param))
+            variable._replace(param=variable.group.as_stored(x, variable.param))
             for variable, x in zip(self.variables, point, strict=True)
         ]
 

@@ -16,6 +16,7 @@ from ..engine.batch import Batch
 from ..engine.rule import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..parameters.placement import has_values, local
+from ..parameters.places import Declaration
 from ..parameters.state import State
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, NOT_NEGATIVE, number, single
@@ -122,7 +123,7 @@ class LieAdam(FirstOrder):
         decoupled_weight_decay: bool = False,
         retraction: str = "exp",
         trivialization: str = "right",
-        manifold: str | None = None,
+        manifold: Declaration = None,
         maximize: bool = False,
         translation_scale: float = 1,
         stabilize: int | None = 4,

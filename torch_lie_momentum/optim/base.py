@@ -8,15 +8,20 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from ..common import torch_internals
 from ..common.warning import warn
 from ..groups.base import Group
-from ..groups.lookup import group_of
 from ..parameters import checks, parametrizations
-from ..parameters.admission import Place
 from ..parameters.lost_manifolds import Watch
+from ..parameters.places import Place, check_patterns, joins, places
 from ..parameters.state import State, Tails, keyed, unkeyed
 from . import checkpoint
-from .options import Check, ignored, plain, validate
+from .options import Check, from_a_config, ignored, plain, validate
+
+_SHARED_OUT = (
+    "ZeroRedundancyOptimizer shares the parameters out among the ranks, so a comma in manifold "
+    "cannot tell which is which. Give each kind a param group of its own, or use DDP or FSDP2"
+)
 
 
 class LieOptimizer(Optimizer, ABC):
@@ -24,11 +29,12 @@ class LieOptimizer(Optimizer, ABC):
     _checks: ClassVar[dict[str, Check]]
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
-        defaults = {name: plain(value) for name, value in defaults.items()}
+        defaults = {name: from_a_config(value) for name, value in defaults.items()}
         validate(defaults, self._checks, read_tensors=True)
         self._warned: set[str] = set()  # the topics
         self._watch = Watch()
         super().__init__(params, defaults)
+        check_patterns(defaults["manifold"], self.param_groups)
 
     @abstractmethod
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
@@ -48,15 +54,19 @@ class LieOptimizer(Optimizer, ABC):
         index = len(self.param_groups)
         super().add_param_group(param_group)
         options = self.param_groups.pop()
-        options.update({name: plain(options[name]) for name in self._checks})
+        options.update({name: from_a_config(options[name]) for name in self._checks})
         self._check_options(Place(options, index), read_tensors=True)
+        if options["manifold"] != self.defaults["manifold"]:
+            check_patterns(options["manifold"], [options])
+        if joins(options["manifold"]) and torch_internals.is_within_zero():
+            raise ValueError(_SHARED_OUT)
         seen = set()
-        for i, param in enumerate(options["params"]):
-            with Place(options, index, i):
-                if id(param) in seen:
+        for place in places(options, index):
+            with place:
+                if id(place.param) in seen:
                     raise ValueError("it is listed twice. List each parameter once")
-                checks.checked_group(param, options)
-            seen.add(id(param))
+                checks.checked_group(place)
+            seen.add(id(place.param))
         options.update(checkpoint.stamp(self._algorithm))
         self.param_groups.append(self._as_param_group(options))
         self._watch.note(self.param_groups[-1])
@@ -91,8 +101,7 @@ class LieOptimizer(Optimizer, ABC):
         at_risk = [
             place.param
             for place in fresh
-            if (manifold := place.options["manifold"]) != "euclidean"
-            and parametrizations.is_at_risk(group_of(place.param, manifold))
+            if place.manifold != "euclidean" and parametrizations.is_at_risk(place.group)
         ]
         maps = parametrizations.orthogonal_maps(at_risk)
         for place in (each for each in fresh if id(each.param) in maps):

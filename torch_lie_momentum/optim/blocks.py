@@ -16,8 +16,9 @@ from ..least_squares.loops import is_surely_on
 from ..least_squares.residuals import Term, spread
 from ..least_squares.variables import fixed_elements, variable_of
 from ..parameters import checks
-from ..parameters.admission import Admitted, Place
+from ..parameters.admission import Admitted
 from ..parameters.placement import points_of
+from ..parameters.places import Place
 from ..parameters.state import State
 
 # A point that is this many roundings from its group was put there by the user.
@@ -83,7 +84,7 @@ def _on_group(values: Tensor, group: Constrained, is_new: bool) -> Tensor:
     with exact_matmuls(values.device):
         far = not group.distance(values).max() <= _DRIFT * torch.finfo(values.dtype).eps
         if far or is_new:
-            checks.check_values(values, group)
+            checks.check_values(values, group.single())
         for _ in range(PROJECTION_PASSES if far else 0):
             values = group.without_drift(values)
     return values

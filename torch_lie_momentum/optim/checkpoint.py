@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..groups.base import Group
 from ..parameters import checks
-from ..parameters.admission import Place
+from ..parameters.places import Place, places
 from ..parameters.state import Tails, fitted
 from .options import Check, validate
 
@@ -65,14 +65,21 @@ def read(
                 raise ValueError(f"its saved options lack {missing}")
             validate(saved, option_checks, read_tensors=True)
         # The declaration belongs to the model at hand; the state is checked against it.
-        options.append({**saved, "manifold": current["manifold"]})
-        for i, (key, param) in enumerate(zip(saved["params"], current["params"], strict=True)):
-            with Place(current, index, i):
-                group = checks.checked_group(param, options[-1])
+        declaration = {key: current[key] for key in _declaring(current) if key in current}
+        options.append({**saved, **declaration})
+        restored = options[-1] | {"params": current["params"]}
+        for key, place in zip(saved["params"], places(restored, index), strict=True):
+            with place:
+                param, group = place.param, checks.checked_group(place)
                 if state := state_dict["state"].get(key):
                     state = fitted(state, param, group, tails(options[-1], group))
                     states[param] = {k: _copy(value, param) for k, value in state.items()}
     return options, states
+
+
+def _declaring(options: dict[str, Any]) -> list[str]:
+    by_name = isinstance(options["manifold"], Mapping)
+    return ["manifold", "param_names", "name"] if by_name else ["manifold", "param_names"]
 
 
 def _copy(value: Any, param: Tensor) -> Any:

@@ -20,9 +20,8 @@ from ..engine.batching import Settings
 from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..groups.base import Group
-from ..groups.lookup import group_of
 from ..parameters import agreement, checks, split
-from ..parameters.admission import Place
+from ..parameters.places import Place, all_places
 from ..parameters.state import Tails
 from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
@@ -32,7 +31,7 @@ _NOTHING_DECAYS = (
     "axis-angle vectors. None of those has it, so nothing decays. "
     "To pull rotations or poses towards the identity, add that penalty to the loss."
 )
-_batching_options = itemgetter("manifold", "retraction", "trivialization", "fused", "stabilize")
+_batching_options = itemgetter("retraction", "trivialization", "fused", "stabilize")
 
 
 class _Validated(NamedTuple):
@@ -55,7 +54,10 @@ class FirstOrder(LieOptimizer):
         """The numbers of this step, for each batch of a param group."""
 
     def _settings(self, options: dict[str, Any], traced: bool) -> Settings:
-        return Settings(self._rules(options), traced, *_batching_options(options))
+        manifold = options["manifold"]
+        if isinstance(manifold, dict):  # a copy shows a later edit
+            manifold = [*manifold.items()]
+        return Settings(self._rules(options), traced, manifold, *_batching_options(options))
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return self._rules(options)(group).tails(group)
@@ -109,7 +111,7 @@ class FirstOrder(LieOptimizer):
         gathered = []
         for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
             self._validate(index, options)
-            gathered.append(plan.gather(options, self._settings(options, traced), self.state))
+            gathered.append(plan.gather(options, self._settings, self.state, traced))
         if fresh := [place for each in gathered for place in each.fresh]:
             self._warn_of_first_steps(fresh)
             self._warn_of_idle_decay()
@@ -121,8 +123,7 @@ class FirstOrder(LieOptimizer):
 
     def _warn_of_idle_decay(self) -> None:
         decaying = [options for options in self.param_groups if options["weight_decay"]]
-        groups = (group_of(p, each["manifold"]) for each in decaying for p in each["params"])
-        if decaying and not any(map(self._decays, groups)):
+        if decaying and not any(self._decays(place.group) for place in all_places(decaying)):
             self._warn_once("weight_decay", _NOTHING_DECAYS)
 
     def _decays(self, group: Group) -> bool:

@@ -15,8 +15,8 @@ from ..engine.batch import Batch
 from ..engine.plan import Gathered
 from ..engine.rule import Rule, Total, for_each_element
 from ..groups.base import Group, Motion, Outcome
-from ..parameters.admission import Place
 from ..parameters.placement import local
+from ..parameters.places import Declaration, Place
 from ..parameters.state import State
 from . import adaptive
 from .first_order import FirstOrder, common_scalars, gradient, write
@@ -100,7 +100,9 @@ class LieMomentum(FirstOrder):
         manifold: the group that the parameters stay in: "so3", "so", "se3", "se2", "sim3",
             "stiefel", "stiefel_conv" or "unitary". For axis-angle vectors, quaternions and poses in
             one row, name the fields of the last dimension, as in "rotvec", "quat_wxyz",
-            "xyz+rotvec" or "23*rotvec". None and "euclidean" mean ordinary weights. A
+            "xyz+rotvec" or "23*rotvec". A comma moves on to the next parameter, as in
+            "rotvec, xyz". A dict declares by name, as in ``{"*.quats": "quat_wxyz"}``, and leaves
+            the rest ordinary. None and "euclidean" mean ordinary weights. A
             ``geoopt.ManifoldParameter`` or a ``pypose.Parameter`` keeps its own group.
         weight_decay: an L2 penalty, on ordinary weights only.
         maximize: go uphill instead.
@@ -137,7 +139,7 @@ class LieMomentum(FirstOrder):
         nesterov: bool = True,
         retraction: str = "exp",
         trivialization: str = "right",
-        manifold: str | None = None,
+        manifold: Declaration = None,
         weight_decay: float = 0,
         maximize: bool = False,
         translation_scale: float = 1,

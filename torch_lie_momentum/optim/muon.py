@@ -19,6 +19,7 @@ from ..engine.rule import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..groups.numerics import polar
 from ..parameters.placement import local
+from ..parameters.places import Declaration
 from ..parameters.state import State
 from .adam import ADAM, LieAdam
 from .first_order import FirstOrder, gradient, write
@@ -110,7 +111,7 @@ class LieMuon(LieAdam):
         decoupled_weight_decay: bool = False,
         retraction: str = "exp",
         trivialization: str = "right",
-        manifold: str | None = None,
+        manifold: Declaration = None,
         maximize: bool = False,
         translation_scale: float = 1,
         stabilize: int | None = 4,

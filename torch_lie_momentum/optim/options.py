@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..common.fields import GRAMMAR, PACKED_POSES
 from ..engine import staging
+from ..groups import strings
 from ..groups.numerics.angles import RETRACTIONS
-from ..groups.strings import NAMED, counted
 from ..parameters import gate
 from ..parameters.placement import has_values, whole
 
@@ -53,10 +52,12 @@ def _stabilize(name: str, value: Any) -> None:
 
 
 def _manifold(name: str, value: Any) -> None:
-    if value is None or (isinstance(value, str) and (value in NAMED or counted(value))):
-        return
-    listed = ", ".join(repr(each) for each in (None, *NAMED) if each not in PACKED_POSES)
-    raise ValueError(f"{name} must be one of {listed}, not {value!r}. {GRAMMAR}")
+    by_name = isinstance(value, Mapping) and value and all(isinstance(k, str) for k in value)
+    for string in value.values() if by_name else [] if value is None else [value]:
+        if not isinstance(string, str):
+            raise strings.malformed(string)
+        for part in dict.fromkeys(strings.parts(string)):
+            strings.parsed(part)
 
 
 FLAG = one_of((True, False))
@@ -102,7 +103,7 @@ def single(value: Any) -> Any:
 def may_change_in_place(value: Any) -> bool:
     if isinstance(value, tuple):
         return any(map(may_change_in_place, value))
-    return isinstance(value, Tensor | list)
+    return isinstance(value, Tensor | list | dict)
 
 
 def plain(value: Any) -> Any:
@@ -110,6 +111,15 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     return type(value)(map(plain, value)) if type(value) in (tuple, list) else value
+
+
+def from_a_config(value: Any) -> Any:
+    """Libraries such as Hydra have sequences and mappings of their own."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    is_foreign = isinstance(value, Sequence) and not isinstance(value, str | bytes | tuple | list)
+    is_an_array = isinstance(value, np.ndarray) and value.ndim == 1
+    return plain(tuple(value) if is_foreign or is_an_array else value)
 
 
 # Options of other optimizers that change a step, each with the value at which it does not.

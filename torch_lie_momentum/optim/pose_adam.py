@@ -17,6 +17,7 @@ from ..engine.rule import Rule
 from ..groups.base import Group
 from ..kernels.whitening import LEAST_SHARE
 from ..parameters.placement import local
+from ..parameters.places import Declaration
 from ..parameters.state import State
 from . import whitening
 from .adam import ADAM, LieAdam
@@ -105,7 +106,7 @@ class PoseAdam(LieAdam):
         differentiable: bool = False,
         fused: bool | str | None = None,
         decoupled_weight_decay: bool = False,
-        manifold: str | None = None,
+        manifold: Declaration = None,
     ) -> None:
         given = locals()
         for name in ("amsgrad", "capturable", "differentiable"):

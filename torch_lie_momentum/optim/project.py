@@ -8,25 +8,27 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..common.complex_numbers import like_parameter, real
+from ..common.complex_numbers import real
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
 from ..groups.base import Constrained
+from ..groups.lookup import declaration
 from ..parameters import checks, parametrizations, placement, split
-from ..parameters.admission import Place
-from .options import MANIFOLD
+from ..parameters.places import Declaration, Place, all_places, check_patterns
+from .options import MANIFOLD, from_a_config
 
 
 @torch.no_grad()
-def project_(params: ParamsT, manifold: str | None = None) -> None:
+def project_(params: ParamsT, manifold: Declaration = None) -> None:
     """Replace each element of each parameter, in place, by the nearest point of its group.
 
-    Use it on an average of weights, such as an EMA or SWA copy, or on a rough start. Ordinary
-    weights are left alone. On an error, nothing has changed.
+    Use it on an average of weights, such as an EMA or SWA copy, or on a rough start. A parameter
+    that is not declared is left alone. But a string declares every plain Parameter that you pass,
+    so for a whole model, declare by name. On an error, nothing has changed.
 
     Args:
         params: parameters, named parameters or param groups, as an optimizer takes them.
-        manifold: the group of plain Parameters, where their param group names none.
+        manifold: as in `LieMomentum`.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -35,21 +37,26 @@ def project_(params: ParamsT, manifold: str | None = None) -> None:
         >>> quats.tolist()
         [[1.0, 0.0, 0.0, 0.0]]
     """
-    results, groups = [], _param_groups(params, manifold)
+    results, groups = [], _param_groups(params, from_a_config(manifold))
+    for options in groups:
+        check_patterns(options["manifold"], groups)
+    every = all_places(groups)
     with split.together(groups):
-        for index, options in enumerate(groups):
-            for i, param in enumerate(options["params"]):
-                with Place(options, index, i):
-                    if (projected := _projected_share(param, options)) is not None:
-                        results.append((param, projected))
+        for place in every:
+            with place:
+                if (projected := _projected_share(place)) is not None:
+                    results.append((place.param, projected))
+    if all(declaration(place.param, place.manifold) is None for place in every):
+        warn("project_ has done nothing, as none of its parameters has a manifold. Pass manifold=")
     for param, projected in results:
         placement.shard(param).copy_(projected)
         torch.autograd.graph.increment_version(param)
 
 
-def _projected_share(param: Tensor, options: dict[str, Any]) -> Tensor | None:
+def _projected_share(place: Place) -> Tensor | None:
     """This rank's numbers, or None if they stay as they are."""
-    group, mine = checks.checked_group(param, options), placement.shard(param)
+    param = place.param
+    group, mine = checks.checked_group(place), placement.shard(param)
     is_split = split.is_split(param, group)
     has_work = isinstance(group, Constrained) and (mine.numel() or is_split)
     if not (has_work and placement.has_values(mine)):
@@ -78,15 +85,18 @@ def _projected(param: Tensor, group: Constrained) -> Tensor:
                 f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
                 "inf have none"
             )
-    return like_parameter(projected, mine)
+    return group.as_stored(projected, mine)
 
 
-def _param_groups(params: Any, manifold: str | None) -> list[dict[str, Any]]:
+def _param_groups(params: Any, manifold: Declaration) -> list[dict[str, Any]]:
     items = _listed(params)
     groups = []
     for given in items if items and isinstance(items[0], dict) else [{"params": items}]:
         entries = _listed(given["params"])
-        options = {"manifold": given.get("manifold", manifold)}
+        options = {
+            "manifold": from_a_config(given.get("manifold", manifold)),
+            "name": given.get("name"),
+        }
         MANIFOLD("manifold", options["manifold"])
         if all(isinstance(entry, tuple) for entry in entries):
             options["param_names"], entries = [name for name, _ in entries], [p for _, p in entries]

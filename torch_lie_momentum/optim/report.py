@@ -11,10 +11,10 @@ from torch import Tensor
 from ..common.precision import exact_matmuls, working_dtype
 from ..engine.staging import dense_rows, plain
 from ..groups.base import Constrained, Group
-from ..groups.lookup import group_of
 from ..parameters import checks, split
 from ..parameters.gate import overruns
 from ..parameters.placement import is_partial, local, sharding
+from ..parameters.places import places
 from ..parameters.state import COUNTERS
 from .base import LieOptimizer
 
@@ -30,8 +30,8 @@ def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float
     angles: list[float] = []
     distances: list[float] = []
     has_parts, has_all_norms = False, True
-    for param in options["params"]:
-        group, state = group_of(param, options["manifold"]), optimizer.state.get(param, {})
+    for place in places(options, 0):
+        param, group, state = place.param, place.group, optimizer.state.get(place.param, {})
         if any(map(overruns, [param, *filter(torch.is_tensor, state.values())])):
             continue  # it has been offloaded
         for name in COUNTERS:

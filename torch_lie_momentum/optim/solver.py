@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from ..common import torch_internals
 from ..common.precision import working_dtype
 from ..parameters import gate, placement
-from ..parameters.admission import Place
+from ..parameters.places import Place, all_places
 from .base import LieOptimizer
 from .options import number
 
@@ -44,12 +44,8 @@ class Solver(LieOptimizer, torch_internals.TellsOfGradScaler):
                     raise ValueError(f"{place}: {name} must be the same in every param group")
 
     def _trainable(self) -> list[Place]:
-        return [
-            Place(options, index, position)
-            for index, options in enumerate(self.param_groups)
-            for position, param in enumerate(options["params"])
-            if param.requires_grad and param.numel()
-        ]
+        every = all_places(self.param_groups)
+        return [place for place in every if place.param.requires_grad and place.param.numel()]
 
     def _movable(self) -> list[Place]:
         return [place for place in self._trainable() if place.options.get("lr", 1) != 0]

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..least_squares import graphs
 from ..least_squares.residuals import Residuals, Term
 from ..least_squares.variables import check_within
-from ..parameters.admission import Place
+from ..parameters.places import Place
 
 
 def listed(given: Any) -> list[Residuals] | None:

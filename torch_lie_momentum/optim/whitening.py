@@ -35,8 +35,8 @@ class Row(NamedTuple):
 
     @staticmethod
     def of(group: Group) -> Row:
-        count = math.prod(group.repeats)
-        return Row(group, count if count * sum(group.pose_blocks) <= LONGEST_ROW else 1)
+        is_short = group.count * sum(group.pose_blocks) <= LONGEST_ROW
+        return Row(group, group.count if is_short else 1)
 
     @property
     def sizes(self) -> list[int]:

@@ -15,7 +15,8 @@ from ..groups import lookup
 from ..groups.base import Constrained, Group
 from ..groups.orthogonal import Orthogonal
 from ..groups.recast import ComplexPairs
-from . import gate, placement, resemblance, split
+from . import advice, gate, placement, resemblance, split
+from .places import Place
 
 _NUMBERS_AT_ONCE = 1 << 18
 AS_A_WHOLE = (
@@ -32,8 +33,9 @@ _FLATTENED = (
 )
 
 
-def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
-    manifold = lookup.declaration(param, options["manifold"])
+def checked_group(place: Place) -> Group:
+    param = place.param
+    manifold = lookup.declaration(param, place.manifold)
     # A flat parameter may hide anything; a flattened view still has its declaration, if any.
     hidden = placement.is_fsdp1_buffer(param)
     flattened = manifold is not None and torch_internals.is_fsdp1_view(param)
@@ -41,8 +43,13 @@ def checked_group(param: Tensor, options: dict[str, Any]) -> Group:
         raise ValueError(_FLATTENED)
     if hasattr(param, "ds_id") and manifold not in (None, "euclidean"):
         raise ValueError(DEEPSPEED)
-    group = lookup.group_of(param, options["manifold"])
-    if refusal := group.refusal(options.get("retraction", "exp")):
+    try:
+        group = place.group
+    except ValueError as error:
+        if not isinstance(manifold, str):
+            raise
+        raise ValueError(f"{error}. {advice.for_a_misfit(param, manifold)}") from None
+    if refusal := group.refusal(place.options.get("retraction", "exp")):
         raise ValueError(refusal)
     return group
 
@@ -153,6 +160,7 @@ def parts(param: Tensor, group: Group) -> Iterator[Tensor]:
     values = placement.local(param.detach())
     if values.numel() == 0:
         return
+    values = group.as_points(values)
     pieces = [values]
     if group.uniform and values.shape != group.shape:
         count = max(1, _NUMBERS_AT_ONCE // math.prod(group.shape))

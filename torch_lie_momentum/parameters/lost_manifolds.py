@@ -9,12 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch import Tensor
-
-from ..groups.lookup import declaration, group_of
+from ..groups.lookup import declaration
 from . import placement, resemblance
-from .admission import Options, Place
 from .checks import DEEPSPEED
+from .places import Options, Place, places
 
 
 class _Held(NamedTuple):
@@ -57,7 +55,7 @@ class Watch:
 
     def warning(self, fresh: Sequence[Place], param_groups: Sequence[Options]) -> str | None:
         """About any of the parameters at their first step that should have a manifold."""
-        undeclared = [p for p in fresh if declaration(p.param, p.options["manifold"]) is None]
+        undeclared = [p for p in fresh if declaration(p.param, p.manifold) is None]
         if not undeclared:
             return None
         # Our optimizers have little point without any group.
@@ -89,12 +87,12 @@ class Watch:
 
 def _group_held(options: Options) -> str | None:
     """The name of any group, other than ordinary weights, that the param group has elements of."""
-    return next(filter(None, (_name(p, options["manifold"]) for p in options["params"])), None)
+    return next(filter(None, map(_name, places(options, 0))), None)
 
 
-def _name(param: Tensor, manifold: str | None) -> str | None:
+def _name(place: Place) -> str | None:
     try:
-        group = group_of(param, manifold)
+        group = place.group
     except (ValueError, TypeError):  # it does not fit, which the admission will say
         return None
     return None if group.flat else group.name

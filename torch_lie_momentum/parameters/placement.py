@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
-from ..common.complex_numbers import like_parameter, real
+from ..common.complex_numbers import real
 from ..groups.base import Group
 from ..groups.pypose import is_lie_tensor
 from . import agreement
@@ -72,16 +72,16 @@ def count(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
 
-def assign(target: Tensor, points: Tensor) -> None:
+def assign(target: Tensor, group: Group, points: Tensor) -> None:
     """The inverse of `points_of`, into a parameter or its gradient."""
-    target.copy_(like_parameter(points, target))
+    target.copy_(group.as_stored(points, target))
 
 
 def points_of(tensor: Tensor, group: Group, dtype: torch.dtype) -> Tensor:
     """A contiguous copy of a parameter or of its gradient, as the group takes it."""
     values = torch.empty(tensor.shape, dtype=dtype, device=tensor.device)
     values.copy_(tensor)  # of a subclass, this returns another subclass
-    return group.as_points(real(values))
+    return group.as_points(real(values)).contiguous()
 
 
 def local(tensor: Tensor) -> Tensor:

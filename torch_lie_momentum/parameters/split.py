@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from ..groups.base import Group
-from ..groups.lookup import group_of
 from . import agreement, placement
 from .placement import Sharding
+from .places import Place, places
 
 _ALONE = nullcontext()
 
@@ -47,24 +47,25 @@ def together(param_groups: Sequence[dict[str, Any]]) -> AbstractContextManager[N
     """The context of any work that gathers. If one rank raises in it, all do."""
     if not placement.has_ranks():
         return _ALONE
-    found: dict[tuple[int, int], Any] = {
-        (index, position): param
+    found: dict[tuple[int, int | None], Any] = {
+        (place.group_index, place.position): place.param
         for index, options in enumerate(param_groups)
-        for position, param in enumerate(options["params"])
-        if placement.is_distributed(param) and _is_gathered(param, options)
+        if any(map(placement.is_distributed, options["params"]))
+        for place in places(options, index)
+        if placement.is_distributed(place.param) and _is_gathered(place)
     }
     if not found:
         return _ALONE
-    with_gradients: dict[Any, list[tuple[int, int]]] = {p.device_mesh: [] for p in found.values()}
+    with_gradients: dict[Any, list[Any]] = {p.device_mesh: [] for p in found.values()}
     for place, param in found.items():
         if param.grad is not None:
             with_gradients[param.device_mesh].append(place)
-    return agreement.among({mesh: str(places) for mesh, places in with_gradients.items()})
+    return agreement.among({mesh: str(own) for mesh, own in with_gradients.items()})
 
 
-def _is_gathered(param: Tensor, options: dict[str, Any]) -> bool:
+def _is_gathered(place: Place) -> bool:
     try:
-        group = group_of(param, options["manifold"])
+        param, group = place.param, place.group
     except (ValueError, TypeError):  # the checks will say why, on every rank
         return False
     return is_split(param, group) and placement.has_values(placement.shard(param))

@@ -39,7 +39,8 @@ class Solution(NamedTuple):
     def vjp(self, seed: Tensor) -> Tensor:
         """From the derivatives by the variable's numbers, those by the loss's gradient."""
         layout, problems, _ = self.system.equations
-        found = passes.coordinates(self.system.space.variables[self.variable], self.point, seed)
+        variable = self.system.space.variables[self.variable]
+        found = passes.coordinates(variable, self.point, variable.group.as_points(seed))
         vector = layout.zeros()
         vector[layout.spans[self.variable].unknowns] = self.system.space.joined([found])
         vector = torch.where(layout.free & problems.spread(self.gradient.is_finite), vector, 0)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ...groups.base import Group
 from ...parameters import gate, placement
 
 
@@ -81,10 +82,10 @@ class Closure:
             else:
                 param.grad = None
 
-    def set_gradient(self, param: Tensor, values: Tensor) -> None:
+    def set_gradient(self, param: Tensor, group: Group, values: Tensor) -> None:
         grad = self._earlier_grads[id(param)] if self._has_earlier_grad(param) else None
         param.grad = grad = torch.empty_like(param) if grad is None else grad
-        placement.assign(grad, values)
+        placement.assign(grad, group, values)
 
 
 def _number(loss: Any) -> float:

@@ -16,7 +16,7 @@ from ...groups.base import Group
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
-from ...parameters.admission import Place
+from ...parameters.places import Declaration, Place
 from ...parameters.state import State, Tails
 from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
@@ -102,7 +102,7 @@ class LieLBFGS(Solver):
         history_size: int = 10,
         max_iter: int = 20,
         preconditioner: Residuals | Sequence[Residuals] | Function | None = None,
-        manifold: str | None = None,
+        manifold: Declaration = None,
         tolerance: float = 0,
         trivialization: str = "right",
     ) -> None:
@@ -261,7 +261,7 @@ def _finish(descent: Descent, calls: Closure) -> None:
     best, blocks = descent.best, descent.space.blocks
     place_at(blocks, best.point)
     for block, grad in zip(blocks, best.grads, strict=True):
-        calls.set_gradient(block.param, grad)
+        calls.set_gradient(block.param, block.group, grad)
     secants.store(descent.space, descent.directions.secants)
 
 

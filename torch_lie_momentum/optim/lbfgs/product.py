@@ -21,7 +21,7 @@ _WORTH_STACKING = 1 << 12  # numbers in a parameter
 
 def place_at(blocks: Sequence[ParameterBlock], point: Sequence[Tensor]) -> None:
     for block, values in zip(blocks, point, strict=True):
-        placement.assign(block.param, values)
+        placement.assign(block.param, block.group, values)
 
 
 class Segment(NamedTuple):

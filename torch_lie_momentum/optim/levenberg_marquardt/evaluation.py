@@ -13,7 +13,7 @@ from ...least_squares.normal_equations import Cache, NormalEquations
 from ...least_squares.residuals import Term
 from ...least_squares.space import Space
 from ...least_squares.start import Start
-from ...parameters.admission import Place
+from ...parameters.places import Place
 from ..blocks import ParameterBlock
 from ..terms import check_graph
 

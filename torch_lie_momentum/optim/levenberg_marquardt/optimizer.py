@@ -20,7 +20,7 @@ from ...least_squares.layout import Variable
 from ...least_squares.normal_equations import Cache
 from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
-from ...parameters.admission import Place
+from ...parameters.places import Declaration, Place, places
 from ...parameters.state import State, Tails
 from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
@@ -104,7 +104,7 @@ class LieLeastSquares(Solver):
         params: ParamsT,
         residuals: Residuals | Sequence[Residuals],
         *,
-        manifold: str | None = None,
+        manifold: Declaration = None,
         max_iter: int = 100,
         tolerance: float = 0,
     ) -> None:
@@ -255,7 +255,7 @@ class LieLeastSquares(Solver):
         """
         rows, place = self._rows_of(param), self._place_of(param)
         with place:
-            check_group(group := checks.checked_group(param, place.options))
+            check_group(group := checks.checked_group(place))
         with _autograd_allowed():
             if self._moves(param) and (at := self._begin().at):
                 blocks = Results(at, param).covariance().to(param.dtype.to_real()).to(param.device)
@@ -295,7 +295,7 @@ class LieLeastSquares(Solver):
         for index, options in enumerate(self.param_groups):
             for position, each in enumerate(options["params"]):
                 if each is param:
-                    return Place(options, index, position)
+                    return places(options, index, [position])[0]
         raise ValueError("param must be one of this optimizer's parameters, and no copy of one")
 
     def _rows_of(self, param: Tensor) -> tuple[int, ...]:

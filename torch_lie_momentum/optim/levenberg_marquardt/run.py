@@ -87,7 +87,7 @@ class Run:
                 state["skipped"] += skipped.to(state["skipped"].device)
         for variable, values, state in zip(space.variables, point, states, strict=True):
             with torch.inference_mode(variable.param.is_inference()), torch.no_grad():
-                placement.assign(variable.param, values)
+                placement.assign(variable.param, variable.group, values)
             state["step"] += end.iterations
         memory.store(end, self._is_finite, states, space, problems)
         return Summary(end, space, problems)
