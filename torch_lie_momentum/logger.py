@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,7 +14,7 @@ from torch.optim import Optimizer
 from .optim.base import LieOptimizer
 from .optim.report import measure
 from .optim.solver import Solver
-from .parameters.placement import is_partial
+from .parameters.placement import is_partial, sharding
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -27,15 +28,19 @@ class TensorBoardLogger:
 
     - ``lr`` and ``momentum``, where the optimizer has them;
     - ``grad_norm``, of the gradient along the group, over its finite elements;
-    - ``step_angle``, the largest turn of the last step, in radians;
+    - ``step_angle``, the largest turn of the last step, in radians, and ``step_shift``, its longest
+      shift of a pose;
     - ``distance``, the largest violation of the group's equations, such as max abs(RRᵀ − I);
     - ``skipped`` and ``saturated``, the numbers of such elements in all steps so far;
     - under `LieLeastSquares`, ``converged``, the share of the problems that have, and ``damping``,
       their median.
 
-    It does all the measuring itself, so the step costs the same with it as without. Under
-    ``torch.distributed`` only rank 0 writes, about the elements that it holds. Of an optimizer
-    from another package it logs only ``lr``.
+    It leaves out a curve that could only be zero. It does all the measuring itself, so the step
+    costs the same with it as without. Of an optimizer from another package it logs only ``lr``.
+
+    Under ``torch.distributed`` it never communicates, and rank 0 writes. Where FSDP2 or
+    ``ZeroRedundancyOptimizer`` shares the parameters out, call it on every rank: each then writes
+    the curves of its own share, under ``group0/rank1/`` and so on.
 
     Args:
         optimizer: the optimizer, which ZeRO, Lightning or Accelerate may have wrapped.
@@ -64,11 +69,21 @@ class TensorBoardLogger:
         self._optimizer, self._every = optimizer, every
         self._step = self._start = int(start_step)
         self._closed = False
-        self._writer: Any = writer if _rank() == 0 else None
-        if isinstance(writer, str | os.PathLike) and self._writer is not None:
+        self._destination: Any = writer
+        self._writer: Any = None
+        if _rank() == 0:
+            self._open()
+
+    def _open(self) -> Any:
+        """Other ranks get a folder each, as TensorBoard follows only one file in a folder."""
+        if self._writer is None and self._owns_writer:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._writer = SummaryWriter(os.fspath(writer), purge_step=self._start or None)
+            folder = Path(self._destination, f"rank{_rank()}" if _rank() else "")
+            self._writer = SummaryWriter(os.fspath(folder), purge_step=self._start or None)
+        elif self._writer is None:
+            self._writer = self._destination
+        return self._writer
 
     def __call__(self, loss: float | Tensor, **extras: float | Tensor) -> None:
         if self._closed:
@@ -79,22 +94,27 @@ class TensorBoardLogger:
                     f"{tag} is a Partial DTensor, of which this rank has only its own share. Call "
                     f"{tag}.full_tensor() on every rank, and log that"
                 )
-        if self._writer is not None and (self._step - self._start) % self._every == 0:
-            scalars = {tag: _number(tag, value) for tag, value in {"loss": loss, **extras}.items()}
+        if (self._step - self._start) % self._every == 0:
+            given = {"loss": loss, **extras} if _rank() == 0 else {}
+            scalars = {tag: _number(tag, value) for tag, value in given.items()}
             for tag, value in (scalars | self._group_scalars()).items():
-                self._writer.add_scalar(tag, value, self._step)
+                self._open().add_scalar(tag, value, self._step)
         self._step += 1
 
     def _group_scalars(self) -> dict[str, float]:
         optimizer: Any = self._optimizer
+        is_zero = False
         while inner := getattr(optimizer, "optim", None) or getattr(optimizer, "optimizer", None):
+            is_zero |= hasattr(optimizer, "consolidate_state_dict")
             optimizer = inner
+        view = optimizer._view() if isinstance(optimizer, LieOptimizer) else None
         scalars: dict[str, float] = {}
         for index, options in enumerate(optimizer.param_groups):
-            has_lr = "lr" in options and not isinstance(optimizer, Solver)
-            figures = {"lr": _number("lr", options["lr"])} if has_lr else {}
-            if isinstance(optimizer, LieOptimizer):
-                figures |= measure(optimizer, options)
+            figures = _settings(optimizer, options) if _rank() == 0 else {}
+            is_a_share = is_zero or any(map(_is_sharded, options["params"]))
+            if view and (is_a_share or _rank() == 0):
+                own = f"rank{_rank()}/" if is_a_share else ""
+                figures |= {own + tag: x for tag, x in measure(optimizer, view, index).items()}
             prefix = options.get("name", f"group{index}")
             scalars |= {f"{prefix}/{tag}": value for tag, value in figures.items()}
         return scalars
@@ -112,6 +132,17 @@ class TensorBoardLogger:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _settings(optimizer: Optimizer, options: dict[str, Any]) -> dict[str, float]:
+    has_lr = "lr" in options and not isinstance(optimizer, Solver)
+    figures = {"lr": _number("lr", options["lr"])} if has_lr else {}
+    return figures | optimizer._figures(options) if isinstance(optimizer, LieOptimizer) else figures
+
+
+def _is_sharded(param: Tensor) -> bool:
+    found = sharding(param)
+    return found is not None and any(dim is not None for dim in found.dims)
 
 
 def _rank() -> int:

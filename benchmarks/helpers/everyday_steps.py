@@ -184,6 +184,26 @@ def whitened(shape: tuple[int, int], manifold: str) -> Contest:
     )
 
 
+def body() -> Contest:
+    def step_of(make: Make) -> Step:
+        params = with_gradients([torch.zeros(1, width) for width in (3, 69, 3)])
+        grads = [[torch.randn_like(param) for param in params] for _ in range(GRADIENTS)]
+        opt, turns = make(params), itertools.cycle(grads)
+
+        def step() -> None:
+            for param, grad in zip(params, next(turns), strict=True):
+                param.grad = grad
+            opt.step()
+
+        return step
+
+    return Contest(
+        '`PoseAdam`, one body as `"rotvec, 23*rotvec, xyz"`',
+        step_of(functools.partial(tlm.PoseAdam, manifold="rotvec, 23*rotvec, xyz")),
+        {name: step_of(make) for name, make in ADAMS.items()},
+    )
+
+
 def contests() -> Iterator[Contest]:
     yield from ordinary_weights()
     yield convolutions()
@@ -195,6 +215,7 @@ def contests() -> Iterator[Contest]:
     yield whitened((200_000, 6), "xyz+rotvec")
     yield whitened((200_000, 4), "quat_wxyz")
     yield whitened((1, 75), "25*rotvec")
+    yield body()
     yield embedding()
     yield from on_geoopts_manifolds()
 

@@ -296,6 +296,21 @@ def test_the_live_state_and_param_groups_load_with_weights_only(kind):
         assert {*map(type, loaded)} == {str}
 
 
+@pytest.mark.parametrize("kind", ["pose", "adam"])
+@pytest.mark.slow
+def test_format_1_of_names_commas_dimensions_and_the_6d_forms_still_opens(kind):
+    """Never regenerate this file either."""
+    saved = torch.load(ROOT / "tests/data/format_1_declarations.pt", weights_only=False)[kind]
+    model, opt = saved["pair"]
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+    opt.state.clear()
+    opt.load_state_dict(saved["optimizer"])
+    identical(opt.state_dict()["state"], saved["optimizer"]["state"])
+    opt.step(closure_of(opt, lambda: sum((p - 0.5).pow(4).sum() for p in model.values())))
+    for name, p in model.items():
+        close(p, saved["after"][name], 1e-8)
+
+
 @pytest.mark.parametrize("kind", ["nag", "adam", "muon", "lbfgs", "least_squares"])
 @pytest.mark.slow
 def test_format_1_of_rotation_vectors_and_packed_poses_still_opens(kind):
@@ -316,5 +331,10 @@ def test_format_1_of_rotation_vectors_and_packed_poses_still_opens(kind):
         assert loss() < before
         return
     opt.step(closure_of(opt, loss))
+    if (
+        kind == "lbfgs"
+    ):  # whose search tries long vectors, which that release replaced by short ones
+        assert loss() < 0.9 * before
+        return
     for name, p in params.items():
         close(p, saved["after"][name], 1e-8)

@@ -6,6 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torch_lie_momentum as tlm
 from tests.support.helpers import (
+    CASE,
     CASES,
     OPTIMIZERS,
     RETRACTIONS,
@@ -16,7 +17,7 @@ from tests.support.helpers import (
 )
 from torch_lie_momentum import so3
 
-FIGURES = {"lr", "momentum", "grad_norm", "step_angle", "distance", "skipped", "saturated"}
+FIGURES = {"lr", "momentum", "grad_norm", "skipped"}
 
 
 @pytest.mark.parametrize("retraction", RETRACTIONS)
@@ -32,9 +33,11 @@ def test_logs_what_the_step_did(tmp_path, retraction, kind, fused):
         r.data[0] *= 1.0001
         log(torch.tensor(2.0, requires_grad=True), accuracy=0.75)
     found = {tag: values[0] for tag, values in scalars(tmp_path).items()}
-    assert set(found) == {"loss", "accuracy"} | {
-        f"{g}/{f}" for g in ("group0", "net") for f in FIGURES
-    }
+    of_rotations = (
+        FIGURES | {"step_angle", "distance"} | ({"saturated"} if retraction == "skew" else set())
+    )
+    tags = {f"group0/{name}" for name in of_rotations} | {f"net/{name}" for name in FIGURES}
+    assert set(found) == {"loss", "accuracy"} | tags
     expected = {
         "loss": 2,
         "accuracy": 0.75,
@@ -62,7 +65,35 @@ def test_measures_every_group(tmp_path, case, dtype, sparse):
         feed(opt, p, [grad.to_sparse(1) if sparse else grad])
         log(1.0)
     found = scalars(tmp_path)
-    assert found["group0/grad_norm"][1] > 0.1 and found["group0/distance"][1] < 1e-2
+    assert found["group0/grad_norm"][1] > 0.1
+    if case.name in ("euclidean", "rotvec", "packed_se3"):
+        assert "group0/distance" not in found
+    else:
+        assert found["group0/distance"][1] < 1e-2
+    assert ("group0/step_angle" in found) == (case.name not in ("euclidean", "sphere"))
+
+
+@pytest.mark.parametrize("kind", ["nag", "adam", "pose"])
+@pytest.mark.parametrize("lr", [float, torch.tensor])
+@pytest.mark.parametrize("name", ["se3_3x4", "se2_2x3"])
+def test_the_turn_and_the_shift_are_those_made_before_the_scheduler_stepped(
+    tmp_path, kind, lr, name
+):
+    p = CASE[name].parameter(CASE[name].points(4))
+    opt = OPTIMIZERS[kind]([p], lr(0.1), fused=False)
+    schedule = torch.optim.lr_scheduler.StepLR(opt, 12, gamma=0.1)
+    for grad in torch.randn(12, *p.shape):
+        before = p.detach().clone()
+        after = feed(opt, p, [grad])
+        schedule.step()
+    with tlm.TensorBoardLogger(opt, tmp_path) as log:
+        log(0)
+    found, change = scalars(tmp_path), after - before
+    chord = change[..., :-1].norm(dim=(1, 2)).max() / 2**0.5
+    assert found["group0/step_angle"][0] == pytest.approx(2 * math.asin(chord / 2), rel=1e-5)
+    assert found["group0/step_shift"][0] == pytest.approx(
+        change[..., -1].norm(dim=1).max().item(), rel=1e-5
+    )
 
 
 def test_counts_saturated_steps(tmp_path, fused):

@@ -265,10 +265,56 @@ def logger(folder):
         with tlm.TensorBoardLogger(opt, folder / name) as log:
             descend(opt, lambda m=model: m(mine()), 2)
             log(dist.get_rank() + 7)
+            if dist.get_rank() == 1:
+                for p in model.parameters():
+                    (p.grad.to_local() if name == "fsdp" else p.grad).fill_(torch.nan)
+            opt.step()
+            log(0)
         dist.barrier()
-        found = scalars(folder / name)
-        assert len(list((folder / name).iterdir())) == 1
-        assert found["loss"] == {0: 7} and found["group0/step_angle"][0] > 0
+        first, second = scalars(folder / name), scalars(folder / name / "rank1")
+        assert first["loss"] == {0: 7, 1: 0} and first["group0/rank0/step_angle"][0] > 0
+        assert first["group0/rank0/skipped"][1] == 0 < second["group0/rank1/skipped"][1]
+        assert "group0/skipped" not in first and all("/rank1/" in tag for tag in second)
+    with tlm.TensorBoardLogger(tlm.LieAdam(plain.parameters()), folder / "whole") as log:
+        log(0)
+    dist.barrier()
+    assert len(list((folder / "whole").iterdir())) == 1 and "group0/skipped" in scalars(
+        folder / "whole"
+    )
+
+
+def declarations(folder):
+    """By name and with a comma: under FSDP2, through a distributed checkpoint, and under ZeRO."""
+
+    def build(sharded):
+        torch.manual_seed(0)
+        model = Model(["wxyz"], plain=True)
+        for name, width in (("r", 3), ("t", 3), ("orient", 3), ("joints", 6), ("place", 3)):
+            shape = (width,) if name in ("orient", "joints", "place") else (5, width)
+            setattr(
+                model, f"{len(shape)}_{name}", torch.nn.Parameter(torch.zeros(shape, dtype=F64))
+            )
+        manifold = {"w*": "quat_wxyz", "2_*": "rotvec, xyz", "1_*": "rotvec, *rotvec, xyz"}
+        model = shard(model) if sharded else model
+        return model, tlm.PoseAdam(model.named_parameters(), 0.05, manifold=manifold)
+
+    def state(model, opt):
+        return dict(zip(("model", "optim"), get_state_dict(model, opt), strict=True))
+
+    (model, opt), (alone, reference) = build(True), build(False)
+    descend(opt, lambda: model(mine()), 10)
+    dcp.save(state(model, opt), checkpoint_id=folder / "declared")
+    model, opt = build(True)
+    dcp.load(loaded := state(model, opt), checkpoint_id=folder / "declared")
+    set_state_dict(model, opt, model_state_dict=loaded["model"], optim_state_dict=loaded["optim"])
+    descend(opt, lambda: model(mine()), 3)
+    descend(reference, lambda: alone(DATA), 13)
+    for p, expected in zip(whole(model), whole(alone), strict=True):
+        close(p, expected, 1e-9)
+
+    params = [torch.nn.Parameter(torch.zeros(3)) for _ in range(4)]
+    with pytest.raises(ValueError, match="cannot tell which is which"):
+        ZeroRedundancyOptimizer(params, tlm.PoseAdam, manifold="rotvec, xyz")
 
 
 def logger_on_partial_values(folder):
@@ -285,7 +331,7 @@ def logger_on_partial_values(folder):
             log(loss.full_tensor())
     dist.barrier()
     found = scalars(folder)
-    assert found["loss"] == {0: 12, 1: 12, 2: 12} and found["group0/grad_norm"].keys() == {2}
+    assert found["loss"] == {0: 12, 1: 12, 2: 12} and found["group0/rank0/grad_norm"].keys() == {2}
 
 
 def collective_gradients(folder):
@@ -396,6 +442,7 @@ SCENARIOS = [
     fsdp2_is_never_silent,
     other_placements,
     fsdp1,
+    declarations,
     logger,
     logger_on_partial_values,
 ]

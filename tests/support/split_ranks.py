@@ -258,8 +258,11 @@ def logger(folder):
         log(1.0)
     dist.barrier()
     found = scalars(folder)
-    assert found["group0/skipped"] == {0: 0} and found["group7/step_angle"][0] > 0
-    assert not {"group0/distance", "group0/step_angle", "group0/grad_norm"} & found.keys()
+    assert found["group0/rank0/skipped"] == {0: 0} and found["group7/rank0/step_angle"][0] > 0
+    assert [tag for tag in found if tag.startswith("group0/rank")] == [
+        "group0/rank0/skipped",
+        "group0/rank0/saturated",
+    ]
 
 
 def lost_manifolds(folder):
@@ -269,7 +272,7 @@ def lost_manifolds(folder):
             descend(tlm.LieAdam(model.parameters()), model, 1)
     model = shard(Weights(TALL, projected=False))
     with mock.patch("warnings.warn") as warn:
-        descend(tlm.LieAdam(model.parameters()), model, 1)
+        descend(tlm.LieMomentum(model.parameters(), 0.01), model, 1)
     warn.assert_not_called()
 
 

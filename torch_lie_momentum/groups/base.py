@@ -216,6 +216,10 @@ class Group(ABC):
         """Why this retraction cannot be used, or None."""
         return None
 
+    def can_saturate(self, retraction: str) -> bool:
+        """Whether `move` may cut a step short."""
+        return False
+
     def device_refusal(self, device: torch.device) -> str | None:
         """Why it cannot be stepped on this device, or None."""
         return None
@@ -272,9 +276,13 @@ class Constrained(Group):
         """The gradient that a model which normalizes would have had at `without_drift(point)`."""
         return grad
 
-    def angle(self, step: Tensor, retraction: str) -> Tensor:
-        """The largest angle through which Δx turns each element."""
-        return torch.zeros_like(self.sum(step))
+    def angle(self, step: Tensor, retraction: str) -> Tensor | None:
+        """The largest angle through which Δx turns each element, if it is a thing that turns."""
+        return None
+
+    def can_saturate(self, retraction: str) -> bool:
+        turns_only = 0 < len(self.pose_blocks) < 3
+        return retraction == "skew" or not turns_only
 
     def fault(self, point: Tensor) -> str | None:
         """Why these points are not on the group and what to do about it, or None."""

@@ -58,8 +58,11 @@ class Recast(Constrained):
     def tangent(self, point: Tensor, values: Tensor) -> Tensor:
         return self._packed(self.matrices.tangent(self._matrix(point), self._unpacked(values)))
 
-    def angle(self, step: Tensor, retraction: str) -> Tensor:
+    def angle(self, step: Tensor, retraction: str) -> Tensor | None:
         return self.matrices.angle(self._unpacked(step), retraction)
+
+    def can_saturate(self, retraction: str) -> bool:
+        return self.matrices.can_saturate(retraction)
 
     def distance(self, point: Tensor) -> Tensor:
         return self.matrices.distance(self._matrix(point))
@@ -138,5 +141,6 @@ class ComplexPairs(Recast):
         masks = self.matrices.move(matrix, as_complex(step), motion, vectors)
         return Outcome(*(None if mask is None else mask.unsqueeze(-1) for mask in masks))
 
-    def angle(self, step: Tensor, retraction: str) -> Tensor:
-        return super().angle(step, retraction).unsqueeze(-1)
+    def angle(self, step: Tensor, retraction: str) -> Tensor | None:
+        angles = super().angle(step, retraction)
+        return None if angles is None else angles.unsqueeze(-1)

@@ -47,6 +47,9 @@ class SquareRotations(Orthogonal):
         point.add_(product(point, change) if motion.left else product(change, point))
         return Outcome(*(mask.view(*point.shape[:-2], 1, 1) for mask in masks))
 
+    def can_saturate(self, retraction: str) -> bool:
+        return retraction == "skew"
+
     def angle(self, step: Tensor, retraction: str) -> Tensor:
         return angles.angle(torch.linalg.matrix_norm(step, 2, keepdim=True), retraction)
 

@@ -15,13 +15,20 @@ from ..common.scalars import Scalars
 from ..engine.batch import Batch
 from ..engine.rule import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
+from ..groups.lookup import declaration
+from ..parameters import checks, placement
 from ..parameters.placement import has_values, local
-from ..parameters.places import Declaration
-from ..parameters.state import State
+from ..parameters.places import Declaration, Place, all_places, places
+from ..parameters.state import State, fitted
+from . import checkpoint, from_adam
 from .first_order import FirstOrder, common_scalars, gradient, write
-from .options import COMMON, FLAG, NOT_NEGATIVE, number, single
+from .options import COMMON, FLAG, NOT_NEGATIVE, number, one_of, single
 
 _BETA = number("two numbers in [0, 1)", lambda beta: 0 <= beta < 1, tensors=True)
+_NO_GROUP = (
+    "none of {}'s parameters has a manifold, so it is only torch's Adam. Declare your rotations or "
+    'poses, as with manifold="xyz+rotvec", or pass manifold="euclidean" if that is meant.'
+)
 
 
 def update(
@@ -75,6 +82,10 @@ def _check_betas(name: str, value: Any) -> None:
         _BETA(name, beta)
 
 
+def _any_is_declared(some: list[Place]) -> bool:
+    return any(declaration(place.param, place.manifold) is not None for place in some)
+
+
 class LieAdam(FirstOrder):
     """Adam, for rotations, poses, orthogonal and ordinary weights.
 
@@ -86,7 +97,7 @@ class LieAdam(FirstOrder):
     and Δx moves the parameter as in `LieMomentum`. v is one number for a whole rotation, pose or
     matrix, so the step does not depend on your choice of axes. ‖·‖ is the Frobenius norm, as in
     geoopt: a rotation's first step is lr/√2 radians. On ordinary weights each number has its own v,
-    and this is ``torch.optim.Adam``.
+    and this is ``torch.optim.Adam``, whose ``state_dict`` it can load.
 
     The arguments that are not listed here are those of `LieMomentum`.
 
@@ -94,6 +105,10 @@ class LieAdam(FirstOrder):
         betas: β₁ and β₂. Each may be a tensor of one number.
         eps: added to the denominator.
         decoupled_weight_decay: apply `weight_decay` as ``torch.optim.AdamW`` does.
+        amsgrad: must be False. It is there for configs that pass it to Adam, like the next three.
+        capturable: must be False.
+        differentiable: must be False.
+        foreach: has no effect.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -119,7 +134,11 @@ class LieAdam(FirstOrder):
         betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0,
+        amsgrad: bool = False,
         *,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
         decoupled_weight_decay: bool = False,
         retraction: str = "exp",
         trivialization: str = "right",
@@ -129,7 +148,14 @@ class LieAdam(FirstOrder):
         stabilize: int | None = 4,
         fused: bool | str | None = None,
     ) -> None:
-        given = locals()
+        self._construct(params, locals())
+
+    def _construct(self, params: ParamsT, given: dict[str, Any]) -> None:
+        for name in ("amsgrad", "capturable", "differentiable"):
+            if given[name]:
+                raise ValueError(f"{self._algorithm} does not have {name}={given[name]!r}")
+        one_of((None, True, False))("foreach", given["foreach"])
+        self._last_options: dict[int, dict[str, Any]] = {}  # by the id of a param group
         super().__init__(params, {name: given[name] for name in self._checks})
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
@@ -152,7 +178,72 @@ class LieAdam(FirstOrder):
         )
 
     def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
+        lr, betas = options["lr"], tuple(options["betas"])
+        if isinstance(lr, Tensor):  # a scheduler will change it in place
+            value = single(lr)
+            lr = torch.empty_like(value).copy_(value)
+        self._last_options[id(options)] = {"lr": lr, "betas": betas}
         return [self._numbers(options, b.slot.group, b.states[0]["step"] + 1) for b in batches]
+
+    def _options_of_the_last_step(self, index: int) -> dict[str, Any]:
+        return self._last_options.get(id(self.param_groups[index]), {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._last_options = {}
+
+    def _warn_of_first_steps(self, fresh: list[Place]) -> None:
+        super()._warn_of_first_steps(fresh)
+        is_told = self._warned & {"undeclared", "parametrized", "no group"}
+        if is_told or _any_is_declared(fresh) or _any_is_declared(all_places(self.param_groups)):
+            return
+        if not torch_internals.is_within_zero():  # where the rotations may all be on other ranks
+            self._warn_once("no group", _NO_GROUP.format(self._algorithm))
+
+    @torch.no_grad()
+    def _as_ours(self, saved: dict[str, Any]) -> dict[str, Any]:
+        if not from_adam.is_adams(saved):
+            return saved
+        checkpoint.check_sizes(saved["param_groups"], self.param_groups)
+        groups, states = [], dict(saved["state"])
+        for index, theirs in enumerate(saved["param_groups"]):
+            with Place(theirs, index):
+                groups.append(from_adam.options_from(theirs, self.param_groups[index]))
+            found = [saved["state"].get(key) for key in theirs["params"]]
+            for place, moments in self._adams_moments(index, found):
+                with place:
+                    states[theirs["params"][place.position]] = self._state_from(place, moments)
+        return {"state": states, "param_groups": groups}
+
+    def _adams_moments(
+        self, index: int, saved: list[State | None]
+    ) -> list[tuple[Place, from_adam.Moments]]:
+        """For each tensor that this steps in a param group, if Adam has stepped it."""
+        pairs = zip(places(self.param_groups[index], index), saved, strict=True)
+        return [(place, from_adam.moments_of(place, state)) for place, state in pairs if state]
+
+    def _state_from(self, place: Place, moments: from_adam.Moments) -> State:
+        param, group, options = place.param, checks.checked_group(place), place.options
+        tails = self._tails(options, group)
+        state = fitted(None, param, group, tails)
+        state["step"] = moments.step
+        if group.flat:
+            values = [placement.shard(each, like=param) for each in (moments.first, moments.second)]
+        else:
+            # The next step then removes drift, of which Adam leaves any amount.
+            state["step"] += -moments.step % (options.get("stabilize") or 1)
+            values = self._moments_on(options, group, from_adam.on_group(param, group, moments))
+        for key, value in zip(tails, values, strict=False):
+            own = placement.shard(state[key]) if group.flat else local(state[key])
+            own.copy_(value if group.flat else value.nan_to_num(0).reshape(own.shape))
+        return state
+
+    def _moments_on(
+        self, options: dict[str, Any], group: Group, adams: from_adam.OnGroup
+    ) -> list[Tensor]:
+        left = options.get("trivialization") == "left"
+        first, *deviations = (group.gradient(adams.point, each, left, 1.0) for each in adams.grads)
+        return [first, torch.stack([group.inner(adams.point, d, d) for d in deviations]).sum(0)]
 
     def _figures(self, options: dict[str, Any]) -> dict[str, float]:
         return {"momentum": float(options["betas"][0])}

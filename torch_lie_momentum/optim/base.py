@@ -14,9 +14,10 @@ from ..groups.base import Group
 from ..parameters import checks, parametrizations
 from ..parameters.lost_manifolds import Watch
 from ..parameters.places import Place, check_patterns, joins, places
-from ..parameters.state import State, Tails, keyed, unkeyed
+from ..parameters.state import COUNTERS, State, Tails, keyed, overwrite, unkeyed
 from . import checkpoint
 from .options import Check, from_a_config, ignored, plain, validate
+from .view import View
 
 _SHARED_OUT = (
     "ZeroRedundancyOptimizer shares the parameters out among the ranks, so a comma in manifold "
@@ -27,6 +28,8 @@ _SHARED_OUT = (
 class LieOptimizer(Optimizer, ABC):
     _algorithm: ClassVar[str]
     _checks: ClassVar[dict[str, Check]]
+    #: Those that its steps can add to.
+    _counters: ClassVar[tuple[str, ...]] = COUNTERS
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         defaults = {name: from_a_config(value) for name, value in defaults.items()}
@@ -45,6 +48,17 @@ class LieOptimizer(Optimizer, ABC):
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
         """The last Δx of a parameter on this rank, for the logger."""
+
+    def _options_of_the_last_step(self, index: int) -> dict[str, Any]:
+        """Those that `_last_step` needs, and that a scheduler may have changed since."""
+        return {}
+
+    def _view(self) -> View:
+        return View(self.param_groups, self.state)
+
+    def _as_ours(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """A state dict, converted if it is from another optimizer that this can go on from."""
+        return saved
 
     def _figures(self, options: dict[str, Any]) -> dict[str, float]:
         """What else the logger shows of a param group."""
@@ -90,11 +104,7 @@ class LieOptimizer(Optimizer, ABC):
             warn(message)
 
     def _adopt(self, param: Tensor, state: State) -> State:
-        """Make `state` the parameter's. The dict itself is kept, for callers that hold it."""
-        own = self.state[param]
-        own.clear()
-        own.update(state)
-        return own
+        return overwrite(self.state[param], state)
 
     def _warn_of_first_steps(self, fresh: list[Place]) -> None:
         """About parameters that will not be stepped as their user appears to expect."""
@@ -128,9 +138,9 @@ class LieOptimizer(Optimizer, ABC):
 
         # torch would cast the state to the parameter's dtype, so it sees only the options.
         def set_aside(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            options, found = checkpoint.read(
-                saved, self.param_groups, self._algorithm, self._tails, self._checks
-            )
+            own = checkpoint.Reader(self._algorithm, self._checks, self._tails)
+            stepped = self._view().param_groups
+            options, found = own.read(self._as_ours(saved), self.param_groups, stepped)
             states.update(found)
             return {"state": {}, "param_groups": options}
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..groups.base import Group
 from ..parameters import checks
-from ..parameters.places import Place, places
-from ..parameters.state import Tails, fitted
+from ..parameters.places import Options, Place, places
+from ..parameters.state import State, Tails, fitted
 from .options import Check, validate
 
 FORMAT_VERSION = 1
@@ -38,43 +38,59 @@ def check_format(saved: Mapping[str, Any], algorithm: str) -> None:
         )
 
 
-def read(
-    state_dict: Mapping[str, Any],
-    param_groups: list[dict[str, Any]],
-    algorithm: str,
-    tails: Callable[[dict[str, Any], Group], Tails],
-    option_checks: Mapping[str, Check],
-) -> tuple[list[dict[str, Any]], dict[Any, Any]]:
-    """The saved options, and a copy of all the state. Nothing is changed."""
-    if not (isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)):
-        raise ValueError("this is no optimizer's state dict: it lacks 'state' or 'param_groups'")
-    saved_groups = state_dict["param_groups"]
-    for saved in saved_groups:
-        check_format(saved, algorithm)
+def check_sizes(saved_groups: list[Options], param_groups: list[Options]) -> None:
     found, wanted = ([len(g["params"]) for g in groups] for groups in (saved_groups, param_groups))
     if found != wanted:
         raise ValueError(f"the state has param groups of the sizes {found}, not {wanted}")
 
-    # As in torch, an entry that belongs to no parameter keeps its key.
-    owned = {key for saved in saved_groups for key in saved["params"]}
-    states = {k: copy.deepcopy(v) for k, v in state_dict["state"].items() if k not in owned}
-    options = []
-    for index, (saved, current) in enumerate(zip(saved_groups, param_groups, strict=True)):
-        with Place(saved, index):
-            if missing := sorted(set(option_checks) - set(saved)):
+
+class Reader(NamedTuple):
+    algorithm: str
+    option_checks: Mapping[str, Check]
+    tails: Callable[[Options, Group], Tails]
+
+    def read(
+        self, state_dict: Mapping[str, Any], param_groups: list[Options], stepped: list[Options]
+    ) -> tuple[list[Options], dict[Any, Any]]:
+        """The saved options, and a copy of all the state. Nothing is changed."""
+        if not (isinstance(state_dict, Mapping) and {"state", "param_groups"} <= set(state_dict)):
+            raise ValueError(
+                "this is no optimizer's state dict: it lacks 'state' or 'param_groups'"
+            )
+        saved_groups = state_dict["param_groups"]
+        for saved in saved_groups:
+            check_format(saved, self.algorithm)
+        check_sizes(saved_groups, param_groups)
+
+        # As in torch, an entry that belongs to no parameter keeps its key.
+        owned = {key for saved in saved_groups for key in saved["params"]}
+        states = {k: copy.deepcopy(v) for k, v in state_dict["state"].items() if k not in owned}
+        options = []
+        for index, (saved, current) in enumerate(zip(saved_groups, param_groups, strict=True)):
+            options.append(self._options(Place(saved, index), current))
+            restored = options[-1] | {key: stepped[index][key] for key in ("params", "manifold")}
+            rows = zip(saved["params"], current["params"], places(restored, index), strict=True)
+            for key, param, place in rows:
+                if state := self._state(place, state_dict["state"].get(key)):
+                    states[param] = state
+        return options, states
+
+    def _options(self, place: Place, current: Options) -> Options:
+        with place:
+            if missing := sorted(set(self.option_checks) - set(place.options)):
                 raise ValueError(f"its saved options lack {missing}")
-            validate(saved, option_checks, read_tensors=True)
+            validate(place.options, self.option_checks, read_tensors=True)
         # The declaration belongs to the model at hand; the state is checked against it.
         declaration = {key: current[key] for key in _declaring(current) if key in current}
-        options.append({**saved, **declaration})
-        restored = options[-1] | {"params": current["params"]}
-        for key, place in zip(saved["params"], places(restored, index), strict=True):
-            with place:
-                param, group = place.param, checks.checked_group(place)
-                if state := state_dict["state"].get(key):
-                    state = fitted(state, param, group, tails(options[-1], group))
-                    states[param] = {k: _copy(value, param) for k, value in state.items()}
-    return options, states
+        return {**place.options, **declaration}
+
+    def _state(self, place: Place, saved: State | None) -> State | None:
+        with place:
+            param, group = place.param, checks.checked_group(place)
+            if not saved:
+                return None
+            state = fitted(saved, param, group, self.tails(place.options, group))
+            return {key: _copy(value, param) for key, value in state.items()}
 
 
 def _declaring(options: dict[str, Any]) -> list[str]:

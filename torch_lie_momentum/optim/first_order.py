@@ -22,9 +22,10 @@ from ..engine.rule import Rule
 from ..groups.base import Group
 from ..parameters import agreement, checks, split
 from ..parameters.places import Place, all_places
-from ..parameters.state import Tails
+from ..parameters.state import Tails, overwrite
 from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
+from .view import View
 
 _NOTHING_DECAYS = (
     "weight_decay acts only on ordinary weights, and in PoseAdam on translations, scales and "
@@ -85,16 +86,25 @@ class FirstOrder(LieOptimizer):
             run.graph(self._before_graph())
             self._after_graph()
         else:
-            with split.together(self.param_groups):
-                for batch, scalars in self._work(traced=False):
+            view = self._begin()
+            with split.together(view.param_groups):
+                for batch, scalars in self._work(view, traced=False):
                     run.step(batch, scalars)
+            self._end()
         return loss
+
+    def _begin(self) -> View:
+        return self._view()
+
+    def _end(self) -> None:
+        """After a step that has raised no error."""
 
     @torch_internals.never_traced
     def _before_graph(self) -> list[run.GraphUpdate]:
-        params = [param for options in self.param_groups for param in options["params"]]
-        with split.together(self.param_groups):
-            updates, self._write_backs = run.prepare_graph(self._work(traced=True), params)
+        view = self._begin()
+        params = [param for options in view.param_groups for param in options["params"]]
+        with split.together(view.param_groups):
+            updates, self._write_backs = run.prepare_graph(self._work(view, traced=True), params)
         return updates
 
     @torch_internals.never_traced
@@ -102,22 +112,23 @@ class FirstOrder(LieOptimizer):
     def _after_graph(self) -> None:
         while self._write_backs:
             self._write_backs.pop()()
+        self._end()
 
-    def _work(self, traced: bool) -> Iterator[tuple[Batch, Scalars]]:
+    def _work(self, view: View, traced: bool) -> Iterator[tuple[Batch, Scalars]]:
         """Every param group is checked before the first batch is given out."""
         checks.check_no_capture()
         if len(self._plans) != len(self.param_groups):
             self._plans = [Plan(i, self._watch) for i in range(len(self.param_groups))]
         gathered = []
-        for index, (plan, options) in enumerate(zip(self._plans, self.param_groups, strict=True)):
-            self._validate(index, options)
-            gathered.append(plan.gather(options, self._settings, self.state, traced))
+        for index, (plan, stepped) in enumerate(zip(self._plans, view.param_groups, strict=True)):
+            self._validate(index, self.param_groups[index])
+            gathered.append(plan.gather(stepped, self._settings, view.states, traced))
         if fresh := [place for each in gathered for place in each.fresh]:
             self._warn_of_first_steps(fresh)
             self._warn_of_idle_decay()
         agreement.before("step")
         for options, each in zip(self.param_groups, gathered, strict=True):
-            batches = self._take_over(options, each) if each.new_states else each.batches
+            batches = self._take_over(options, each, view) if each.new_states else each.batches
             if batches:
                 yield from zip(batches, self._scalars(options, batches), strict=True)
 
@@ -143,12 +154,12 @@ class FirstOrder(LieOptimizer):
         changeable = {name: check for name, check in checks if may_change_in_place(options[name])}
         self._validated[index] = _Validated(values, changeable)
 
-    def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:
+    def _take_over(self, options: dict[str, Any], gathered: Gathered, view: View) -> list[Batch]:
         """Make the state that the plan has made or fitted this optimizer's own."""
         for param, state in gathered.new_states:
-            self._adopt(param, state)
+            overwrite(view.states[param], state)
         return [
-            batch._replace(states=[self.state[param] for param in batch.params])
+            batch._replace(states=[view.states[param] for param in batch.params])
             for batch in gathered.batches
         ]
 

@@ -21,6 +21,7 @@ from ..parameters.state import State
 from . import adaptive
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, number, single
+from .view import View
 
 _MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1, tensors=True)
 
@@ -169,8 +170,8 @@ class LieMomentum(FirstOrder):
             momentum = single(momentum)
         return [Scalars(*fields, momentum, epsilon) for fields in common]  # type: ignore[call-arg]
 
-    def _take_over(self, options: dict[str, Any], gathered: Gathered) -> list[Batch]:
-        batches = super()._take_over(options, gathered)
+    def _take_over(self, options: dict[str, Any], gathered: Gathered, view: View) -> list[Batch]:
+        batches = super()._take_over(options, gathered, view)
         if _is_adaptive(options):
             adaptive.share_counter(options, self.state)
         return batches

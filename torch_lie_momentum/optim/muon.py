@@ -22,7 +22,7 @@ from ..parameters.placement import local
 from ..parameters.places import Declaration
 from ..parameters.state import State
 from .adam import ADAM, LieAdam
-from .first_order import FirstOrder, gradient, write
+from .first_order import gradient, write
 
 # Muon's quintic, by Jordan and others. Five rounds take singular values to between 0.7 and 1.2.
 _QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5
@@ -107,7 +107,11 @@ class LieMuon(LieAdam):
         betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0,
+        amsgrad: bool = False,
         *,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
         decoupled_weight_decay: bool = False,
         retraction: str = "exp",
         trivialization: str = "right",
@@ -117,8 +121,7 @@ class LieMuon(LieAdam):
         stabilize: int | None = 4,
         fused: bool | str | None = None,
     ) -> None:
-        given = locals()
-        FirstOrder.__init__(self, params, {name: given[name] for name in self._checks})
+        self._construct(params, locals())
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
         return _rule

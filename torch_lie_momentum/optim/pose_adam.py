@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
@@ -17,12 +18,13 @@ from ..engine.rule import Rule
 from ..groups.base import Group
 from ..kernels.whitening import LEAST_SHARE
 from ..parameters.placement import local
-from ..parameters.places import Declaration
+from ..parameters.places import Declaration, Place, joins, places
 from ..parameters.state import State
 from . import whitening
 from .adam import ADAM, LieAdam
-from .first_order import FirstOrder
-from .options import one_of
+from .from_adam import Moments, OnGroup, moments_of
+from .stand_ins import StandIns
+from .view import Redirected, View
 
 # Whitening stretches the steps along a valley. Until the model has formed they are only noise, so
 # it sets in gradually. Both numbers were tuned on scenes like those in the benchmarks.
@@ -58,9 +60,10 @@ class PoseAdam(LieAdam):
 
     U holds the scene's own unit of length, which it reads from V. So `lr` is in radians, and serves
     the shifts too, whatever their unit. A row is all that `manifold` lists: ``"23*rotvec"`` has
-    one matrix for a whole body.
+    one matrix for a whole body, and ``"rotvec, xyz"`` one for a camera in two parameters.
 
-    On ordinary weights this is ``torch.optim.Adam``. On any group but the rotations and poses of
+    On ordinary weights this is ``torch.optim.Adam``, whose ``state_dict`` it can load.
+    On any group but the rotations and poses of
     2-D and 3-D, it is `LieAdam`.
 
     The arguments are those of ``torch.optim.Adam``, and then `manifold`. It differs in these:
@@ -68,8 +71,7 @@ class PoseAdam(LieAdam):
     Args:
         weight_decay: as in torch it acts on the stored numbers, so it keeps translations and
             axis-angle vectors small. A quaternion or a rotation matrix has nothing to shrink.
-        amsgrad: must be False, as must `capturable` and `differentiable`.
-        foreach: has no effect.
+        amsgrad: as in `LieAdam`, like `foreach`, `capturable` and `differentiable`.
         fused: as in `LieMomentum`. A row of several elements has no kernel.
         manifold: as in `LieMomentum`.
 
@@ -108,12 +110,60 @@ class PoseAdam(LieAdam):
         decoupled_weight_decay: bool = False,
         manifold: Declaration = None,
     ) -> None:
-        given = locals()
-        for name in ("amsgrad", "capturable", "differentiable"):
-            if given[name]:
-                raise ValueError(f"PoseAdam does not have {name}={given[name]!r}. Leave it out")
-        one_of((None, True, False))("foreach", foreach)
-        FirstOrder.__init__(self, params, {name: given[name] for name in self._checks})
+        self._stand_ins: dict[int, StandIns] = {}  # by the index of a param group with a comma
+        self._construct(params, locals())
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        options = self.param_groups.pop()
+        if joins(options["manifold"]):
+            self._stand_ins[len(self.param_groups)] = StandIns(options, len(self.param_groups))
+        self.param_groups.append(options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._stand_ins = {}
+
+    def _view(self) -> View:
+        earlier, self._stand_ins = self._stand_ins, {}
+        groups = list(self.param_groups)
+        owners: dict[Tensor, Tensor] = {}
+        for index, options in enumerate(self.param_groups):
+            if joins(options["manifold"]):
+                own = earlier.get(index)
+                if not (own and own.fits(options)):
+                    own = StandIns(options, index)
+                self._stand_ins[index] = own
+                groups[index] = own.within(options)
+                owners |= own.owners(options)
+        return View(groups, Redirected(self.state, owners) if owners else self.state)
+
+    def _begin(self) -> View:
+        view = self._view()
+        for index, own in self._stand_ins.items():
+            own.read(self.param_groups[index])
+        return view
+
+    def _end(self) -> None:
+        for index, own in self._stand_ins.items():
+            own.write(self.param_groups[index], self.state)
+
+    def _adams_moments(self, index: int, saved: list[State | None]) -> list[tuple[Place, Moments]]:
+        options = self.param_groups[index]
+        if not joins(options["manifold"]):
+            return super()._adams_moments(index, saved)
+        own = StandIns(options, index)
+        each = [moments_of(*pair) for pair in zip(places(options, index), saved, strict=True)]
+        pairs = zip(places(own.within(options), index), own.moments(each), strict=True)
+        return [(place, moments) for place, moments in pairs if moments.step]
+
+    def _moments_on(self, options: dict[str, Any], group: Group, adams: OnGroup) -> list[Tensor]:
+        if not group.pose_blocks:
+            return super()._moments_on(options | _FIXED, group, adams)
+        row = whitening.Row.of(group)
+        first, *deviations = (row.joined(group.by_coordinates(adams.point, g)) for g in adams.grads)
+        second = torch.stack(deviations).square().sum(0).diag_embed()
+        return [pad(first, (0, int(row.has_shift))), second]
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
         return _rule

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,48 +15,57 @@ from ..groups.base import Constrained, Group
 from ..parameters import checks, split
 from ..parameters.gate import overruns
 from ..parameters.placement import is_partial, local, sharding
-from ..parameters.places import places
-from ..parameters.state import COUNTERS
+from ..parameters.places import Place, places
+from ..parameters.state import State
 from .base import LieOptimizer
+from .view import View
 
 
 @torch.no_grad()
-def measure(optimizer: LieOptimizer, options: dict[str, Any]) -> dict[str, float]:
-    """The figures of one param group, over this rank's elements.
+def measure(optimizer: LieOptimizer, view: View, index: int) -> dict[str, float]:
+    """The figures of one param group, over this rank's elements. It must not communicate.
 
-    Only rank 0 logs, so it must not communicate, and cannot measure a part of an element.
+    A figure that can only be zero is left out, and so is one that needs a part on another rank.
     """
-    counts = dict.fromkeys(COUNTERS, 0.0)
-    norms: list[float] = []
-    angles: list[float] = []
-    distances: list[float] = []
-    has_parts, has_all_norms = False, True
-    for place in places(options, 0):
-        param, group, state = place.param, place.group, optimizer.state.get(place.param, {})
-        if any(map(overruns, [param, *filter(torch.is_tensor, state.values())])):
-            continue  # it has been offloaded
-        for name in COUNTERS:
-            counts[name] += int(state.get(name, 0))
-        if split.is_split(param, group):
-            has_parts = True
-            continue
-        with exact_matmuls(param.device):
-            if param.grad is not None and not _lies_like(param.grad, param):
-                has_all_norms = False
-            elif param.grad is not None and not overruns(param.grad):
-                norms.append(_gradient_norm(param, group, options.get("trivialization") == "left"))
-            if isinstance(group, Constrained) and (point := local(param)).numel():
-                distances += (group.distance(p).max().item() for p in checks.parts(param, group))
-                if state.get("step"):
-                    point = group.as_points(point.to(working_dtype(point.dtype)))
-                    step = optimizer._last_step(options, group, point, state)
-                    angles.append(group.angle(step, options.get("retraction", "exp")).max().item())
-    figures = dict(counts)
-    if distances or not has_parts:
-        figures |= {"step_angle": _largest(angles), "distance": _largest(distances)}
-    if norms and has_all_norms:
-        figures["grad_norm"] = math.hypot(*norms)
-    return optimizer._figures(options) | figures
+    found: dict[str, list[float]] = defaultdict(list)
+    for place in places(view.param_groups[index], index):
+        state = view.states.get(place.param, {})
+        if not any(map(overruns, [place.param, *filter(torch.is_tensor, state.values())])):
+            with exact_matmuls(place.param.device):
+                for name, value in _figures(optimizer, place, state):
+                    found[name].append(value)
+    if any(map(math.isnan, found.get("grad_norm", []))):
+        del found["grad_norm"]
+    return {name: _TOTALS.get(name, _largest)(values) for name, values in found.items()}
+
+
+def _figures(optimizer: LieOptimizer, place: Place, state: State) -> Iterator[tuple[str, float]]:
+    param, group, options = place.param, place.group, place.options
+    retraction = options.get("retraction", "exp")
+    for name in optimizer._counters:
+        if name == "skipped" or group.can_saturate(retraction):
+            yield name, int(state.get(name, 0))
+    if split.is_split(param, group):
+        return
+    if param.grad is not None and not overruns(param.grad):
+        left = options.get("trivialization") == "left"
+        is_whole = _lies_like(param.grad, param)
+        yield "grad_norm", _gradient_norm(param, group, left) if is_whole else math.nan
+    if not (isinstance(group, Constrained) and (point := local(param)).numel()):
+        return
+    if group.drifts or not group.pose_blocks:  # any numbers are an axis-angle vector
+        for part in checks.parts(param, group):
+            yield "distance", group.distance(part).max().item()
+    if state.get("step"):
+        point = group.as_points(point.to(working_dtype(point.dtype)))
+        last = options | optimizer._options_of_the_last_step(place.group_index)
+        step = optimizer._last_step(last, group, point, state)
+        if (angles := group.angle(step, retraction)) is not None:
+            yield "step_angle", angles.max().item()
+        if len(group.pose_blocks) > 1:
+            shifts = step.split(group.pose_blocks, -1)[1]
+            dims = 2 if group.pose_blocks[0] == 1 else 3
+            yield "step_shift", shifts.unflatten(-1, (-1, dims)).norm(dim=-1).max().item()
 
 
 def _lies_like(grad: Tensor, param: Tensor) -> bool:
@@ -64,7 +74,14 @@ def _lies_like(grad: Tensor, param: Tensor) -> bool:
 
 
 def _largest(values: list[float]) -> float:
-    return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
+    return math.nan if any(map(math.isnan, values)) else max(values)
+
+
+_TOTALS: dict[str, Callable[[list[float]], float]] = {
+    "skipped": sum,
+    "saturated": sum,
+    "grad_norm": lambda norms: math.hypot(*norms),
+}
 
 
 def _gradient_norm(param: Tensor, group: Group, left: bool) -> float:

@@ -6,8 +6,13 @@ Wrappers swap an optimizer's parameters for buffers or copies, and loaders drop 
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import geoopt
+import torch
+from torch import Tensor
 
 from ..groups.lookup import declaration
 from . import placement, resemblance
@@ -66,7 +71,7 @@ class Watch:
             sharded = placement.is_distributed(place.param)
             if advice := resemblance.find(place.param, expected or sharded):
                 suspects.append((place, advice))
-            elif self._replaces_elements(place):
+            elif self._replaces_elements(place) or _is_a_copy_of_one_with_a_manifold(place.param):
                 suspects.append((place, "its manifold"))
         if not suspects:
             return None
@@ -76,13 +81,27 @@ class Watch:
             "has no manifold, so it is stepped as an ordinary weight and will leave it. Put it in "
             f'a param group with {advice}, or with manifold="euclidean" if that is meant. (FSDP, '
             "load_state_dict(assign=True) and transformers' from_pretrained drop the manifold of "
-            "a ManifoldParameter, and its Trainer builds param groups of its own.)"
+            "a ManifoldParameter, and deepcopy drops one that you set as p.manifold.)"
         )
 
     def _replaces_elements(self, place: Place) -> bool:
         held = self._held.get(id(place.options))
         is_new = held is not None and id(place.param) not in held.ids
         return is_new and not _group_held(place.options)
+
+
+def _is_a_copy_of_one_with_a_manifold(param: Tensor) -> bool:
+    """``deepcopy`` drops a plain Parameter's attributes, and leaves no trace but the original.
+
+    The search for that is slow, so it is only made for values that look constrained.
+    """
+    if placement.is_distributed(param) or not resemblance.looks_constrained(param):
+        return False
+    plain = (each for each in gc.get_objects() if type(each) is torch.nn.Parameter)
+    manifolds = (getattr(each, "manifold", None) for each in plain if each.shape == param.shape)
+    return any(
+        isinstance(m, geoopt.Manifold) and type(m) is not geoopt.Euclidean for m in manifolds
+    )
 
 
 def _group_held(options: Options) -> str | None:

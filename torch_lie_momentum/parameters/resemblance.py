@@ -22,7 +22,7 @@ def find(param: Tensor, expected: bool) -> str | None:
     """The advice to give, such as ``manifold="so3"``.
 
     Many ordinary weights start orthogonal. So unless a group is `expected`, as where a manifold
-    may have been dropped, only rotations and poses of 3-D space count.
+    may have been dropped, only rotations, poses and quaternions of 3-D space count.
     """
     has_fractions = param.is_floating_point() or param.is_complex()
     if not (has_fractions and param.dim() and placement.has_values(param)):
@@ -37,6 +37,18 @@ def find(param: Tensor, expected: bool) -> str | None:
     with exact_matmuls(param.device):
         names = _names(values, param.shape, expected)
     return " or ".join(f'manifold="{name}"' for name in names) or None
+
+
+def looks_constrained(param: Tensor) -> bool:
+    """As if it were in any group, or on a sphere. The identity does not count."""
+    if not (param.is_floating_point() or param.is_complex()) or not placement.has_values(param):
+        return False
+    if not (param.dim() and param.numel()):
+        return False
+    first_row = param.detach()[(0,) * (param.dim() - 1)].to(working_dtype(param.dtype))
+    if first_row[0] == 1 and not first_row[1:].any():  # as many ordinary weights start
+        return False
+    return bool((first_row.norm() - 1).abs() <= TOLERANCE or find(param, expected=True))
 
 
 def _has_orthonormal_columns_in_all(param: Tensor) -> bool:
@@ -63,7 +75,9 @@ def _names(values: Tensor, shape: torch.Size, expected: bool) -> list[str]:
         if _is_in(name, first, shape):
             return [name]
     if not expected:
-        return []
+        may_be_a_weight = len(shape) >= 2 and is_orthonormal(first)
+        is_unit = not may_be_a_weight and _is_in("quat_xyzw", first, shape)
+        return ["quat_xyzw", "quat_wxyz"] if is_unit else []
     if shape[-2:] == (4, 4) and is_orthonormal(first):
         return ["stiefel", "quat_xyzw", "quat_wxyz"]
     if _is_in("quat_xyzw", first, shape):

@@ -60,6 +60,13 @@ def unkeyed(state: State) -> State:
     return {str(key) if isinstance(key, Rowless) else key: value for key, value in state.items()}
 
 
+def overwrite(own: State, new: State) -> State:
+    """The dict itself is kept, for callers that hold it."""
+    own.clear()
+    own.update(new)
+    return own
+
+
 class _Buffer(NamedTuple):
     tail: tuple[int, ...]
     dtype: torch.dtype

@@ -85,6 +85,7 @@ class LieLBFGS(Solver):
     """
 
     _algorithm = "LieLBFGS"
+    _counters = ("saturated",)
     _shared = ("history_size", "max_iter", "tolerance")
     _checks = {  # noqa: RUF012
         "history_size": COUNT,

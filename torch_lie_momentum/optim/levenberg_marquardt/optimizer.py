@@ -95,6 +95,7 @@ class LieLeastSquares(Solver):
     """
 
     _algorithm = "LieLeastSquares"
+    _counters = ("skipped",)
     _shared = ("max_iter", "tolerance")
     _checks = {"manifold": MANIFOLD, "max_iter": COUNT, "tolerance": NOT_NEGATIVE}  # noqa: RUF012
 
