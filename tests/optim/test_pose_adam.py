@@ -104,9 +104,9 @@ def test_each_group_follows_the_reference(case, fused):
     [(2, "rotvec", [TURN]), (4, "quat_wxyz", [TURN]), (2, "xyz+rotvec", [TURN, SHIFT])],
 )
 @pytest.mark.slow
-def test_a_row_of_several_follows_the_reference(count, fields, blocks):
+def test_a_row_of_several_follows_the_reference(count, fields, blocks, fused):
     p = torch.nn.Parameter(stored.rows_of(fields, torch.randn(count, 3, dtype=F64) / 2).flatten())
-    opt = tlm.PoseAdam([p], 0.01, eps=0, manifold=f"{count}*{fields}")
+    opt = tlm.PoseAdam([p], 0.01, eps=0, manifold=f"{count}*{fields}", fused=fused)
     follows_the_reference(p, opt, lambda p: stored.matrices_of(fields, p.view(count, -1)), blocks)
 
 
@@ -131,6 +131,47 @@ def test_the_kernel_gives_the_tensor_paths_result(case, options):
     close(*(feed(opt, p, grads) for opt, p in zip(opts, params, strict=True)), 1e-9)
     for key in ("exp_avg", "exp_avg_sq", "skipped"):
         close(*(opt.state[p][key] for opt, p in zip(opts, params, strict=True)), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        "rotvec, 23*rotvec, xyz",
+        "xyz, 2*quat_xyzw+xyz+log_scale, 6d_offset",
+        "3*quat_wxyz",
+        "so3, xyz",
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"decoupled_weight_decay": True, "maximize": True}])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-9), (F32, 1e-4)], ids=["f64", "f32"])
+@pytest.mark.filterwarnings("ignore:weight_decay acts only")
+def test_so_does_the_kernel_for_rows(manifold, options, dtype, tolerance):
+    def start(part):
+        count, _, fields = part.rpartition("*")
+        vectors = torch.randn(5, int(count or 1), 3, dtype=F64)
+        if fields in ("so3", "xyz"):
+            return so3.exp(vectors[:, 0]) if fields == "so3" else vectors[:, 0]
+        return 1.1 * stored.rows_of(fields, vectors).flatten(1)
+
+    starts = [start(part).to(dtype) for part in manifold.split(", ")]
+    runs = [[each.clone() for each in starts] for _ in range(2)]
+    opts = [
+        tlm.PoseAdam(params, 0.01, weight_decay=0.1, manifold=manifold, fused=fused, **options)
+        for params, fused in zip(runs, (True, False), strict=True)
+    ]
+    for step in range(14):
+        for ours, theirs in zip(*runs, strict=True):
+            grad = ours.grad = theirs.grad = torch.randn_like(ours) + 2
+            if options:  # decay alone would be a gradient of rank one, which magnifies rounding
+                grad[0], grad[1], grad[2] = 0, grad[1] * (step > 8), grad[2] * (step < 3)
+            grad[3].view(-1)[-1] *= math.nan if step == 5 else 1
+        for opt in opts:
+            opt.step()
+    for ours, theirs in zip(*runs, strict=True):
+        close(ours, theirs, tolerance)
+    for key in ("exp_avg", "exp_avg_sq", "skipped"):
+        found, expected = (opt.state[own[0]][key] for opt, own in zip(opts, runs, strict=True))
+        close(found, expected, 10 * tolerance)
 
 
 class Cameras:

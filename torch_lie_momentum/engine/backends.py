@@ -8,7 +8,7 @@ from ..groups.base import Motion
 from ..kernels import loading
 from ..kernels.cpu.launch import CpuKernel
 from ..kernels.gpu.launch import TritonKernel
-from ..kernels.step_table import Variant
+from ..kernels.step_table import RowVariant, Variant
 from . import self_test
 from .slot import Slot
 
@@ -20,22 +20,21 @@ def find(
     if not (fused or (fused is None and not traced)):
         return ()
     group, rule, device = slot.group, slot.rule, slot.device
-    if not (group.kernel and rule.kernel and slot.has_values and device.type in ("cpu", "cuda")):
-        if fused:
-            raise ValueError(
-                f"fused={fused!r}, but this optimizer has no kernel for the group {group.name!r} "
-                f"on {device}. Pass fused=None"
-            )
-        return ()
+    triton = fused == "triton" or device.type in loading.TRITON_DEVICES
     # Options that make no difference must not cost another compilation.
     dtype = str(slot.stored.to_real() if direct else slot.dtype).removeprefix("torch.")
-    retraction, left = ("exp", False) if group.flat else (motion.retraction, motion.left)
-    transposed = group.shape if direct and slot.is_transposed else None
-    variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left, transposed)]
-    if rule.total:
-        variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left, transposed))
-    triton = fused == "triton" or device.type in loading.TRITON_DEVICES
-    kernels = tuple(_load(variant, triton, slot, motion) for variant in variants)
+    kernels: tuple[Any, ...] = ()
+    if slot.has_values and device.type in ("cpu", "cuda"):
+        if group.kernel and rule.kernel:
+            variants = _variants(slot, motion, direct, dtype)
+            kernels = tuple(_load(variant, triton, slot, motion) for variant in variants)
+        elif rule.couples_rows and group.row_kernel and not (triton or slot.has_master):
+            kernels = (_load_rows(RowVariant(group.row_kernel, group.count, dtype)),)
+    if fused and not kernels:
+        raise ValueError(
+            f"fused={fused!r}, but this optimizer has no kernel for the group {group.name!r} "
+            f"on {device}. Pass fused=None"
+        )
     failure = next((kernel for kernel in kernels if isinstance(kernel, str)), None)
     if failure is None:
         return kernels
@@ -44,6 +43,26 @@ def find(
     advice = "so steps take the slower tensor path. Pass fused=False to silence this."
     loading.warn_once(triton, f"{failure}, {advice}")
     return ()
+
+
+def _variants(slot: Slot, motion: Motion, direct: bool, dtype: str) -> list[Variant]:
+    group, rule = slot.group, slot.rule
+    assert rule.kernel and group.kernel
+    retraction, left = ("exp", False) if group.flat else (motion.retraction, motion.left)
+    transposed = group.shape if direct and slot.is_transposed else None
+    variants = [Variant(rule.kernel, group.kernel, dtype, retraction, left, transposed)]
+    if rule.total:
+        variants.append(Variant(rule.total.kernel, group.kernel, dtype, "exp", left, transposed))
+    return variants
+
+
+def _load_rows(variant: RowVariant) -> Any:
+    def make() -> Any:
+        from ..kernels.cpu.rows import RowKernel
+
+        return RowKernel(variant)
+
+    return loading.load(variant, False, make)
 
 
 def _load(variant: Variant, triton: bool, slot: Slot, motion: Motion) -> Any:

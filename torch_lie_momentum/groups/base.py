@@ -125,6 +125,11 @@ class Group(ABC):
         return None
 
     @property
+    def row_kernel(self) -> tuple[tuple[str, int], ...] | None:
+        """The layouts in one of its rows, each with how many of it follow each other."""
+        return ((self.kernel, self.count),) if self.kernel else None
+
+    @property
     def gain(self) -> float:
         """The Frobenius metric over its own. Only a group with a kernel need say."""
         return 1.0

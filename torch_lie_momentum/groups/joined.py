@@ -35,7 +35,7 @@ class Run(NamedTuple):
 class Translations(Constrained):
     shape: tuple[int, ...] = (3,)
 
-    name = "xyz"
+    name = kernel = "xyz"
     pose_blocks = (0, 3)
     drifts = False
 
@@ -83,6 +83,10 @@ class Joined(Constrained):
     @property
     def name(self) -> str:
         return ", ".join(f"{run.length}*{run.group.name}" for run in self.runs)
+
+    @property
+    def row_kernel(self) -> tuple[tuple[str, int], ...]:
+        return tuple((str(run.group.kernel), run.length) for run in self.runs)
 
     @property
     def drifts(self) -> bool:  # type: ignore[override]

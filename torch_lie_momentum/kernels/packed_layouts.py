@@ -112,6 +112,18 @@ class RotationVector(GroupLayout):
         return [old - (a - b) for old, a, b in zip(point, back, moved, strict=True)], saturated
 
 
+class Translation(GroupLayout):
+    """One that a comma joins to rotations."""
+
+    width, metric, blocks, decaying = 3, (1, 1, 1), (0, 3), range(3)
+
+    def gradient(self, point: Vector, grad: Vector) -> Vector:
+        return grad
+
+    def move(self, point: Vector, step: Vector) -> Moved:
+        return [t + shift for t, shift in zip(point, step, strict=True)], None
+
+
 @dataclass
 class PackedPose(GroupLayout):
     rotation: GroupLayout
@@ -223,4 +235,5 @@ def packed_layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
     }
     so3 = PyposeRotation(retraction, left, scalar_at=3)
     se3 = PyposePose(retraction, left, so3, PACKED_POSES["xyz+quat_xyzw"])
-    return rotations | poses | {"pypose_so3": so3, "pypose_se3": se3}
+    others = {"xyz": Translation(retraction, left), "pypose_so3": so3, "pypose_se3": se3}
+    return rotations | poses | others

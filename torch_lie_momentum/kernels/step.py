@@ -10,7 +10,7 @@ from ..common.scalars import Scalars
 from . import rules, whitening
 from .lanes import Lanes, Vector, size
 from .layout_names import layout_named
-from .layouts import GroupLayout
+from .layouts import GroupLayout, Moved
 from .step_table import Variant
 
 #: It repeats its body at run time, and the body replaces the items of the list.
@@ -44,16 +44,17 @@ def update(
     variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars, drift_loop: Loop
 ) -> Result:
     layout, stored, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
-    point, mended_grad = _without_drift(layout, stored, grad, s, drift_loop)
     if variant.rule == "whitening":
-        is_unseen = size(grad) <= 0
-        point, grad = _chosen(is_unseen, stored, point), _chosen(is_unseen, grad, mended_grad)
-        (moved, *buffers), sound, saturated = _whitened(layout, point, grad, arrays[1:], s)
+        ready = prepared(layout, stored, grad, size(grad) <= 0, s, drift_loop)
+        new = whitening.update(layout.blocks, ready.coordinates, arrays[1:], s)
+        buffers, sound = [new.first, new.second], rules.in_range(size([*new.step, new.variance]))
+        point, saturated = moved(layout, ready.point, new.step)
     else:
-        lie_grad = rules.gradient(layout, point, mended_grad, s)
+        point, grad = _without_drift(layout, stored, grad, s, drift_loop)
+        lie_grad = rules.gradient(layout, point, grad, s)
         step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
-        moved, saturated = layout.move(point, step)
-    arrays = [_as_stored(variant, moved), *buffers]
+        point, saturated = layout.move(point, step)
+    arrays = [_as_stored(variant, point), *buffers]
     return Result(arrays, sound, None if saturated is None else saturated & sound)
 
 
@@ -67,19 +68,28 @@ def _without_drift(
     return both[:width], both[width:]
 
 
-def _whitened(
-    layout: GroupLayout, point: Vector, grad: Vector, old: list[Vector], s: Scalars
-) -> Result:
-    """`PoseAdam` decays the stored numbers, and keeps the bits of an element that has no step."""
-    grad, shrunk = [number * s.gain for number in grad], list(point)
+class Prepared(NamedTuple):
+    point: Vector
+    coordinates: Vector  # of the gradient
+
+
+def prepared(
+    layout: GroupLayout, stored: Vector, grad: Vector, is_unseen: Lanes, s: Scalars, loop: Loop
+) -> Prepared:
+    """`PoseAdam` removes drift only where it has a gradient, and decays the stored numbers."""
+    point, mended = _without_drift(layout, stored, grad, s, loop)
+    point = _chosen(is_unseen, stored, point)
+    grad, shrunk = [number * s.gain for number in _chosen(is_unseen, grad, mended)], list(point)
     for i in layout.decaying:
         grad[i] += point[i] * s.weight_decay
         shrunk[i] *= 1 - s.lr * s.decoupled_decay
-    new = whitening.update(layout.blocks, layout.by_coordinates(point, grad), old, s)
-    moved, saturated = layout.move(shrunk, layout.of_coordinates(new.step))
-    moved = _chosen(size(new.step) > 0, moved, shrunk)
-    sound = rules.in_range(size([*new.step, new.variance]))
-    return Result([moved, new.first, new.second], sound, saturated)
+    return Prepared(shrunk, layout.by_coordinates(point, grad))
+
+
+def moved(layout: GroupLayout, point: Vector, coordinates: Vector) -> Moved:
+    """An element that has no step keeps its bits."""
+    new, saturated = layout.move(point, layout.of_coordinates(coordinates))
+    return _chosen(size(coordinates) > 0, new, point), saturated
 
 
 def _chosen(condition: Lanes, if_true: Vector, if_false: Vector) -> Vector:

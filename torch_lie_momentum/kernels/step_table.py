@@ -31,6 +31,14 @@ class Variant(NamedTuple):
         return self.rule == "alignment"
 
 
+class RowVariant(NamedTuple):
+    """All that is compiled into `PoseAdam`'s kernel for rows of several elements."""
+
+    runs: tuple[tuple[str, int], ...]  # a layout, and how many of it follow each other
+    elements: int  # as which a row counts
+    dtype: str
+
+
 class Table(NamedTuple):
     """Raw addresses, as 8-byte words. Only `parameters/gate.py` may make one.
 

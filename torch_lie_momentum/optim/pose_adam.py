@@ -16,6 +16,7 @@ from ..common.scalars import Scalars
 from ..engine.batching import Settings
 from ..engine.rule import Rule
 from ..groups.base import Group
+from ..groups.joined import Joined
 from ..kernels.whitening import LEAST_SHARE
 from ..parameters.placement import local
 from ..parameters.places import Declaration, Place, joins, places
@@ -44,7 +45,8 @@ _CHECKS = {name: check for name, check in LieAdam._checks.items() if name not in
 def _rule(group: Group) -> Rule:
     if not group.pose_blocks:
         return ADAM
-    return whitening.ROWS if whitening.Row.of(group).elements > 1 else whitening.ELEMENTS
+    is_a_row = whitening.Row.of(group).elements > 1 or isinstance(group, Joined)
+    return whitening.ROWS if is_a_row else whitening.ELEMENTS
 
 
 class PoseAdam(LieAdam):
@@ -72,7 +74,7 @@ class PoseAdam(LieAdam):
         weight_decay: as in torch it acts on the stored numbers, so it keeps translations and
             axis-angle vectors small. A quaternion or a rotation matrix has nothing to shrink.
         amsgrad: as in `LieAdam`, like `foreach`, `capturable` and `differentiable`.
-        fused: as in `LieMomentum`. A row of several elements has no kernel.
+        fused: as in `LieMomentum`. A row of several elements has a kernel only on the CPU.
         manifold: as in `LieMomentum`.
 
     Example:

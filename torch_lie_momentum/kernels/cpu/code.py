@@ -132,10 +132,10 @@ class Array:
         if self._kind == INT32:
             narrow = self._builder.load(self._pointer(index), align=4)
             return Int(self._builder, self._builder.sext(narrow, INT64))
-        return _wrapped(self._builder, self._builder.load(self._pointer(index), align=8))
+        return _wrapped(self._builder, self._builder.load(self._pointer(index), align=4))
 
     def __setitem__(self, index: Int | int, value: Any) -> None:
-        self._builder.store(_raw(value), self._pointer(index), align=8)
+        self._builder.store(_raw(value), self._pointer(index), align=4)
 
     def after(self, count: Int | int) -> Array:
         """Without that many items."""
