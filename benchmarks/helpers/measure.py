@@ -12,6 +12,7 @@ import statistics
 import sys
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +23,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows would lack most of the symbols
     sys.stdout.reconfigure(encoding="utf-8")
+# Some rows time ordinary weights alone.
+warnings.filterwarnings("ignore", "none of .* parameters has a manifold")
 
 Step = Callable[[], Any]
 Result = TypeVar("Result")
