@@ -130,6 +130,16 @@ class SplaTam(Model):
         return of_quaternions(self.cam_unnorm_rots[0].T, "wxyz"), self.cam_trans[0].T
 
 
+class SplaTamInGroups(SplaTam):
+    """As its own script has it: each parameter in a named param group, with an lr of its own."""
+
+    manifold = MappingProxyType({"cam_unnorm_rots": "quat_wxyz@1"})
+
+    def trained(self):
+        lrs = {"cam_unnorm_rots": 4e-4, "cam_trans": 2e-3}
+        return [{"params": [p], "name": name, "lr": lrs[name]} for name, p in super().trained()]
+
+
 class Smplify(Model):
     manifold = "rotvec, 23*rotvec, xyz"
 
@@ -161,7 +171,7 @@ class PyTorch3D(Model):
 
 MODELS = [Nerfstudio, Gsplat, Dust3r, NerfMinusMinus, SplaTam, Smplify, PyTorch3D]
 # Adam takes a matrix off its group, and no model would undo that.
-RESUMED = MODELS[:-1]
+RESUMED = [*MODELS[:-1], SplaTamInGroups]
 
 
 def build(model, kind=torch.optim.Adam, lr=3e-3, **options):
@@ -184,7 +194,7 @@ def test_one_changed_line_finds_the_cameras_far_better(kind):
     assert model.degrees() < (1e-3 if kind is Dust3r else twin.degrees() / 5)
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", [*MODELS, SplaTamInGroups])
 @pytest.mark.parametrize("optimizer", [tlm.PoseAdam, tlm.LieAdam])
 def test_a_copy_and_a_checkpoint_go_on_to_the_bit(kind, optimizer):
     model = kind()

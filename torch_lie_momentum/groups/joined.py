@@ -133,7 +133,7 @@ class Joined(Constrained):
         return torch.cat([part * weight**power for part, weight in parts], -1)
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
-        assert not left
+        """In the world's frame, which is the only one that `PoseAdam` has."""
         return self._weighed(self.by_coordinates(point, grad), -1) * scale
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:

@@ -64,9 +64,8 @@ class PoseAdam(LieAdam):
     the shifts too, whatever their unit. A row is all that `manifold` lists: ``"23*rotvec"`` has
     one matrix for a whole body, and ``"rotvec, xyz"`` one for a camera in two parameters.
 
-    On ordinary weights this is ``torch.optim.Adam``, whose ``state_dict`` it can load.
-    On any group but the rotations and poses of
-    2-D and 3-D, it is `LieAdam`.
+    On ordinary weights this is ``torch.optim.Adam``, whose ``state_dict`` it can load. On any group
+    but the rotations and poses of 2-D and 3-D, it is `LieAdam`.
 
     The arguments are those of ``torch.optim.Adam``, and then `manifold`. It differs in these:
 
