@@ -39,8 +39,9 @@ def test_only_points_within_rounding_are_surely_on_their_group(case, dtype):
     points = case.points(50, dtype=dtype).as_subclass(torch.Tensor)
     group = group_of(case.parameter(points), None)
     assert loops.is_surely_on(group, points)
-    for spoilt in torch.nan, torch.inf, *[points[49].flatten()[0] + 1e-3] * group.drifts:
-        points[49].view(-1)[0] = spoilt
+    at = 3 if case.name == "packed_6d" else 0  # within the rotation
+    for spoilt in torch.nan, torch.inf, *[points[49].flatten()[at] + 1e-3] * group.drifts:
+        points[49].view(-1)[at] = spoilt
         assert not loops.is_surely_on(group, points)
 
 
