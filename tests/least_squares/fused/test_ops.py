@@ -83,6 +83,8 @@ EXPRESSIONS = """
     torch.where((x > 0) & ~(x >= d) | (x == 1), x, -2.0) + x.where((x < d) ^ (d != 0), d)
     x.masked_fill(d <= 0, 4) * (x > 0) + x * x.isnan().float() + x * (x < 0).any(-1, True)
     x * (x >= -1).all(1, keepdim=True) * x.isfinite() * x.bool()
+    x * (2.0 * x.any(1, True) + x.logical_or(-x)) + d * (x * 1e-200).logical_and(d * 1e-200)
+    x * (x * 1e-200).all(2, True) + x * (x / 0).all(1, True) + x * (x - x.mT).any((1, 2), True) + x
     x.clamp(-1, 1) + x.clip(max=d) + torch.max(x, d) - torch.min(x, x.mT) + x.abs()
     x.amax(1) + x.amin((1, 2))[:, None] + x.prod(-1) + x.mean(axis=1) + x.cumsum(1).sum(-1)
     x.norm(dim=1) + x.norm(1, 2) + torch.linalg.vector_norm(x, math.inf, -1)

@@ -88,6 +88,20 @@ def _is_true(x: Lanes) -> Lanes:
 
 #: Follows each op whose result is a truth value. So "or" is a sum, and "and" a product.
 as_truth = _test(_is_true)
+
+
+def _of_truths(rule: Rule) -> Rule:
+    """Floats would cancel in a sum, and underflow in a product."""
+
+    def on_truths(symbols: Symbols, *args: Any, **kwargs: Any) -> Tensor:
+        def truth(value: Any) -> Any:
+            return as_truth(symbols, value) if isinstance(value, Tensor) else value
+
+        return rule(symbols, *map(truth, args), **{key: truth(x) for key, x in kwargs.items()})
+
+    return on_truths
+
+
 _add = _each(lambda x, other, alpha=None: x + (other if alpha is None else other * alpha))
 _sub = _each(lambda x, other, alpha=None: x - (other if alpha is None else other * alpha))
 _mul, _div = _each(lambda x, other: x * other), _each(lambda x, other: x / other)
@@ -252,10 +266,10 @@ _TABLE: dict[str, Rule] = {
     "clone contiguous positive as_tensor to type_as float double bool": _same,
     "detach": _each(lambda x: x.detach()),
     # Arithmetic
-    "add __or__ __ror__ logical_or": _add,
+    "add __or__ __ror__": _add,
     "sub subtract": _sub,
     "__rsub__": _swapped(_sub),
-    "mul multiply __and__ __rand__ logical_and": _mul,
+    "mul multiply __and__ __rand__": _mul,
     "div divide true_divide": _div,
     "__rtruediv__": _swapped(_div),
     "neg negative": _each(lambda x: -x),
@@ -312,6 +326,10 @@ _TABLE: dict[str, Rule] = {
     "eq __eq__": _test(Lanes.eq),
     "ne __ne__ __xor__": _test(lambda x, other: ~x.eq(other)),
     "__invert__ logical_not": _test(lambda x: x.eq(0)),
+    "logical_or": _of_truths(_add),
+    "logical_and": _of_truths(_mul),
+    "any": _of_truths(_over_dims(_total)),
+    "all": _of_truths(_over_dims(_product)),
     "isnan": _test(Lanes.isnan),
     "isfinite": _test(Lanes.isfinite),
     "where": _where,
@@ -325,8 +343,8 @@ _TABLE: dict[str, Rule] = {
     "max": _extreme(_maximum, _amax),
     "min": _extreme(_minimum, _amin),
     # Sums and products
-    "sum any": _over_dims(_total),
-    "prod all": _over_dims(_product),
+    "sum": _over_dims(_total),
+    "prod": _over_dims(_product),
     "mean": _over_dims(lambda vector: _total(vector) / len(vector)),
     "amax": _amax,
     "amin": _amin,
