@@ -213,4 +213,4 @@ def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
     assert [hits(tmp_path / "cache"), hits(tmp_path / "cache")] == [0, 2]
     for entry in (tmp_path / "cache").rglob("*.nbc"):
         entry.write_bytes(b"damaged")
-    assert [hits(tmp_path / "cache"), hits(tmp_path / "blocked")] == [0, 0]
+    assert [hits(tmp_path / each) for each in ("cache", "cache", "blocked")] == [0, 2, 0]

@@ -5,10 +5,12 @@ from __future__ import annotations
 import functools
 import hashlib
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from ..calls import Pass
@@ -57,8 +59,10 @@ def cached(compiler: Any, signature: Any, kernel: Any, name: str) -> Any:
     # One name, and so one cache index, for each variant. Processes that add to a shared index at
     # the same time can leave it pointing at each other's code.
     kernel.__name__ = kernel.__qualname__ = f"{name}_{_source_digest()}"
-    try:
+    # A cache that is damaged, or has no folder to write to, may raise anything.
+    with suppress(Exception):
         return compiler(signature, cache=True)(kernel)
-    except Exception:
-        # There is no folder to write to, or the cache is damaged: either may raise anything.
-        return compiler(signature, cache=False)(kernel)
+    with suppress(Exception):
+        FunctionCache(kernel).flush()
+        return compiler(signature, cache=True)(kernel)
+    return compiler(signature, cache=False)(kernel)
