@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..kernels import loading
 from . import graphs, jacobians
 from .fused import self_test
 from .fused.call import Recording, recorded
 from .fused.symbols import Refused
-from .fused.term import FusedTerm
+from .fused.term import CompilerFailed, FusedTerm
 from .jacobians import Linearized
 from .layout import Layout, Variable
 from .residuals import InvalidFunction, Term
@@ -88,6 +89,9 @@ class Linearizer:
                 fused.kernel.is_trusted = True
         except Refused as refusal:
             _check_not_demanded(term, str(refusal))
+            if isinstance(refusal, CompilerFailed):
+                triton = values.device.type in loading.TRITON_DEVICES
+                loading.warn_once(triton, f"{refusal}, so Residuals is left to autograd.")
             return None
         return fused
 

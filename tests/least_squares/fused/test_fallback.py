@@ -10,6 +10,7 @@ from tests.least_squares.fused.helpers import by_rows, linearized
 from tests.support.helpers import CASE, F64, close, identical, solve
 from tests.support.scenes import scans, weights
 from torch_lie_momentum import se3
+from torch_lie_momentum.kernels import loading
 from torch_lie_momentum.kernels.residuals.program import Program
 from torch_lie_momentum.least_squares.fused import term
 
@@ -222,3 +223,18 @@ def test_a_new_kernel_may_leave_an_argument_unused():
     tlm.LieLeastSquares([used, unused], errors).step()
     close(used.exp(), [[2, 2]], 1e-9)
     identical(unused, weights([1, 2]))
+
+
+def test_a_compiler_that_fails_gets_one_warning(monkeypatch):
+    def broken(*arguments):
+        raise RuntimeError("this llvmlite is broken")
+
+    monkeypatch.setattr(term, "CpuResidual", broken)
+    monkeypatch.setattr(term, "kernel_of", term.kernel_of.__wrapped__)
+    monkeypatch.setattr(loading, "_warned", set())
+    with pytest.warns(RuntimeWarning, match="llvmlite is broken.*autograd") as caught:
+        for target in (2, 3):
+            w = weights(0)
+            tlm.LieLeastSquares([w], tlm.Residuals(lambda x, y=target: x - y, w)).step()
+            close(w, [target], 1e-6)
+    assert len(caught) == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
@@ -25,6 +26,10 @@ from .tiling import TOO_LONG, tiling_of
 _MOST_KERNELS = 64
 
 
+class CompilerFailed(Refused):
+    """The fault lies with the installation, and not with the function."""
+
+
 class Kernel:
     def __init__(self, launcher: Any) -> None:
         self.launcher = launcher
@@ -33,12 +38,12 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=_MOST_KERNELS)
-def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | str:
+def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | Refused:
     """Or why there is none."""
     try:
         arithmetic = program.code()
     except TooLong:
-        return TOO_LONG
+        return Refused(TOO_LONG)
 
     def make() -> Any:
         if triton:
@@ -46,7 +51,7 @@ def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | 
         return CpuResidual(program, arithmetic)
 
     found = loading.attempt(triton, make)
-    return found if isinstance(found, str) else Kernel(found)
+    return CompilerFailed(found) if isinstance(found, str) else Kernel(found)
 
 
 class FusedTerm:
@@ -60,8 +65,8 @@ class FusedTerm:
             raise Refused(tiling)
         device = values.device
         kernel = kernel_of(tiling.program, device, device.type in loading.TRITON_DEVICES)
-        if isinstance(kernel, str):
-            raise Refused(kernel)
+        if isinstance(kernel, Refused):
+            raise copy.copy(kernel)  # the traceback of the cached one would keep tensors alive
         self.recording, self.incidences, self.kernel = recording, incidences, kernel
         self.grid, self._shape = tiling.grid, values.shape
         constants = torch.tensor(tiling.constants, dtype=torch.float64, device=device)
