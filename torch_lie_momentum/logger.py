@@ -35,6 +35,10 @@ class TensorBoardLogger:
     - under `LieLeastSquares`, ``converged``, the share of the problems that have, and ``damping``,
       their median.
 
+    For each `Residuals` of `LieLeastSquares` it also writes ``residuals0/cost`` and so on: the loss
+    after the step, over the rows that are finite. With a robust loss, ``residuals0/outliers`` is
+    the share of the errors that have less than half their weight.
+
     It leaves out a curve that could only be zero. It does all the measuring itself, so the step
     costs the same with it as without. Of an optimizer from another package it logs only ``lr``.
 
@@ -108,7 +112,7 @@ class TensorBoardLogger:
             is_zero |= hasattr(optimizer, "consolidate_state_dict")
             optimizer = inner
         view = optimizer._view() if isinstance(optimizer, LieOptimizer) else None
-        scalars: dict[str, float] = {}
+        scalars = optimizer._overall_figures() if view and _rank() == 0 else {}
         for index, options in enumerate(optimizer.param_groups):
             figures = _settings(optimizer, options) if _rank() == 0 else {}
             is_a_share = is_zero or any(map(_is_sharded, options["params"]))

@@ -439,3 +439,12 @@ def test_other_bad_input_is_named():
     assert "whole elements" in refusal(tlm.Residuals(torch.cos, r, fixed={r: [True] * 3}), r)
     assert "an index of zeros" in refusal(tlm.Residuals(WithOneDerivative.apply, w), w)
     assert "no Jacobians" in refusal(tlm.Residuals(torch.cos, sphere), sphere)
+
+
+@pytest.mark.parametrize("option", ["fixed", "bounds"])
+@pytest.mark.parametrize("copy", [torch.Tensor.detach, lambda x: x.detach().clone()])
+def test_a_key_that_is_a_detached_copy_of_an_input_is_refused(option, copy):
+    x = torch.nn.Parameter(torch.zeros(2))
+    value = [True, True] if option == "fixed" else (0, 0.5)
+    with pytest.raises(ValueError, match=f"a key of {option}.*is none of the inputs"):
+        tlm.Residuals(lambda x: x - 1, x, **{option: {copy(x): value}})

@@ -103,7 +103,7 @@ class Residuals:
             raise TypeError("Residuals needs an input: a parameter, or a pair (parameter, index)")
         self._function, self._robust, self._fused = function, robust, fused
         self._given = [_input(position, each) for position, each in enumerate(inputs)]
-        held = _by_parameter("fixed", fixed)
+        held = _by_parameter("fixed", fixed, self._given)
         self._fixed = [
             (param, _mask_of_elements(param, mask))
             for param, mask in held
@@ -115,7 +115,7 @@ class Residuals:
             if isinstance(masks, Mapping)
             for part, mask in masks.items()
         ]
-        self._bounds = _by_parameter("bounds", bounds)
+        self._bounds = _by_parameter("bounds", bounds, self._given)
         term_of(self)  # which checks the indices and the bounds
 
     def __call__(self) -> Tensor:
@@ -139,9 +139,12 @@ class Term(NamedTuple):
         return next((len(each.indices) for each in self.inputs if each.indices is not None), None)
 
     def loss(self) -> Tensor:
+        return self.total(self.present_residuals())
+
+    def present_residuals(self) -> Tensor:
         held = {id(each.param): self._held(each.param) for each in self.inputs}
         arguments = [rows_of(held[id(each.param)], each.indices) for each in self.inputs]
-        return self.total(self.residuals(arguments))
+        return self.residuals(arguments)
 
     def total(self, residuals: Tensor) -> Tensor:
         squares = residuals.square()
@@ -242,12 +245,20 @@ def _checked(position: int, given: Input) -> Tensor | None:
     return index % len(param) if low < 0 else index
 
 
-def _by_parameter(option: str, given: Mapping[Tensor, Any] | None) -> list[tuple[Tensor, Any]]:
+def _by_parameter(
+    option: str, given: Mapping[Tensor, Any] | None, inputs: Sequence[Input]
+) -> list[tuple[Tensor, Any]]:
     if not isinstance(given or {}, Mapping):
         raise TypeError(f"{option} must be a dict whose keys are parameters, not {given!r}")
     for key in given or {}:
         if not isinstance(key, Tensor):
             raise TypeError(f"the keys of {option} must be parameters, but one is {key!r}")
+        may_be_stepped = key.requires_grad or isinstance(key, torch.nn.Parameter)
+        if not (may_be_stepped or any(key is each.param for each in inputs)):
+            raise ValueError(
+                f"a key of {option}, with shape {tuple(key.shape)}, is none of the inputs and no "
+                "parameter, so it would hold nothing. Pass the parameter itself, not a detached one"
+            )
     return list((given or {}).items())
 
 

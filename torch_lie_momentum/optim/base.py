@@ -64,6 +64,10 @@ class LieOptimizer(Optimizer, ABC):
         """What else the logger shows of a param group."""
         return {}
 
+    def _overall_figures(self) -> dict[str, float]:
+        """What it shows of the whole optimizer, by their tags."""
+        return {}
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         index = len(self.param_groups)
         super().add_param_group(param_group)

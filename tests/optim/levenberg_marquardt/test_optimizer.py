@@ -209,6 +209,24 @@ def test_it_is_logged(tmp_path):
     assert found["group0/grad_norm"] == pytest.approx(norm.item()) and "group0/lr" not in found
 
 
+def test_the_cost_of_each_residuals_is_logged_after_the_step_without_its_bad_rows(tmp_path):
+    data = torch.tensor([[1.0, 3], [torch.nan, 0], [5, 9]], dtype=F64)
+    means, centre = (torch.nn.Parameter(torch.zeros(n, 1, dtype=F64)) for n in (3, 1))
+    seen = torch.tensor([[0.0], [0], [0], [100]], dtype=F64)
+    errors = [
+        tlm.Residuals(lambda mean: mean - data, (means, torch.arange(3))),
+        tlm.Residuals(lambda x: x - seen, (centre, [0] * 4), robust=tlm.robust.huber(1.0)),
+    ]
+    opt = tlm.LieLeastSquares([means, centre], errors)
+    with tlm.TensorBoardLogger(opt, tmp_path) as log, pytest.warns(match="not finite"):
+        log(opt.step())
+    found = {tag: x[0] for tag, x in scalars(tmp_path).items() if tag.startswith("residuals")}
+    # The centre ends at 1/3, where three errors pull as hard as the outlier does.
+    huber = (3 / 9 + 2 * (100 - 1 / 3) - 1) / 2
+    expected = {"residuals0/cost": 1 + 4, "residuals1/cost": huber, "residuals1/outliers": 0.25}
+    assert found == pytest.approx(expected)
+
+
 def test_with_nothing_to_move_it_warns_and_stalls():
     w = weights(0)
     opt = tlm.LieLeastSquares([w], tlm.Residuals(lambda x: x[None] - 1, w.detach()))

@@ -30,7 +30,7 @@ from . import memory
 from .evaluation import Evaluation
 from .results import Results
 from .run import Run
-from .summary import Summary
+from .summary import Summary, costs
 
 _CLOSURE = (
     "LieLeastSquares takes no closure, as it would ignore that loss: it minimises its own "
@@ -139,6 +139,12 @@ class LieLeastSquares(Solver):
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
         return real(state["x"])
+
+    def _overall_figures(self) -> dict[str, float]:
+        terms = enumerate(map(term_of, _listed(self.residuals)))
+        with _autograd_allowed():
+            each = {i: costs(term) for i, term in terms if term.rows != 0}
+        return {f"residuals{i}/{tag}": x for i, own in each.items() for tag, x in own.items()}
 
     def _figures(self, options: dict[str, Any]) -> dict[str, float]:
         return self._summary.figures(options["params"]) if self._summary else {}

@@ -15,7 +15,10 @@ from ...least_squares.active_set import projected_gradient
 from ...least_squares.iterations import Progress
 from ...least_squares.layout import Span
 from ...least_squares.problems import Problems
+from ...least_squares.residuals import Term, spread
 from ...least_squares.space import Space
+
+_OUTLIER_WEIGHT = 0.5  # of ρ'
 
 
 class _Unknowns(NamedTuple):
@@ -59,3 +62,19 @@ class Summary:
         ones = torch.ones_like(derivatives)
         weights = ones if group.custom or group.paired else group.covector(param, ones)
         return math.sqrt((derivatives.square() / weights).nan_to_num(0, 0).sum().item())
+
+
+def costs(term: Term) -> dict[str, float]:
+    """At the present values, over the rows that are finite, so that one problem hides no other."""
+    with torch.no_grad():
+        squares = term.present_residuals().square().sum(-1)
+    is_finite = spread(squares.reshape(len(squares), -1).isfinite().all(1), squares)
+    squares = torch.where(is_finite, squares, 0)
+    if term.robust is None:
+        return {"cost": squares.sum().item() / 2}
+    with torch.enable_grad():
+        losses = term.losses(squares.requires_grad_().clone())
+        (weights,) = torch.autograd.grad(losses.sum(), squares)
+    is_outlier = (weights < _OUTLIER_WEIGHT)[is_finite.expand_as(weights)]
+    cost = torch.where(is_finite, losses, 0).sum().item() / 2
+    return {"cost": cost, "outliers": is_outlier.double().mean().item()}
