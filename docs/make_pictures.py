@@ -69,7 +69,7 @@ def tensorboard(name: str, scratch: Path) -> None:
         os.chdir(scratch)  # as the page shows its folder
         url = tensorboard_url("runs")
         time.sleep(5)  # for the server to read the run, and then for the page to draw it
-        browser.get(f"{url}#scalars&tagFilter=loss|angle|distance|norm|skipped|saturated")
+        browser.get(f"{url}#scalars&tagFilter=loss|angle|shift|distance|norm|skipped")
         time.sleep(10)
         browser.save_screenshot(str(PICTURES / f"{name}.png"))
     os.chdir(DOCS)
