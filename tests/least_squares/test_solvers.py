@@ -31,9 +31,13 @@ def equations_of(inputs_by_term, fixed=None):
     return Cache().equations(Layout(terms, variables))
 
 
+def unknowns(*shape):
+    return torch.zeros(shape, requires_grad=True)
+
+
 def mixture():
     """A long ring, a clique, and many small problems of unequal sizes. Some nodes are fixed."""
-    a, b, shared = torch.zeros(260, 3), torch.zeros(30, 2), torch.zeros(4)
+    a, b, shared = unknowns(260, 3), unknowns(30, 2), unknowns(4)
     ring, small = torch.arange(100), torch.randint(180, 260, (50, 2))
     return equations_of(
         [
@@ -48,7 +52,7 @@ def mixture():
 
 
 def cameras_and_points():
-    poses, lenses, points = torch.zeros(9, 6), torch.zeros(9, 3), torch.zeros(150, 3)
+    poses, lenses, points = unknowns(9, 6), unknowns(9, 3), unknowns(150, 3)
     point_of = torch.randint(150, (600,))
     camera_of = torch.randint(4, (600,)) + 4 * (point_of > 100)
     return equations_of(
