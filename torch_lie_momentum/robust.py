@@ -20,7 +20,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-__all__ = ["cauchy", "geman_mcclure", "huber"]
+__all__ = ["cauchy", "geman_mcclure", "huber", "tukey"]
 
 
 def huber(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
@@ -39,6 +39,14 @@ def cauchy(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
 def geman_mcclure(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
     """s/(1 + s/c²), for c = `scale`. It nearly ignores far outliers, so it needs a good start."""
     return _GemanMcClure(_checked(scale))
+
+
+def tukey(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
+    """(c²/3)(1 − (1 − s/c²)³) up to c², for c = `scale`, and constant from there on.
+
+    An error beyond `scale` has no weight at all, so the start must have good errors within it.
+    """
+    return _Tukey(_checked(scale))
 
 
 # Pickles hold the names of these classes.
@@ -74,6 +82,18 @@ class _GemanMcClure:
         # Far out, the two terms of the plain quotient's slope cancel, and leave only rounding.
         far = limit - limit * (limit / (limit + squares))
         return torch.where(is_far, far, squares / (1 + squares / limit))
+
+
+@dataclass(frozen=True, eq=False)
+class _Tukey:
+    scale: float | Tensor
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        limit = self.scale**2
+        is_far = squares >= limit
+        near = torch.where(is_far, 0, squares)
+        share = near / limit
+        return torch.where(is_far, limit / 3, near * (1 - share * (1 - share / 3)))
 
 
 def _checked(scale: float | Tensor) -> float | Tensor:
