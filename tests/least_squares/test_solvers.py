@@ -96,8 +96,9 @@ def test_the_solution_is_the_dense_one(make, way, monkeypatch):
         jacobians, dense = random_jacobians(layout)
         damping, vector = torch.rand(layout.size, dtype=F64) + 1, layout.zeros().normal_()
         ones = [torch.ones(len(each), 2, dtype=F64) for each in jacobians]
-        gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, ones)
+        gradient, diagonal, scatter = products.column_sums(layout, jacobians, ones)
         close(gradient, dense.sum(0))
+        close(scatter, diagonal)
         close(diagonal, products.diagonal(layout, jacobians))
         solver.assemble(jacobians)
         assert not solver.factor(damping).any()

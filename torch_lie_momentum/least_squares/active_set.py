@@ -11,8 +11,9 @@ from typing import NamedTuple
 from torch import Tensor, where
 
 from ..kernels.lanes import Values, choose, filled_like
-from . import products
+from . import damped_equations, products
 from .backend import Backend
+from .damped_equations import Damping
 from .model import Model
 from .normal_equations import NormalEquations
 from .space import Room, Space
@@ -20,7 +21,7 @@ from .space import Room, Space
 # The method may cycle. The step then counts as failed, and under more damping it does not.
 _MOST_ROUNDS = 30
 # So many times its damping pins an unknown, and leaves the matrix its pattern.
-_PINNED = 1e60
+_PINNED = 1e80
 # A multiplier must pull by this share of its terms to free an unknown. Less may be rounding.
 _LEAST_PULL = 1e-13
 
@@ -31,11 +32,11 @@ class Step(NamedTuple):
     failed: Values  # for each problem
 
 
-def damped_step(backend: Backend, model: Model, damping: Values, goes_on: Values) -> Step:
+def damped_step(backend: Backend, model: Model, damping: Damping, goes_on: Values) -> Step:
     """It is exact for the problems that go on."""
     if not (room := model.room):
-        failed = backend.factor(model, damping)
-        return Step(backend.solve(-model.gradient), None, failed)
+        values, failed = damped_equations.solved(backend, model, damping, -model.gradient)
+        return Step(values, None, failed)
 
     def one_round(side: Values) -> tuple[Values, Values, Step]:
         step = _step_on(side, room, backend, model, damping)
@@ -44,7 +45,7 @@ def damped_step(backend: Backend, model: Model, damping: Values, goes_on: Values
         again = is_unsettled & goes_on & ~step.failed
         return next_side, again, step._replace(failed=step.failed | is_unsettled)
 
-    guess = _side_reached(room, -model.gradient / (model.diagonal + damping))
+    guess = _side_reached(room, -model.gradient / (model.diagonal + damping.values))
     return backend.repeated(one_round, guess, _MOST_ROUNDS)
 
 
@@ -53,16 +54,20 @@ def _side_reached(room: Room, step: Values) -> Values:
     return choose(step <= room.low, -1, choose(step >= room.high, 1, filled_like(step, 0)))
 
 
-def _step_on(side: Values, room: Room, backend: Backend, model: Model, damping: Values) -> Step:
+def _step_on(side: Values, room: Room, backend: Backend, model: Model, damping: Damping) -> Step:
     """The minimum among the steps that take each unknown with a `side` to that bound."""
 
     def gradient_after(step: Values) -> Values:
-        return model.gradient + backend.normal_times(model, step) + damping * step
+        return model.gradient + backend.normal_times(model, step) + damping.values * step
 
     is_active = abs(side) > 0
     to_the_bounds = choose(side < 0, room.low, choose(side > 0, room.high, 0))
-    failed = backend.factor(model, choose(is_active, _PINNED * damping, damping))
-    rest = backend.solve(choose(is_active, 0, -gradient_after(to_the_bounds)))
+    pinned = damping._replace(
+        values=choose(is_active, _PINNED * damping.values, damping.values),
+        rounding=choose(is_active, 0, damping.rounding),
+    )
+    vector = choose(is_active, 0, -gradient_after(to_the_bounds))
+    rest, failed = damped_equations.solved(backend, model, pinned, vector)
     step = choose(is_active, to_the_bounds, rest)
     return Step(step, choose(is_active, gradient_after(step), 0), failed)
 

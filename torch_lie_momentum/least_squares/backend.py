@@ -10,6 +10,7 @@ from ..kernels.lanes import Values
 from .model import Model
 from .space import Point, Unknowns
 
+State = TypeVar("State")
 Result = TypeVar("Result")
 
 
@@ -18,7 +19,6 @@ class Precision(NamedTuple):
 
     eps: Values  # of its coarsest parameter
     loss_eps: Values  # of its coarsest residual
-    numbers: Values  # in its residuals
 
 
 class Trial(NamedTuple):
@@ -65,8 +65,20 @@ class Backend(ABC):
         """JᵀJ times it."""
 
     @abstractmethod
+    def exact_normal_times(self, model: Model, vector: Values) -> Values:
+        """As Jᵀ(J v), which keeps the weak directions. The model must be the last one tried."""
+
+    @abstractmethod
+    def tried(self, first: Model, point: Point, diagonal: Values, step: Values) -> Trial:
+        """A step from the point, which is `first`'s or else the last one tried."""
+
+    @abstractmethod
+    def only_if(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
+        """The function's result if any problem needs it."""
+
+    @abstractmethod
     def repeated(
-        self, function: Callable[[Values], tuple[Values, Values, Result]], start: Values, most: int
+        self, function: Callable[[State], tuple[State, Values, Result]], start: State, most: int
     ) -> Result:
         """`function` gives its next argument, which problems need that call, and a result."""
 

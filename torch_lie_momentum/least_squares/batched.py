@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from . import iterations, products
+from . import iterations, products, trials, trust_region
 from . import model as models
-from .backend import Backend, Result, Trial
-from .iterations import Progress
+from .backend import Backend, Result, State, Trial
+from .iterations import Outcome, Progress
 from .jacobians import Linearized
 from .model import Model
 from .normal_equations import NormalEquations
@@ -23,6 +23,8 @@ class Batched(Backend):
         self._start, self._space, self._linearizer = start, start.space, start.linearizer
         self.unknowns, self.precision = start.space.unknowns, start.precision
         self._layout, self._problems, self._solver = equations
+        self._assembled: list[Tensor] | None = None  # the Jacobians whose JᵀJ the solver holds
+        self._may_refine = True
 
     def total(self, values: Tensor) -> Tensor:
         return self._problems.total(values)
@@ -37,8 +39,14 @@ class Batched(Backend):
         return self._space.strongest(values)
 
     def factor(self, model: Model, damping: Tensor) -> Tensor:
-        """`iterate` has assembled its JᵀJ, once for all the rounds of the active set."""
+        if self._assembled is not model.jacobians:
+            self._solver.assemble(model.jacobians)
+            self._assembled = model.jacobians
         return self._solver.factor(damping)
+
+    def _release(self) -> None:
+        self._solver.release()
+        self._assembled = None
 
     def solve(self, vector: Tensor) -> Tensor:
         return self._solver.solve(vector)
@@ -46,14 +54,20 @@ class Batched(Backend):
     def normal_times(self, model: Model, vector: Tensor) -> Tensor:
         return products.normal_times(self._layout, model.jacobians, vector)
 
+    exact_normal_times = normal_times
+
+    def only_if(self, is_needed: Tensor, function: Callable[[], Result], other: Result) -> Result:
+        return function() if is_needed.any() else other
+
     def repeated(
-        self, function: Callable[[Tensor], tuple[Tensor, Tensor, Result]], start: Tensor, most: int
+        self, function: Callable[[State], tuple[State, Tensor, Result]], start: State, most: int
     ) -> Result:
-        for _ in range(most):
+        for _ in range(most - 1):
             start, again, result = function(start)
             if not again.any():
-                break
-        return result
+                return result
+            del result  # it may hold a Jacobian
+        return function(start)[2]
 
     def chosen(
         self, accepted: Tensor, trial: Trial, point: Point, model: Model
@@ -74,30 +88,42 @@ class Batched(Backend):
 
     def progress(self, now: Progress, most: int, tolerance: float) -> Iterator[Progress]:
         """After each iteration."""
-        goes_on = bool(now.goes_on.any())
+        is_slight = now.search.damping < trust_region.LEAST_FACTORED
+        goes_on, self._may_refine = torch.stack([now.goes_on, is_slight]).any(1).tolist()
         while goes_on and now.iterations < most:
             now, goes_on = self.iterate(now, tolerance)
             yield now
         yield self._confirmed(now)
 
     def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
-        """Also tells whether any problem goes on. With no bounds it reads from the device once."""
-        self._solver.assemble(now.model.jacobians)
-        attempt = iterations.propose(self, now, tolerance)
-        self._solver.release()
-        flags = torch.stack([attempt.verdict.moves, attempt.goes_on])
-        any_moves, any_goes_on = flags.any(1).tolist()
-        if any_moves:
-            trial = self._tried(now, attempt.step)
-        else:
+        """Also tells whether any problem goes on. If all are easy, it waits for the device once."""
+        attempt = iterations.propose(self, now, tolerance, self._may_refine)
+        self._release()
+        verdict = attempt.verdict
+        # No success takes the damping from the usual least to below what can be factored.
+        may_be_slight = verdict.resets | (now.search.damping < trust_region.USUAL_LEAST)
+        flags = [
+            verdict.moves,
+            trials.may_be_corrected(now, attempt),
+            attempt.goes_on & may_be_slight,
+            attempt.goes_on,
+        ]
+        moves, may_correct, self._may_refine, goes_on = torch.stack(flags).any(1).tolist()
+        if not moves:
             nothing = torch.zeros_like(now.model.losses)
-            trial = Trial(now.point, now.model, nothing, nothing)
-        return iterations.conclude(self, now, attempt, trial), any_goes_on
+            outcome = Outcome(attempt.step, Trial(now.point, now.model, nothing, nothing), nothing)
+        elif may_correct or now.model.room:
+            outcome = trials.corrected(self, now, attempt)
+            self._release()
+        else:
+            outcome = trials.tried(self, now, attempt)
+        return iterations.conclude(self, now, attempt, outcome), goes_on
 
-    def _tried(self, now: Progress, step: Tensor) -> Trial:
-        point = self._space.moved(now.point, step, now.model.diagonal, any(self._linearizer.fused))
+    def tried(self, first: Model, point: Point, diagonal: Tensor, step: Tensor) -> Trial:
+        self._release()
+        point = self._space.moved(point, step, diagonal, any(self._linearizer.fused))
         model, problems = self._model_at(point), self._problems
-        by_row = now.model.row_losses - model.row_losses
+        by_row = first.row_losses - model.row_losses
         reduction, change = (
             problems.total(each, problems.of_row) for each in (by_row, by_row.abs())
         )

@@ -21,6 +21,15 @@ class Bounds(NamedTuple):
     def clamped(self, values: Tensor) -> Tensor:
         return values.clamp(self.low, self.high)
 
+    def inside(self, values: Tensor) -> Tensor:
+        """Those that are on a bound are moved off it, by a hair."""
+        eps = torch.finfo(values.dtype).eps
+        hair = torch.where(values == 0, eps, math.sqrt(eps) * values.abs())
+        hair = hair.minimum((self.high - self.low) / 2)
+        moved = torch.where(values == self.low, values + hair, values - hair)
+        is_on = (values == self.low) | (values == self.high)
+        return torch.where(is_on & (self.low < moved) & (moved < self.high), moved, values)
+
 
 def checked(param: Tensor, ends: Any) -> Bounds:
     if not (isinstance(ends, tuple | list) and len(ends) == 2):

@@ -17,6 +17,8 @@ from .space import Point, Room, Space, Unknowns
 
 # Of its size, about the most that an unknown then moves where others could do its work.
 _SHARE = 0.05
+#: Up to this many `Model.roundings`, the errors are zero as far as the dtype can tell.
+AT_ZERO = 16
 
 
 class Model(NamedTuple):
@@ -28,8 +30,12 @@ class Model(NamedTuple):
     jacobians: list[Tensor]  # for each incidence
     row_losses: Values  # for the rows of all terms, as `Problems.of_row` has them
     losses: Values  # for each problem
+    squares: Values  # likewise: half the weighted errors' squares, the most that a step can gain
+    #: Likewise: the largest square of an error, in units of what rounding the unknowns does to it.
+    roundings: Values
     gradient: Values
     diagonal: Values  # of JᵀJ
+    scatter: Values  # the sum of the squares of the gradient's terms, which tells its rounding
     magnitudes: Values  # for each unknown, of the numbers that it changes
     room: Room | None  # None if nothing has bounds
 
@@ -38,7 +44,7 @@ def model_of(
     space: Space, problems: Problems, point: Point, linearized: Sequence[Linearized]
 ) -> Model:
     layout = space.layout
-    jacobians, residuals, row_losses = [], [], []
+    jacobians, residuals, by_term, row_losses, row_squares = [], [], [], [], []
     for incidences, each in zip(layout.incidences, linearized, strict=True):
         if not incidences:
             continue
@@ -50,14 +56,50 @@ def model_of(
         values = values.reshape(rows, -1)
         if each.slopes is not None:
             values = values * weights(each.slopes, each.residuals, incidences[0])
+        row_squares.append(row_losses[-1] if each.slopes is None else values.square().sum(1) / 2)
+        by_term.append(values)
         jacobians += each.jacobians
         residuals += [values] * len(incidences)
-    gradient, diagonal = products.gradient_and_diagonal(layout, jacobians, residuals)
+    gradient, diagonal, scatter = products.column_sums(layout, jacobians, residuals)
     by_row = torch.cat([gradient[:0], *row_losses])
     losses = problems.total(by_row, problems.of_row)
+    squares = losses
+    if any(each.slopes is not None for each in linearized):
+        squares = problems.total(torch.cat([gradient[:0], *row_squares]), problems.of_row)
+    magnitudes = space.magnitudes(point)
+    resolutions = torch.where(layout.free, magnitudes * space.unknowns.eps, 0)
+    # The mean is at most the largest. The CPU waits for nothing to look, and spares itself a pass.
+    roundings = 2 * squares / problems.total(diagonal * resolutions.square())
+    if not roundings.is_cpu or not (roundings[: problems.rest] > AT_ZERO).all():
+        roundings = _roundings(layout, problems, jacobians, by_term, resolutions)
     return Model(
-        jacobians, by_row, losses, gradient, diagonal, space.magnitudes(point), space.room(point)
+        jacobians=jacobians,
+        row_losses=by_row,
+        losses=losses,
+        squares=squares,
+        roundings=roundings,
+        gradient=gradient,
+        diagonal=diagonal,
+        scatter=scatter,
+        magnitudes=magnitudes,
+        room=space.room(point),
     )
+
+
+def _roundings(
+    layout: Layout,
+    problems: Problems,
+    jacobians: Sequence[Tensor],
+    residuals: Sequence[Tensor],
+    resolutions: Tensor,
+) -> Tensor:
+    changes = products.squares_times(layout, jacobians, resolutions.square())
+    ratios = [
+        torch.where(values == 0, 0, values.square() / change)
+        for values, change in zip(residuals, changes, strict=True)
+    ]
+    by_row = [each.amax(1) if each.numel() else each.sum(1) for each in ratios]
+    return problems.largest(torch.cat([resolutions[:0], *by_row]), problems.of_row)
 
 
 def damping_scales(unknowns: Unknowns, model: Model, strongest: Values, losses: Values) -> Values:
@@ -89,8 +131,11 @@ def chosen(is_new: Tensor, new: Model, old: Model, layout: Layout, problems: Pro
         jacobians=new.jacobians,
         row_losses=torch.where(by_row, new.row_losses, old.row_losses),
         losses=torch.where(is_new, new.losses, old.losses),
+        squares=torch.where(is_new, new.squares, old.squares),
+        roundings=torch.where(is_new, new.roundings, old.roundings),
         gradient=torch.where(by_unknown, new.gradient, old.gradient),
         diagonal=torch.where(by_unknown, new.diagonal, old.diagonal),
+        scatter=torch.where(by_unknown, new.scatter, old.scatter),
         magnitudes=torch.where(by_unknown, new.magnitudes, old.magnitudes),
         room=room,
     )

@@ -6,15 +6,24 @@ A vector of residuals comes as ``(rows, m)`` for each incidence. Those of a term
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..kernels.lanes import Values
 from . import loops
 from .layout import Incidence, Layout
 
 # An op for each of this many numbers in a row is quicker than a reduction over so few.
 _FEW = 16
+_PARTS = 4  # of a Jacobian, that are squared in turn to spare memory
+
+
+class ColumnSums(NamedTuple):
+    gradient: Values  # of J r
+    diagonal: Values  # of J²
+    scatter: Values  # of (J r)²
 
 
 def gathered(incidence: Incidence, vector: Tensor) -> Tensor:
@@ -33,7 +42,7 @@ def scattered(layout: Layout, parts: Iterable[Tensor]) -> Tensor:
     return total
 
 
-def times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> list[Tensor]:
+def times(layout: Layout, jacobians: Iterable[Tensor], vector: Tensor) -> list[Tensor]:
     """J v, for each term that takes a variable."""
     found, rest = [], iter(jacobians)
     for incidences in filter(None, layout.incidences):
@@ -66,10 +75,17 @@ def diagonal(layout: Layout, jacobians: Sequence[Tensor]) -> Tensor:
     return scattered(layout, map(_squared_columns, jacobians))
 
 
-def gradient_and_diagonal(
+def squares_times(layout: Layout, jacobians: Sequence[Tensor], vector: Tensor) -> list[Tensor]:
+    """As `times`, with the square of each entry of J."""
+    parts = zip(*(jacobian.tensor_split(_PARTS, 2) for jacobian in jacobians), strict=True)
+    found = [times(layout, map(Tensor.square, part), vector) for part in parts]
+    return [torch.cat(of_a_term, 1) for of_a_term in zip(*found, strict=True)]
+
+
+def column_sums(
     layout: Layout, jacobians: Sequence[Tensor], residuals: Sequence[Tensor]
-) -> tuple[Tensor, Tensor]:
-    """`transposed_times` and `diagonal`, which a kernel gives in one pass."""
+) -> ColumnSums:
+    """A kernel gives all of them in one pass."""
     incidences = layout.all_incidences()
     count = sum(incidence.indices.numel() for incidence in incidences)
     kernels = [
@@ -77,20 +93,24 @@ def gradient_and_diagonal(
         for incidence in incidences
     ]
     if not all(kernels):
-        return transposed_times(layout, jacobians, residuals), diagonal(layout, jacobians)
-    gradient, squares = layout.zeros(), layout.zeros()
+        return ColumnSums(
+            transposed_times(layout, jacobians, residuals),
+            diagonal(layout, jacobians),
+            scattered(layout, map(_squared_products, jacobians, residuals)),
+        )
+    sums = ColumnSums(layout.zeros(), layout.zeros(), layout.zeros())
     for kernel, incidence, jacobian, values in zip(
         kernels, incidences, jacobians, residuals, strict=True
     ):
-        tensors = (
-            incidence.span.of(gradient),
-            incidence.span.of(squares),
-            incidence.indices,
-            jacobian,
-            values,
-        )
+        tensors = (*map(incidence.span.of, sums), incidence.indices, jacobian, values)
         kernel(*(tensor.contiguous().numpy() for tensor in tensors))
-    return gradient, squares
+    return sums
+
+
+def _squared_products(jacobian: Tensor, residuals: Tensor) -> Tensor:
+    pairs = zip(jacobian.chunk(_PARTS, 2), residuals.chunk(_PARTS, 1), strict=True)
+    first, *others = (values.square()[:, None, None] @ part.square() for part, values in pairs)
+    return sum(others, first)
 
 
 def _squared_columns(jacobian: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from . import products
 from .model import Model, damping_scales
 from .normal_equations import NormalEquations
 from .space import Space
-from .trust_region import LEAST_DAMPING
+from .trust_region import LEAST_FACTORED
 
 # An entry of the Jacobian is taken to be off by up to this many roundings.
 _ROUNDINGS = 30
@@ -60,7 +60,7 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
     scale = damping_scales(space.unknowns, model, space.strongest(model.diagonal), losses)
     scale = where(space.unknowns.is_weight, model.diagonal, scale)
     equations.solver.assemble(model.jacobians)
-    least = torch.full_like(model.losses, LEAST_DAMPING)
+    least = torch.full_like(model.losses, LEAST_FACTORED)
     found = factor(equations, where(scale > 0, scale, 1), least)
     is_finite = problems.total(model.diagonal).isfinite()
     for _ in range(3):

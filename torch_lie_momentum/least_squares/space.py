@@ -21,6 +21,7 @@ from .bounds import Bounds
 from .layout import Layout, Variable
 
 Point = list[Tensor]
+_LARGEST_ANGLE = 10
 
 
 class Room(NamedTuple):
@@ -45,10 +46,11 @@ class Unknowns(NamedTuple):
     def step_limits(self, magnitudes: Values) -> Values:
         """For each unknown, how far the linear model is trusted without proof.
 
-        An ordinary weight may change by its size, and a rotation by half a turn. Nothing tells the
-        units of a translation or of a user's group, so those have no limit.
+        A rotation may turn by half a turn, and an ordinary weight that may be an angle by its size.
+        Nothing tells the units of anything else, so that has no limit.
         """
-        return choose(self.is_weight, self.sizes(magnitudes), self.longest_steps)
+        of_a_weight = choose(magnitudes <= _LARGEST_ANGLE, self.sizes(magnitudes), math.inf)
+        return choose(self.is_weight, of_a_weight, self.longest_steps)
 
 
 class Space:

@@ -21,7 +21,7 @@ class Start:
     ) -> None:
         self.space, self.problems, self.linearizer, self.point = space, problems, linearizer, point
         eps = problems.largest(space.unknowns.eps)
-        loss_eps, numbers = torch.zeros_like(eps), torch.zeros_like(eps)
+        loss_eps = torch.zeros_like(eps)
         self._is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
         terms = zip(linearizer.terms, space.layout.incidences, linearizer.residuals, strict=True)
         problems_by_term = iter(problems.of_rows_by_term)
@@ -30,11 +30,10 @@ class Start:
                 continue
             problem_of = next(problems_by_term)
             rows = torch.bincount(problem_of, minlength=problems.count).double()
-            numbers += rows * (residuals.numel() / len(problem_of))
             loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(residuals.dtype).eps)
             if underdetermines(term, incidences, residuals):
                 self._is_underdetermined |= rows > 0
-        self.precision = Precision(eps, loss_eps, numbers)
+        self.precision = Precision(eps, loss_eps)
 
     def progress(self, model: Model, is_finite: Tensor) -> Progress:
         """With nothing remembered. A problem that is not finite does not go on."""

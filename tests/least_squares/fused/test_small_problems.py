@@ -116,7 +116,7 @@ def test_ctrl_c_leaves_the_loop_with_its_progress():
     w = torch.tensor([-1.2, 1], dtype=F64).repeat(1000, 1).requires_grad_()
 
     def valley(x):
-        return torch.stack([1e4 * (x[:, 1] - (20 * x[:, 0]).sin()), 9 - x[:, 0]], 1)
+        return torch.stack([1e4 * (x[:, 1] - (2000 * x[:, 0]).sin()), 9 - x[:, 0]], 1)
 
     errors = tlm.Residuals(valley, (w, torch.arange(len(w))), fused=True)
     opt = tlm.LieLeastSquares([w], errors, max_iter=1)

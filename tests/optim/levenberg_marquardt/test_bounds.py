@@ -171,6 +171,35 @@ def test_a_function_that_is_not_finite_at_its_bound():
     close(w, [[math.exp(-6)]], 1e-9)
 
 
+TIMES = torch.linspace(0.05, 5, 60, dtype=F64)
+# Each has the ends of its true weights, and their bound.
+FLAT_AT_A_BOUND = {
+    "decay": (lambda a, tau, c: a * (-TIMES / tau).exp() + c, [1, 0.1, 0.1], [5, 1, 1], 1e-3),
+    "hill": (lambda top, k, n: top * TIMES**n / (k**n + TIMES**n), [1, 0.1, 0.5], [5, 2, 3.5], 0),
+}
+
+
+@pytest.mark.parametrize("name", FLAT_AT_A_BOUND)
+def test_a_bound_where_the_model_is_flat_is_no_trap(name):
+    model, low, high, bound = FLAT_AT_A_BOUND[name]
+    truth = torch.lerp(weights(*low), weights(*high), torch.rand(100, 3, dtype=F64)).detach()
+    seen, w = model(*truth.split(1, 1)), torch.ones(100, 3, dtype=F64, requires_grad=True)
+    opt = fitted(lambda w: model(*w.split(1, 1)) - seen, w, bound, math.inf)
+    assert opt.status == "converged"
+    close(w, truth, 1e-6)
+
+
+@DTYPES
+@pytest.mark.parametrize("start", [1, 0, -1], ids=["inside", "on", "beyond"])
+def test_an_infinite_slope_at_a_bound_stops_nothing(dtype, start):
+    roots, low = TIMES.sqrt().to(dtype), torch.tensor([0, -math.inf])
+    seen = torch.stack([0.3 - 0.1 * roots, 0.3 + 0.2 * roots])
+    w = torch.tensor([[start, 0]] * 2, dtype=dtype, requires_grad=True)
+    opt = fitted(lambda w: w[:, :1].sqrt() * roots + w[:, 1:] - seen, w, low, math.inf)
+    assert opt.status == "converged"
+    close(w, weights([0, seen[0].mean().item()], [0.04, 0.3]), TOLERANCE[dtype])
+
+
 def test_what_a_bound_holds_is_fixed_in_the_covariance():
     a, _, errors = linear(20, 12, 4)
     x = torch.zeros(20, 4, dtype=F64, requires_grad=True)

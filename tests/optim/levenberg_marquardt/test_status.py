@@ -9,7 +9,7 @@ import torch
 import torch_lie_momentum as tlm
 from tests.support import known_optima
 from tests.support.helpers import F32, F64, close
-from tests.support.scenes import of_one, scans, weights
+from tests.support.scenes import arm_tip, of_one, scans, weights
 from torch_lie_momentum import se3, so3
 
 every_dtype = pytest.mark.parametrize("dtype", [F32, F64], ids=["f32", "f64"])
@@ -75,6 +75,79 @@ def test_a_long_chain_in_float32_is_straightened():
 def test_a_turn_far_from_the_origin_is_found():
     problem = known_optima.fit(F64, offset=4e7)
     assert solved(problem).status == "converged" and problem.gap() < 300 * problem.resolution
+
+
+@pytest.mark.parametrize(("dtype", "distance", "angle"), [(F32, 5e5, 0.05), (F64, 1e11, 0.25)])
+def test_a_turn_of_a_few_roundings_is_found_on_a_map(dtype, distance, angle):
+    local, centre = torch.randn(200, 3, dtype=F64), distance * torch.tensor([0.1, 1, 0], dtype=F64)
+    turn = so3.exp(torch.tensor([0, 0, angle], dtype=F64))
+    points, seen = (local + centre).to(dtype), (local @ turn.T + centre).to(dtype)
+    pose = torch.eye(4, dtype=dtype, requires_grad=True)
+    opt = of_one(lambda pose: se3.apply(pose, points) - seen, pose, manifold="se3")
+    opt.step()
+    assert opt.status == "converged"
+    close(pose[:3, :3], turn, angle / 10)
+
+
+def test_a_line_in_small_units_is_fitted():
+    seconds, line = torch.linspace(0, 100e-9, 40), weights(0, 0, dtype=F32)
+    opt = of_one(lambda w: w[0] * seconds + w[1] - (2e7 * seconds + 1), line)
+    opt.step()
+    assert opt.status == "converged" and line.tolist() == pytest.approx([2e7, 1], rel=1e-5)
+
+
+def test_a_line_over_unix_times_is_fitted():
+    seconds, line = torch.arange(20, dtype=F64), weights(0, 0)
+    opt = of_one(lambda w: w[0] * (seconds + 1.8e9) + w[1] - 3 * seconds, line)
+    opt.step()
+    assert opt.status == "converged" and line.tolist() == pytest.approx([3, -5.4e9], rel=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(F32, 3e4), (F64, 3e4), (F64, 1e6)], ids=str)
+def test_a_stiff_circle_is_followed(dtype, weight):
+    point, wanted = weights(1, 0, dtype=dtype), torch.tensor([-1, 2], dtype=dtype)
+    near = tlm.Residuals(lambda x: x - wanted, point)
+    on_it = tlm.Residuals(lambda x: weight * (x.norm(dim=0, keepdim=True) - 1), point)
+    opt = tlm.LieLeastSquares([point], [near, on_it])
+    opt.step()
+    assert opt.status == "converged"
+    close(point, wanted / wanted.norm(), 3e-3)
+
+
+@pytest.mark.parametrize(("dtype", "start"), [(F32, 0), (F64, 0.3)], ids=str)
+def test_a_goal_that_is_reached_to_rounding_has_converged(dtype, start):
+    goals = arm_tip(start + torch.rand(200, 7, dtype=dtype) - 0.5)
+    angles = torch.full((200, 7), start, dtype=dtype, requires_grad=True)
+    errors = tlm.Residuals(lambda x: arm_tip(x) - goals, (angles, torch.arange(200)))
+    opt = tlm.LieLeastSquares([angles], errors)
+    opt.step()
+    is_reached = (arm_tip(angles) - goals).abs().amax(1) < 10 * torch.finfo(dtype).eps
+    assert is_reached.sum() > 150 and opt.converged(angles)[is_reached].all()
+
+
+def test_a_tolerance_ends_a_run_whose_errors_vanish():
+    counts = []
+    for tolerance in 0, 1e-3:
+        w = weights(3)
+        opt = of_one(lambda x: x * x - 2, w, tolerance=tolerance)
+        opt.step()
+        assert opt.status == "converged" and w.item() == pytest.approx(2**0.5, rel=1e-6)
+        counts.append(iterations(opt))
+    assert counts[1] < counts[0]
+
+
+@every_dtype
+@pytest.mark.parametrize(
+    "loss", [tlm.robust.tukey(1), lambda s: 1 - (-s).exp()], ids=["tukey", "welsch"]
+)
+def test_a_start_where_no_error_has_weight_has_not_converged(dtype, loss):
+    seen = torch.tensor([[0.3, 0.5, 30], [20, 21, 30]], dtype=dtype)[..., None]
+    means = torch.zeros(2, 1, 1, dtype=dtype, requires_grad=True)
+    errors = tlm.Residuals(lambda x: x - seen, (means, [0, 1]), robust=loss)
+    opt = tlm.LieLeastSquares([means], errors)
+    opt.step()
+    assert opt.status == "stalled" and opt.converged(means).tolist() == [True, False]
+    close(means[0], [[0.4]], 1e-3)
 
 
 def test_a_similarity_to_a_far_copy_is_umeyamas():

@@ -59,18 +59,26 @@ def compile_block_products(first_width: int, second_width: int) -> Function:
 
 
 def compile_column_sums(width: int) -> Any:
-    """Of Jᵀr, and of the squares in each column of J."""
+    """For each column of J: the sums of J r, of J² and of (J r)²."""
 
-    def kernel(gradient: Any, squares: Any, nodes: Any, jacobian: Any, residuals: Any) -> None:
+    def kernel(
+        gradient: Any, squares: Any, scatter: Any, nodes: Any, jacobian: Any, residuals: Any
+    ) -> None:
         for row in range(nodes.shape[0]):
             for column in range(nodes.shape[1]):
                 node = numba.uint64(nodes[row, column])
-                for k in range(residuals.shape[1]):
-                    for i in range(width):
+                for i in range(width):
+                    slope = square = spread = 0.0
+                    for k in range(residuals.shape[1]):
                         entry = jacobian[row, column, k, i]
-                        gradient[node, i] += entry * residuals[row, k]
-                        squares[node, i] += entry * entry
+                        product = entry * residuals[row, k]
+                        slope += product
+                        square += entry * entry
+                        spread += product * product
+                    gradient[node, i] += slope
+                    squares[node, i] += square
+                    scatter[node, i] += spread
 
     table, jacobians = numba.float64[:, ::1], numba.float64[:, :, :, ::1]
-    signature = numba.void(table, table, numba.int64[:, ::1], jacobians, table)
+    signature = numba.void(table, table, table, numba.int64[:, ::1], jacobians, table)
     return cached(numba.njit, signature, kernel, f"column_sums_{width}")

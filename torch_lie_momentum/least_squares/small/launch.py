@@ -113,9 +113,11 @@ class SmallProblems:
         return torch.from_numpy(row > 0 if name in TRUTHS else row.copy())
 
     def _model(self, point: Point) -> Model:
-        """It has no Jacobians, and no losses of rows."""
+        """It has only what outlasts an iteration."""
         vectors = {name: self._read(name) for name in ("gradient", "diagonal", "magnitudes")}
-        return Model([], None, self._read("loss"), room=self._start.space.room(point), **vectors)
+        unread = dict.fromkeys(("row_losses", "squares", "roundings", "scatter"))
+        room = self._start.space.room(point)
+        return Model([], losses=self._read("loss"), room=room, **vectors, **unread)
 
     def first(self) -> Progress:
         problem = 0

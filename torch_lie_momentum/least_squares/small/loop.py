@@ -11,9 +11,9 @@ from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers
 from ...kernels.cpu.simd import Simd
 from ...kernels.layout_names import layout_named
 from ...kernels.residuals import moves
-from .. import iterations
+from .. import iterations, trials
 from ..backend import Trial
-from ..iterations import Progress
+from ..iterations import Outcome, Progress
 from ..trust_region import Search
 from .problem import Problem
 from .tables import MOST_UNKNOWNS, OF_A_MOVE, Job, Scratch, scratch_sizes
@@ -78,12 +78,12 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
 
     def iterate(state: _Loop) -> tuple[_Loop, Any, _Loop]:
         now, nothing = state.progress, code.real(0)
-        attempt = iterations.propose(problem, now, tolerance)
-        untried = Trial([], now.model, nothing, nothing)
-        trial = code.either(
-            attempt.verdict.moves, lambda: problem.tried(now.model, attempt.step), untried
+        attempt = iterations.propose(problem, now, tolerance, may_refine=True)
+        untried = Outcome(attempt.step, Trial([], now.model, nothing, nothing), nothing)
+        outcome = code.either(
+            attempt.verdict.moves, lambda: trials.corrected(problem, now, attempt), untried
         )
-        now = iterations.conclude(problem, now, attempt, trial)
+        now = iterations.conclude(problem, now, attempt, outcome)
         following = _Loop(now, state.budget - tiles - _TILES_OF_AN_ITERATION)
         again = _may_iterate(job, now.goes_on, now.iterations) & (following.budget > 0)
         return following, again, following

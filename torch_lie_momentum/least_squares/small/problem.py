@@ -9,16 +9,16 @@ from ...kernels.cpu import code as emitted
 from ...kernels.cpu.code import Array, Code, Int, integers, selected, vector_of
 from ...kernels.cpu.small_matrices import Factors, Matrix
 from ...kernels.lanes import Lanes, Values, choose, filled_like
-from ..backend import Backend, Precision, Result, Trial
+from ..backend import Backend, Precision, Result, State, Trial
 from ..model import Model
 from ..space import Point, Room, Unknowns
 from .sums import Sums
 from .tables import (
     MOST_UNKNOWNS,
-    OF_A_MOVE,
     OF_PROBLEMS,
     OF_UNKNOWNS,
     TRUTHS,
+    VECTORS,
     Job,
     Scratch,
     Unknown,
@@ -62,9 +62,9 @@ class Problem(Backend):
     def write(self, name: str, value: Values) -> None:
         self._cell(name)[0] = choose(value, self._code.real(1), 0) if name in TRUTHS else value
 
-    def _slot(self, name: str | None = None) -> Array:
+    def _slot(self, name: str = "result") -> Array:
         """A vector in memory, of which single numbers can be read and written."""
-        number = OF_A_MOVE.index(name) if name else len(OF_A_MOVE)
+        number = VECTORS.index(name)
         return Array(self._scratch.vectors + 8 * MOST_UNKNOWNS * number, vector_of(self._lanes))
 
     def _row(self, name: str) -> Array:
@@ -127,10 +127,18 @@ class Problem(Backend):
     def normal_times(self, model: Model, vector: Values) -> Values:
         return self._matrix(model.jacobians[0]).times(vector)
 
+    def exact_normal_times(self, model: Model, vector: Values) -> Values:
+        """It runs the kernels again, as no Jacobian is kept."""
+        self._sums(vector).normal_times()
+        return self._slot()[0]
+
+    def only_if(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
+        return self._code.either(is_needed, function, other)
+
     def repeated(
-        self, function: Callable[[Values], tuple[Values, Values, Result]], start: Values, most: int
+        self, function: Callable[[State], tuple[State, Values, Result]], start: State, most: int
     ) -> Result:
-        def counted(state: tuple[Values, Int]) -> tuple[tuple[Values, Int], Values, Result]:
+        def counted(state: tuple[State, Int]) -> tuple[tuple[State, Int], Values, Result]:
             following, again, result = function(state[0])
             return (following, state[1] + 1), again & (state[1] < most), result
 
@@ -140,10 +148,11 @@ class Problem(Backend):
         self, accepted: Values, trial: Trial, point: Point, model: Model
     ) -> tuple[Point, Model]:
         code, job = self._code, self._job
-        with code.when(accepted), code.loop(self._size) as lane:
+        kept, lost = selected(accepted, (job.trial, job.point), (job.point, job.trial))
+        with code.loop(self._size) as lane:
             unknown = self._unknown(lane)
             with code.loop(unknown.first + unknown.width, start=unknown.first) as i:
-                Array(job.point)[i] = Array(job.trial)[i]
+                Array(lost)[i] = Array(kept)[i]
         return point, selected(accepted, trial.model, model)
 
     # The residuals
@@ -156,12 +165,18 @@ class Problem(Backend):
         )
         return trial.model, tiles
 
-    def tried(self, model: Model, step: Values) -> Trial:
-        """It takes the half of the scratch memory that `model` does not hold."""
+    def tried(self, first: Model, point: Point, diagonal: Values, step: Values) -> Trial:
+        """It takes the half of the scratch memory that `first` does not hold."""
         scratch = self._scratch
-        matrix = scratch.matrices * 2 + 8 * self._lanes**2 - model.jacobians[0]
-        losses = scratch.losses * 2 + self._job.most_tiles * 8 - model.row_losses
-        return self._evaluated(step, model.diagonal, matrix, losses, model.row_losses)[0]
+        matrix = scratch.matrices * 2 + 8 * self._lanes**2 - first.jacobians[0]
+        losses = scratch.losses * 2 + self._job.most_tiles * 8 - first.row_losses
+        return self._evaluated(step, diagonal, matrix, losses, first.row_losses)[0]
+
+    def _sums(self, given: Values) -> Sums:
+        """They read that vector, and add to the slot "result", which starts at zero."""
+        self._slot("given")[0], self._slot("result")[0] = given, filled_like(given, 0)
+        vectors = (Array(self._slot(name).address) for name in ("given", "result"))
+        return Sums(self._code, self._job, self._number, self._scratch, self._chunk, *vectors)
 
     def _evaluated(
         self, step: Values, diagonal: Values, address: Any, losses: Int, last_losses: Int
@@ -171,25 +186,27 @@ class Problem(Backend):
         with code.loop(self._size) as lane:
             unknown = self._unknown(lane)
             with code.when(unknown.width > 0):
-                old, new = (point + unknown.first * 8 for point in (job.point, job.trial))
-                code.call(unknown.move, old, new, self._scratch.vectors + lane * 8)
+                element = job.trial + unknown.first * 8
+                code.call(unknown.move, element, element, self._scratch.vectors + lane * 8)
         magnitudes, weights = (self._own(self._slot(name)[0]) for name in ("magnitudes", "weights"))
 
         matrix, zeros = self._matrix(address), filled_like(step, 0)
         with code.loop(self._size) as column:
             matrix.columns[column] = zeros
-        self._slot()[0] = zeros
-        sums = Sums(
-            code, self._chunk, integers(self._scratch.lanes), matrix, Array(self._slot().address)
-        )
-        totals = sums.over(job, self._number, Array(losses), Array(last_losses))
+        sums = self._sums(magnitudes * self.unknowns.eps)
+        scatter = self._slot("scatter")
+        scatter[0] = zeros
+        totals = sums.model(matrix, Array(scatter.address), Array(losses), Array(last_losses))
         gradient = self._slot()[0]
         model = Model(
             jacobians=[address],
             row_losses=losses,
             losses=totals.loss,
+            squares=totals.squares,
+            roundings=totals.roundings,
             gradient=gradient,
             diagonal=self._vector(lambda lane: matrix[lane, lane]),
+            scatter=scatter[0],
             magnitudes=magnitudes,
             room=Room(self._low - weights, self._high - weights) if self._has_bounds else None,
         )

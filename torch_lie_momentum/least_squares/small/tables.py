@@ -38,6 +38,8 @@ TRUTHS = (
     "free",
     "is_weight",
     "was_reset",
+    "is_resetting",
+    "has_struggled",
     "loss_is_unchanged",
     "goes_on",
     "has_converged",
@@ -45,6 +47,8 @@ TRUTHS = (
 )
 #: The vectors, each of the most lanes, that a move reads and writes.
 OF_A_MOVE = ("values", "diagonal", "free", "low", "high", "magnitudes", "weights")
+#: Those, and the ones of `Sums`. "result" also serves any other use.
+VECTORS = (*OF_A_MOVE, "given", "result", "scatter")
 
 
 class Segment(NamedTuple):
@@ -84,25 +88,27 @@ class Job(NamedTuple):
     segments: Any
     first_segments: Any
     point: Any  # the numbers of all variables
-    trial: Any  # the same, where the terms' streams read them
+    trial: Any  # the same as the terms' streams read them, which a step moves
 
 
 class Scratch(NamedTuple):
     """The parts of a thread's memory, in order. That for a chunk follows."""
 
-    vectors: Any  # as `OF_A_MOVE`, then one for any use
+    vectors: Any  # as `VECTORS`
     factors: Any  # L, and L D
     matrices: Any  # JᵀJ at the point and at the trial
     losses: Any  # likewise, of each tile
     lanes: Any  # of the unknowns of a tile
+    weights: Any  # a number for each of those
 
 
 def scratch_sizes(lanes: int, most_tiles: Any) -> Scratch:
     """In numbers. `most_tiles` must leave room for a whole vector past the last."""
     return Scratch(
-        vectors=(len(OF_A_MOVE) + 1) * MOST_UNKNOWNS,
+        vectors=len(VECTORS) * MOST_UNKNOWNS,
         factors=2 * lanes * lanes,
         matrices=2 * lanes * lanes,
         losses=most_tiles * 2,
         lanes=MOST_UNKNOWNS_IN_A_TILE,
+        weights=MOST_UNKNOWNS_IN_A_TILE,
     )

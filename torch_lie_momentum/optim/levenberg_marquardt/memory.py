@@ -7,6 +7,7 @@ it is the same as when that was stored, which its loss and its gradient tell.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, where
@@ -29,9 +30,11 @@ _COLUMNS = (
     "growth",
     "last_predicted_reduction",
     "unmet_reduction",
-    "was_reset",
+    "flags",
     "loss_is_unchanged",
 )
+# The bits of the column "flags", from the lowest.
+_FLAGS = ("was_reset", "is_resetting", "has_struggled")
 
 
 def tails(group: Group) -> Tails:
@@ -94,6 +97,7 @@ def recalled(
     if not any(state["step"] for state in states):
         return start
     memory, is_same = _of_the_same_problems(start, states, space, problems)
+    memory |= {name: memory["flags"].long() >> bit & 1 for bit, name in enumerate(_FLAGS)}
     fresh = start.search._asdict()
     search = Search(**{name: memory[name].to(like.dtype) for name, like in fresh.items()})
     scale = space.joined(real(state["scale"]) for state in states).square()
@@ -113,10 +117,11 @@ def were_finite(states: Sequence[State], space: Space, problems: Problems) -> Te
 def store(
     end: Progress, is_finite: Tensor, states: Sequence[State], space: Space, problems: Problems
 ) -> None:
-    values = end.search._asdict() | {
+    values: dict[str, Any] = end.search._asdict() | {
         "loss": where(is_finite, end.model.losses, torch.nan),
         "steepness": _steepness(end, space, problems),
         "has_converged": end.has_converged,
+        "flags": sum(getattr(end.search, name) * 2**bit for bit, name in enumerate(_FLAGS)),
     }
     table = torch.stack([values[name].double() for name in _COLUMNS], 1)
     by_node = table.index_select(0, torch.from_numpy(problems.of_node).to(table.device))

@@ -36,6 +36,10 @@ class Run:
             self._backend = Batched(start, at.equations())
             first = self._backend.first(linearized)
         self._is_finite = first.goes_on | first.has_converged
+        may_be_steep = start.space.bounds and not self._is_finite.all()
+        if may_be_steep and (inside := at.inside_the_bounds(~self._is_finite)):
+            self._begin(inside)
+            return
         self._progress = memory.recalled(first, at.states, start.space, start.problems)
         if not self._is_finite.all() and self._is_news():
             faults = map(
