@@ -94,7 +94,7 @@ def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
     """A step shifts a pose in the world's frame. Unless it is `left`, it turns it there too."""
     group, size = variable.group, math.prod(variable.group.algebra_shape)
     is_a_pose = isinstance(group, Poses | PackedPoses)
-    turns = None
+    turns, swings = None, variable.swing.maps(group, point) if variable.swing else None
     if isinstance(group, PackedPoses | StoredRotations):
         turns, point = group.true_turns(point, variable.left), group.matrices(point)
     elif variable.left and not is_a_pose:
@@ -111,6 +111,8 @@ def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
         maps[:, :3, :3] = (matrices.mT / scales).nan_to_num(0)
     if turns is not None:
         maps[:, :3, :3] = maps[:, :3, :3] @ turns.nan_to_num(0).reshape(-1, 3, 3)
+    if swings is not None:
+        maps[:, :3, :3] = maps[:, :3, :3] @ swings.to(maps.device)
     # A node may hold several poses, e and f, and its block then has a part for each pair.
     maps = maps.view(len(blocks), -1, size, size)
     parts = blocks.nan_to_num(0, 0, 0).view(len(blocks), -1, size, maps.shape[1], size)

@@ -13,6 +13,7 @@ from . import passes
 from .layout import Incidence, Variable
 from .passes import Leaf, NoSecondDerivatives
 from .residuals import Term, rows_of
+from .swings import mapped
 
 # A pass for an unknown goes through the backward pass, in tensor ops, and costs about this many.
 _COST_OF_A_SECOND_PASS = 8
@@ -165,6 +166,16 @@ def weights(slopes: Tensor, values: Tensor, incidence: Incidence) -> Tensor:
     """√ρ' for each number, in the incidence's rows."""
     roots = slopes.to(incidence.indices.device).double().clamp_min(0).sqrt()
     return roots[..., None].expand(values.shape).reshape(len(incidence.indices), -1)
+
+
+def follow_the_swing(jacobian: Tensor, incidence: Incidence, variable: Variable) -> None:
+    """Adds to the derivatives by free turns those by the held turn that each brings with it."""
+    if not variable.swing:
+        return
+    maps = variable.swing.maps(variable.group, variable.group.as_points(variable.param))
+    by_node = maps.to(jacobian.device).view(incidence.span.length, 1, -1, 3, 3)
+    by_element = jacobian.unflatten(-1, (by_node.shape[2], -1))
+    by_element.copy_(mapped(by_element, by_node[incidence.indices]))
 
 
 def underdetermines(term: Term, incidences: Sequence[Incidence], residuals: Tensor) -> bool:

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..groups.base import Group
 from .bounds import Bounds
 from .residuals import Term
+from .swings import Swing
 
 
 class Variable(NamedTuple):
@@ -29,6 +30,7 @@ class Variable(NamedTuple):
     left: bool
     fixed: Tensor | None = None  # a mask over its unknowns, in the `vector_shape`
     bounds: Bounds | None = None
+    swing: Swing | None = None
 
     @property
     def vector_shape(self) -> tuple[int, ...]:

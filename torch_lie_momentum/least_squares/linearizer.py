@@ -101,14 +101,14 @@ class Linearizer:
             fused.linearized(self._start) if fused else self._by_autograd.pop(number)
             for number, fused in enumerate(self.fused)
         ]
-        return self._without_fixed(found)
+        return self._without_fixed(found, self._start)
 
     def at(self, variables: Sequence[Variable]) -> list[Linearized]:
         found = [
             fused.linearized(variables) if fused else self._differentiated(number, variables)
             for number, fused in enumerate(self.fused)
         ]
-        return self._without_fixed(found)
+        return self._without_fixed(found, variables)
 
     def _differentiated(self, number: int, variables: Sequence[Variable]) -> Linearized:
         with graphs.recording(variables):
@@ -122,8 +122,12 @@ class Linearizer:
             incidences = self._layout.incidences[number]
             return jacobians.by_autograd(self.terms[number], incidences, variables, values, anchors)
 
-    def _without_fixed(self, found: list[Linearized]) -> list[Linearized]:
+    def _without_fixed(
+        self, found: list[Linearized], variables: Sequence[Variable]
+    ) -> list[Linearized]:
         all_jacobians = [jacobian for each in found for jacobian in each.jacobians]
+        for incidence, jacobian in zip(self._layout.all_incidences(), all_jacobians, strict=True):
+            jacobians.follow_the_swing(jacobian, incidence, variables[incidence.variable])
         for number, (rows, is_fixed) in self._fixed.items():
             all_jacobians[number][rows] = all_jacobians[number][rows].masked_fill_(is_fixed, 0)
         return found

@@ -125,6 +125,8 @@ class Space:
         for variable, old, own, stiffness, free in zip(
             self.variables, point, *vectors, strict=True
         ):
+            if variable.swing:
+                own = variable.swing.turns(variable.group, old, own)
             new = loops.moved(variable, old, own, stiffness, free) if may_compile else None
             found.append(_moved(variable, old, own, stiffness) if new is None else new)
         return found

@@ -10,6 +10,7 @@ from torch_lie_momentum import se2, se3, sim3, so3
 
 COUNT = 3
 CAR = {"rotation": [True, True, False], "translation": [False, False, True]}
+YAW = {"rotation": [False, False, True]}
 POSES = ["se3_4x4", "se3_3x4", "packed_se3", "quat_xyzw+xyz", "sim3_4x4", "packed_sim3"]
 HELD = [
     *((name, CAR) for name in POSES),
@@ -18,6 +19,8 @@ HELD = [
     *((name, {"scale": True}) for name in ["sim3_4x4", "sim3_3x4", "packed_sim3"]),
     *((name, {"translation": [False, True]}) for name in ["se2_3x3", "se2_2x3"]),
     *((name, {"rotation": [False, True, True]}) for name in ["so3", "xyzw", "wxyz", "rotvec"]),
+    *((name, YAW) for name in [*POSES, "so3", "xyzw", "rotvec"]),
+    *((name, {"rotation": [True, False, False], "translation": True}) for name in POSES[::2]),
 ]
 
 
@@ -58,7 +61,7 @@ class Form:
         return ~torch.cat(masks)
 
 
-@pytest.mark.parametrize(("name", "held"), HELD, ids=[f"{n}-{'-'.join(h)}" for n, h in HELD])
+@pytest.mark.parametrize(("name", "held"), HELD, ids=[f"{n}-{h}" for n, h in HELD])
 def test_it_is_the_problem_in_its_free_numbers(name, held):
     form, rows = Form(name), torch.arange(COUNT)
     poses = form.case.parameter(form.case.points(COUNT))
@@ -110,6 +113,46 @@ def test_a_held_translation_and_a_held_rotation_keep_their_bits(name, dtype):
     assert is_same[0, :, :3].all() and not is_same[1:, :, :3].any()
 
 
+def tilted(max_iter):
+    """Three rotations, each with another axis held, whose targets are far off and twisted."""
+    torch.manual_seed(0)
+    start, target = so3.random(3, dtype=F64), so3.exp(torch.randn(3, 3, dtype=F64) * 0.7)
+    rotations, target = start.clone().requires_grad_(), target @ start
+    held = {rotations: {"rotation": torch.eye(3, dtype=torch.bool)}}
+    errors = tlm.Residuals(lambda x: x - target, (rotations, [0, 1, 2]), fixed=held)
+    return rotations, tlm.LieLeastSquares([rotations], errors, manifold="so3", max_iter=max_iter)
+
+
+def twists(rotations, start):
+    return so3.log(rotations.detach() @ start.mT).diagonal()
+
+
+def test_a_held_axis_gets_no_twist_over_many_steps_and_a_checkpoint():
+    rotations, opt = tilted(max_iter=1)
+    start = rotations.detach().clone()
+    while opt.status != "converged":
+        saved, values = opt.state_dict(), rotations.detach()
+        rotations, opt = tilted(max_iter=1)
+        opt.load_state_dict(saved)
+        rotations.data.copy_(values)
+        opt.step()
+    close(twists(rotations, start), torch.zeros(3), 1e-14)
+    at_once, opt = tilted(max_iter=100)
+    opt.step()
+    close(rotations, at_once, 1e-7)
+    assert (so3.log(at_once @ start.mT).norm(dim=1) > 0.2).all()
+
+
+def test_a_rotation_that_the_user_has_turned_swings_from_there():
+    rotations, opt = tilted(max_iter=100)
+    opt.step()
+    start = so3.exp(torch.randn(3, 3, dtype=F64) / 2) @ rotations.detach()
+    rotations.data.copy_(start)
+    opt.step()
+    close(twists(rotations, start), torch.zeros(3), 1e-14)
+    assert not torch.allclose(rotations, start, atol=0.05)
+
+
 def test_one_coordinate_fixes_the_scale_of_a_bundle():
     truth = se3.exp(torch.randn(4, 6, dtype=F64) / 5)
     cloud = torch.randn(20, 3, dtype=F64) + torch.tensor([0, 0, 8])
@@ -140,7 +183,7 @@ def test_one_coordinate_fixes_the_scale_of_a_bundle():
 
 def test_each_joint_of_a_row_has_its_own_axes():
     joints, target = torch.zeros(2, 6, dtype=F64, requires_grad=True), torch.rand(2, 6, dtype=F64)
-    is_held = torch.tensor([[True, True, False], [False, True, True]])
+    is_held = torch.tensor([[True, True, False], [False, True, False]])
     errors = tlm.Residuals(
         lambda x: x - target, (joints, [0, 1]), fixed={joints: {"rotation": is_held}}
     )

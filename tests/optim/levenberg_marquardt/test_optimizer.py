@@ -194,6 +194,15 @@ def test_bounds_and_held_parts_still_open():
         close(group["params"][0], expected, 1e-7)
 
 
+def test_a_swing_still_opens():
+    """Nor this one. Its rotations are part of the way, and each has one axis held."""
+    saved = torch.load(ROOT / "tests/data/format_1_swing.pt", weights_only=False)
+    opt = saved["optimizer"]
+    opt.param_groups[0]["max_iter"] = 100
+    opt.step()
+    close(opt.param_groups[0]["params"][0], saved["optimum"], 1e-7)
+
+
 def test_it_is_logged(tmp_path):
     scene = scans()
     scene.poses.data[0] = scene.best()[0]

@@ -18,6 +18,8 @@ def moved(space: Space, point: Point, step: Tensor) -> Point:
     """
     found = []
     for variable, given, vectors in zip(space.variables, point, space.split(step), strict=True):
+        if variable.swing:
+            vectors = variable.swing.turns(variable.group, given, vectors)
         start, change = converted(given, step), vectors
         if not variable.group.flat:
             midpoint = start + _velocity(variable, start, vectors) / 2

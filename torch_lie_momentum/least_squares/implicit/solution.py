@@ -12,6 +12,7 @@ from torch import Tensor
 from ...common.precision import full_precision
 from .. import passes
 from ..rank import System
+from ..swings import mapped
 from . import hessian
 from .gradient import Gradient
 
@@ -41,6 +42,9 @@ class Solution(NamedTuple):
         layout, problems, _ = self.system.equations
         variable = self.system.space.variables[self.variable]
         found = passes.coordinates(variable, self.point, variable.group.as_points(seed))
+        if swing := variable.swing:
+            found = self.system.space.joined([found]).view(len(swing.axes), -1)
+            found = mapped(found, swing.maps(variable.group, self.point))
         vector = layout.zeros()
         vector[layout.spans[self.variable].unknowns] = self.system.space.joined([found])
         vector = torch.where(layout.free & problems.spread(self.gradient.is_finite), vector, 0)

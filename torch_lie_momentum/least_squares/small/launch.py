@@ -32,7 +32,7 @@ _FIRST_BUDGET, _PAUSE_AFTER = 3e8, 0.1
 
 
 def small_problems(start: Start) -> SmallProblems | None:
-    """None unless all of them are small, and all their terms have a kernel on the CPU."""
+    """None unless all are small, all their terms have a kernel on the CPU, and nothing swings."""
     layout, problems = start.space.layout, start.problems
     used = [
         fused for fused, own in zip(start.linearizer.fused, layout.incidences, strict=True) if own
@@ -40,6 +40,8 @@ def small_problems(start: Start) -> SmallProblems | None:
     terms = [each for each in used if each and isinstance(each.kernel.launcher, CpuResidual)]
     taken = {incidence.variable for incidence in layout.all_incidences()}
     if not problems.rest or len(terms) < len(used) or len(taken) < len(layout.spans):
+        return None
+    if any(variable.swing for variable in start.space.variables):
         return None
     size = int(np.bincount(problems.of_unknown.numpy())[: problems.rest].max())
     if size > MOST_UNKNOWNS:

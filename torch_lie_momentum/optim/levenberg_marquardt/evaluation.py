@@ -17,6 +17,7 @@ from ...least_squares.start import Start
 from ...parameters.places import Place
 from ..blocks import ParameterBlock
 from ..terms import check_graph
+from . import memory
 
 
 class Evaluation:
@@ -29,11 +30,14 @@ class Evaluation:
         point: Point | None = None,
     ) -> None:
         """It changes nothing. `movable` has the other parameters too. A `point` replaces theirs."""
-        variables = [block.variable for block in blocks]
         may_compile = any(term.fused is not False for term in terms)
         point = point or [block.start(may_be_nan=True, may_compile=may_compile) for block in blocks]
         self.blocks, self._movable, self._cache = blocks, movable, cache
         self.states = [block.state for block in blocks]
+        variables = [
+            block.variable._replace(swing=memory.swing_of(block.variable, x, block.state))
+            for block, x in zip(blocks, point, strict=True)
+        ]
         layout = Layout(terms, variables)
         space, inspect = Space(layout, variables), functools.partial(check_graph, movable)
         linearizer = Linearizer(layout, terms, space.variables_at(point), inspect=inspect)

@@ -13,11 +13,14 @@ import torch
 from torch import Tensor, where
 
 from ...common.complex_numbers import real
+from ...common.devices import converted
 from ...groups.base import Group
 from ...least_squares.active_set import projected_gradient
 from ...least_squares.iterations import Progress
+from ...least_squares.layout import Variable
 from ...least_squares.problems import Problems
 from ...least_squares.space import Space
+from ...least_squares.swings import Swing, lone_axes, rotations_of
 from ...least_squares.trust_region import Search
 from ...parameters.state import State, Tails
 
@@ -35,12 +38,35 @@ _COLUMNS = (
 )
 # The bits of the column "flags", from the lowest.
 _FLAGS = ("was_reset", "is_resetting", "has_struggled")
+_STILL = 16  # the roundings by which a rotation may differ from the one that was stored
 
 
-def tails(group: Group) -> Tails:
+def tails(group: Group, state: State | None = None) -> Tails:
+    """Only a parameter that has an axis held alone has "swing": its rotations at first, and now."""
     numbers = (len(_COLUMNS), 2) if group.paired else (len(_COLUMNS),)
     vector = group.repeats + group.algebra_shape
-    return {"x": vector, "scale": vector, "search": group.repeats + numbers}
+    swing = {"swing": (*group.repeats, 2, 3, 3)} if "swing" in (state or {}) else {}
+    return {"x": vector, "scale": vector, "search": group.repeats + numbers} | swing
+
+
+def swing_of(variable: Variable, point: Tensor, state: State) -> Swing | None:
+    """An element's swing goes on from the last step, unless something else has turned it since."""
+    if (axes := lone_axes(variable.group, variable.fixed)) is None:
+        return None
+    now = rotations_of(variable.group, point)
+    if "swing" not in state:
+        return Swing(axes, now)
+    start, end = converted(state["swing"], now).view(-1, 2, 3, 3).unbind(1)
+    change = (end - now).abs().amax((1, 2), keepdim=True)
+    return Swing(axes, where(change <= _STILL * torch.finfo(point.dtype).eps, start, now))
+
+
+def _store_swing(variable: Variable, point: Tensor, state: State) -> None:
+    state.pop("swing", None)
+    if variable.swing:
+        ends = torch.stack([variable.swing.start, rotations_of(variable.group, point)], 1)
+        batch = variable.group.batch_shape(variable.param)
+        state["swing"] = converted(ends, point).view(*batch, 2, 3, 3)
 
 
 def _table(state: State, nodes: int) -> Tensor:
@@ -131,3 +157,5 @@ def store(
         _table(state, span.length).copy_(by_node[span.nodes, None])
         real(state["x"]).copy_(step)
         real(state["scale"]).copy_(scale)
+    for variable, point, state in zip(space.variables, end.point, states, strict=True):
+        _store_swing(variable, point, state)

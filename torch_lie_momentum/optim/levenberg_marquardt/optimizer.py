@@ -222,7 +222,8 @@ class LieLeastSquares(Solver):
     def _admit(self, place: Place) -> admission.Admitted:
         with place:
             self._check_can_move(place)
-            return admission.admit(place, self.state.get(place.param), memory.tails)
+            state = self.state.get(place.param)
+            return admission.admit(place, state, lambda group: memory.tails(group, state))
 
     def converged(self, param: Tensor) -> Tensor:
         """For each row, whether its problem had converged at the end of the last step.
