@@ -32,7 +32,6 @@ _RULES: dict[str, Callable[..., Sequence[Lanes | None]]] = {
     "neg": lambda seed, result, x: [-seed],
     "abs": lambda seed, result, x: [choose(x < 0, -seed, seed)],
     "sqrt": lambda seed, result, x: [seed * 0.5 / result],
-    "select": lambda seed, result, on, a, b: [None, choose(on, seed, 0), choose(on, 0, seed)],
     "sin": lambda seed, result, x: [seed * x.cos()],
     "cos": lambda seed, result, x: [-(seed * x.sin())],
     "atan2": _atan2,
@@ -46,6 +45,27 @@ class _Note(NamedTuple):
     operation: str
     result: Noted
     operands: list[Noted]
+
+
+class _Seed(NamedTuple):
+    """A derivative by some result. Through a branch that is not taken it is zero, even by NaN."""
+
+    value: Lanes
+    counts: Lanes | None = None  # where the result is used. None if everywhere
+
+    def resolved(self) -> Lanes:
+        return self.value if self.counts is None else choose(self.counts, self.value, 0)
+
+    def within(self, branch: Lanes) -> _Seed:
+        return _Seed(self.value, branch if self.counts is None else self.counts & branch)
+
+    def plus(self, other: _Seed) -> _Seed:
+        if self.counts is other.counts:
+            return _Seed(self.value + other.value, self.counts)
+        total = self.resolved() + other.resolved()
+        if self.counts is None or other.counts is None:
+            return _Seed(total)
+        return _Seed(total, self.counts | other.counts)
 
 
 class Noted(Lanes):
@@ -70,7 +90,9 @@ class Noted(Lanes):
         return self._noted("with_slope", self.value, [self, x, slope])
 
     def _noted(self, name: str, value: Lanes, operands: list[Noted]) -> Noted:
-        varies = name in _RULES and any(operand.varies for operand in operands)
+        varies = (name in _RULES or name == "select") and any(
+            operand.varies for operand in operands
+        )
         result = Noted(value, self._tape, varies)
         if varies:
             self._tape.notes.append(_Note(name, result, operands))
@@ -90,22 +112,28 @@ class Tape:
         self, outputs: Sequence[Any], seed: Vector, inputs: Sequence[Sequence[Noted]]
     ) -> list[Vector]:
         """The derivatives by each input of Σ seed × outputs."""
-        found: dict[Noted, Lanes] = {}
+        found: dict[Noted, _Seed] = {}
 
-        def add(by: Any, term: Lanes | None) -> None:
-            if isinstance(by, Noted) and by.varies and term is not None:
-                found[by] = found[by] + term if by in found else term
+        def add(by: Any, term: _Seed) -> None:
+            if isinstance(by, Noted) and by.varies:
+                found[by] = found[by].plus(term) if by in found else term
 
         for output, weight in zip(outputs, seed, strict=True):
-            add(output, weight)
+            add(output, _Seed(weight))
         for operation, result, operands in reversed(self.notes):
-            if result in found:
-                values = [operand.value for operand in operands]
-                terms = _RULES[operation](found[result], result.value, *values)
-                for operand, term in zip(operands, terms, strict=True):
-                    add(operand, term)
-        zero = seed[0].constant(0)
-        return [[found.get(each, zero) for each in vector] for vector in inputs]
+            if not (own := found.get(result)):
+                continue
+            values = [operand.value for operand in operands]
+            if operation == "select":
+                add(operands[1], own.within(values[0]))
+                add(operands[2], own.within(~values[0]))
+                continue
+            terms = _RULES[operation](own.value, result.value, *values)
+            for operand, term in zip(operands, terms, strict=True):
+                if term is not None:
+                    add(operand, _Seed(term, own.counts))
+        zero = _Seed(seed[0].constant(0))
+        return [[found.get(each, zero).resolved() for each in vector] for vector in inputs]
 
 
 def gradients(

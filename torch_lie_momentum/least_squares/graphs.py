@@ -15,6 +15,8 @@ from ..common import torch_internals
 from ..common.precision import full_precision
 from .layout import Variable
 
+_MASKS = ("Where", "MaskedFill", "IndexPut", "Clamp")  # how their nodes' names start
+
 
 @contextmanager
 def recording(variables: Sequence[Variable]) -> Iterator[None]:
@@ -68,3 +70,8 @@ def foreign_functions(tensor: Tensor, leaves: Sequence[Tensor]) -> list[str]:
     """The names of the autograd Functions between them that are not torch's own ops, or ours."""
     names = map(torch_internals.function_name, nodes_between(tensor, leaves))
     return sorted({name for name in names if name and name != "_Fused"})
+
+
+def masks(values: Tensor) -> bool:
+    """Whether an op that leaves some numbers out has had a part in them."""
+    return any(node.name().startswith(_MASKS) for node in nodes_of(values))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import passes
+from . import graphs, passes
 from .layout import Incidence, Variable
 from .passes import Leaf, NoSecondDerivatives
 from .residuals import Term, rows_of
@@ -131,12 +131,30 @@ def _fill_indexed(values: Tensor, leaves: Sequence[Leaf]) -> None:
     if values.shape[1] > _COST_OF_A_SECOND_PASS * _unknowns_in_a_row(leaves):
         with suppress(NoSecondDerivatives):
             return passes.forward_mode(values, leaves, are_whole=False)
-    return passes.reverse_mode(values, leaves, are_whole=False)
+    return _in_reverse(values, leaves, are_whole=False)
+
+
+def _in_reverse(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
+    """A backward pass multiplies a masked NaN by zero, where a forward one leaves it out."""
+    passes.reverse_mode(values, leaves, are_whole)
+    if graphs.masks(values) and _has_a_stray_nan(values, leaves):
+        with suppress(NoSecondDerivatives):
+            again = [leaf._replace(jacobian=torch.empty_like(leaf.jacobian)) for leaf in leaves]
+            passes.forward_mode(values, again, are_whole)
+            for leaf, other in zip(leaves, again, strict=True):
+                leaf.jacobian.copy_(other.jacobian.where(leaf.jacobian.isnan(), leaf.jacobian))
+
+
+def _has_a_stray_nan(values: Tensor, leaves: Sequence[Leaf]) -> bool:
+    """In a row whose residuals are finite."""
+    sums = torch.stack([leaf.jacobian.sum((1, 2, 3)) for leaf in leaves]).sum(0)
+    is_finite = values.detach().reshape(len(sums), -1).isfinite().all(1)
+    return bool((sums.isnan() & is_finite.to(sums.device)).any())
 
 
 def _fill_whole(values: Tensor, leaves: Sequence[Leaf]) -> None:
     if values.numel() < _unknowns_in_a_row(leaves):
-        return passes.reverse_mode(values, leaves, are_whole=True)
+        return _in_reverse(values, leaves, are_whole=True)
     for leaf in leaves:
         try:
             passes.forward_mode(values, [leaf], are_whole=True)

@@ -158,6 +158,8 @@ _FROM_ABOVE = _Clamps(
 
 
 def _clamp(symbols: Symbols, x: Tensor, min: Any = None, max: Any = None) -> Tensor:
+    if isinstance(min, Tensor) and isinstance(max, Tensor) and not symbols.are_data(min):
+        raise TypeError("where its ends meet, their derivatives depend on torch's version")
     raised = x if min is None else _FROM_BELOW.for_end(min)(symbols, x, min)
     return raised if max is None else _FROM_ABOVE.for_end(max)(symbols, raised, max)
 
@@ -254,6 +256,13 @@ def rearranged(symbols: Symbols, function: Callable[..., Any], *args: Any, **kwa
     return function(*map(filler, args), **kwargs)
 
 
+def check_no_repeats(x: Tensor, index: Any) -> None:
+    """torch gives a derivative to each number that is written to one place, though one is kept."""
+    places = torch.arange(x.numel(), device="cpu").view(x.shape)[index]
+    if len(places.unique()) < places.numel():
+        raise IndexError("it writes to a place twice")
+
+
 # Names in one key are of one op, as a function of torch, of its linalg, special or nn.functional,
 # or as a method, also in place. A name with its namespace comes first.
 _TABLE: dict[str, Rule] = {
@@ -266,10 +275,10 @@ _TABLE: dict[str, Rule] = {
     "clone contiguous positive as_tensor to type_as float double bool": _same,
     "detach": _each(lambda x: x.detach()),
     # Arithmetic
-    "add __or__ __ror__": _add,
+    "add __or__ __ror__ bitwise_or": _add,
     "sub subtract": _sub,
     "__rsub__": _swapped(_sub),
-    "mul multiply __and__ __rand__": _mul,
+    "mul multiply __and__ __rand__ bitwise_and": _mul,
     "div divide true_divide": _div,
     "__rtruediv__": _swapped(_div),
     "neg negative": _each(lambda x: -x),
@@ -372,7 +381,8 @@ _NAMESPACES = ("", "Tensor", "functional", "linalg", "special", "nn.functional")
 def rule_of(name: str) -> Rule | None:
     """By a whole name, such as ``torch.Tensor.add_``."""
     namespace, _, own = name.removeprefix("torch.").rpartition(".")
-    if namespace not in _NAMESPACES:
+    # A logical op that overwrites floats leaves them the derivatives that they had.
+    if namespace not in _NAMESPACES or (own.startswith("logical") and own.endswith("_")):
         return None
     own = own if own.endswith("__") else own.removesuffix("_")
     return _RULES.get(f"{namespace}.{own}") or _RULES.get(own)

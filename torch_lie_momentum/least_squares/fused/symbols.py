@@ -69,6 +69,11 @@ class Symbols:
         """That of its node, or −1 if it stands for itself."""
         return bisect.bisect_right(self._starts, symbol) - 1
 
+    def are_data(self, symbols: Tensor) -> bool:
+        """Whether they are those of a tensor that depends on no unknown."""
+        numbers = {self.number_of(int(end)) for end in symbols.aminmax()}
+        return len(numbers) == 1 and isinstance(self.nodes[numbers.pop()].origin, Data)
+
     def of(self, operand: Tensor | float) -> Tensor:
         """A Python number is data too, so that its value is no part of a kernel."""
         if isinstance(operand, Tensor):

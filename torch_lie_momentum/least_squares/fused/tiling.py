@@ -31,7 +31,8 @@ from . import ops
 from .record import Op, Record, value_of
 from .symbols import Arithmetic, Constant, Data, Node, Refused, Symbols, Variables
 
-_LARGEST_TILE, _MOST_OPERANDS, _MOST_INSTRUCTIONS = 256, 256, 10_000
+_LARGEST_TILE, _LONGEST_OPERAND = 256, 256
+_MOST_INSTRUCTIONS, _MOST_OPERANDS = 10_000, 40_000
 _NUMBERS_AT_ONCE = 1 << 16
 TOO_LONG = "the arithmetic of one row is too long"
 _UNEVEN = "its rows do not all take their own numbers, in the same way"
@@ -136,6 +137,8 @@ class _Replayed:
         args = [value_of(token, self._traced, datum) for token in op.args]
         kwargs = {name: value_of(token, self._traced, datum) for name, token in op.kwargs}
         if op.kind.rule is ops.rearranged:
+            if op.kind.name.endswith("__setitem__"):
+                ops.check_no_repeats(*args[:2])
             edited = args[0] = args[0].clone() if op.is_in_place else args[0]
             found = ops.rearranged(symbols, op.kind.function, *args, **kwargs)
             found = edited if op.is_in_place else found
@@ -180,6 +183,7 @@ class _Tracer:
         self._needed: dict[int, dict[Slice, None]] = defaultdict(dict)
         self._values: dict[Slice, Value] = {}
         self._instructions: list[Instruction] = []
+        self._operands = 0  # of those, in all
 
     def trace(self, tile: int) -> Trace:
         results = self._need(
@@ -203,13 +207,15 @@ class _Tracer:
         return Trace(tuple(self._instructions), tuple(self._values[each] for each in results))
 
     def _need(self, table: np.ndarray, entries: Slice) -> list[Slice]:
-        """A slice within one node for each column of a table of symbols, at those of its rows."""
+        """A slice within one node for each column of a table of symbols, at those of its rows.
+
+        The rows may have several dimensions. Those may be broadcast, so a copy could be huge.
+        """
         rows, columns, _ = self._grid
 
         def at(row: Any, column: Any) -> np.ndarray:
-            return table.take(
-                entries.start + row * entries.row_stride + column * entries.column_stride, 0
-            )
+            numbers = entries.start + row * entries.row_stride + column * entries.column_stride
+            return table[np.unravel_index(numbers, table.shape[:-1])]
 
         starts = at(0, 0)
         down, across = at(min(1, rows - 1), 0) - starts, at(0, min(1, columns - 1)) - starts
@@ -236,10 +242,12 @@ class _Tracer:
         assert isinstance(node.origin, Arithmetic)
         if not needed:
             return {}
-        if max(each.shape[-1] for each in node.origin.operands) > _MOST_OPERANDS:
-            raise Refused(TOO_LONG)
-        tables = [each.reshape(-1, each.shape[-1]).numpy() for each in node.origin.operands]
         entries = dict.fromkeys(_in_the_batch(node, each)[0] for each in needed)
+        widths = [each.shape[-1] for each in node.origin.operands]
+        self._operands += len(entries) * sum(widths)
+        if max(widths) > _LONGEST_OPERAND or self._operands > _MOST_OPERANDS:
+            raise Refused(TOO_LONG)
+        tables = [each[None].numpy() for each in node.origin.operands]
         return {entry: [self._need(table, entry) for table in tables] for entry in entries}
 
     def _add(self, function: Any, operands: list[list[Slice]]) -> int:
