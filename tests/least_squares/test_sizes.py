@@ -49,10 +49,11 @@ def load_the_libraries():
     tlm.LieLeastSquares([w], tlm.Residuals(lambda p: p - 1, (w, torch.arange(len(w))))).step()
 
 
-def gigabytes_to_solve(w, errors, with_lbfgs):
-    def peak():
-        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
+def peak():
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
 
+
+def gigabytes_to_solve(w, errors, with_lbfgs):
     load_the_libraries()
     before = peak()
     start = errors().item()
@@ -81,6 +82,26 @@ def gigabytes_to_solve(w, errors, with_lbfgs):
 def test_it_is_solved_in_little_memory(case, most, with_lbfgs):
     source = f"from {__name__} import *; print(gigabytes_to_solve(*{case}, {with_lbfgs}))"
     assert float(program(source, cwd=ROOT).stdout) < most
+
+
+def gigabytes_to_give_up():
+    """On compiling a frozen network, beyond what autograd needs for it."""
+    layers = [torch.nn.Linear(3, 256), torch.nn.Tanh(), torch.nn.Linear(256, 256), torch.nn.Tanh()]
+    network = torch.nn.Sequential(*layers, torch.nn.Linear(256, 6)).requires_grad_(False)
+    peaks = []
+    for fused in False, None:
+        codes = torch.zeros(1000, 3, requires_grad=True)
+        errors = tlm.Residuals(lambda z: network(z) - 1, (codes, torch.arange(1000)), fused=fused)
+        tlm.LieLeastSquares([codes], errors, max_iter=1).step()
+        peaks.append(peak())
+    return peaks[1] - peaks[0]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="measures memory as Linux reports it")
+def test_giving_up_on_compiling_is_cheap():
+    source = f"from {__name__} import *; print(gigabytes_to_give_up())"
+    assert float(program(source, cwd=ROOT).stdout) < 0.05
 
 
 def test_a_jacobian_that_cannot_fit_is_refused_with_its_size():

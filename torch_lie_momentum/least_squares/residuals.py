@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..common.complex_numbers import real
-from .bounds import Bounds, checked
+from . import reminders
+from .bounds import Bounds, checked, common
 
 #: Of a pose, in the order of its unknowns.
 PARTS = ("rotation", "translation", "scale")
@@ -55,7 +56,7 @@ class Residuals:
         fixed: maps a parameter to a mask over its first dimensions, which is true for the elements
             that stay where they are. For rotations and poses it may map to a dict, with a mask for
             any of "rotation", "translation" and "scale". Such a mask has the world's axes as its
-            last dimension, and broadcasts over the batch. Only `LieLeastSquares` holds such parts.
+            last dimension, and broadcasts over the batch. Only `LieLeastSquares` takes such parts.
         bounds: maps real ordinary weights to a pair ``(low, high)``. Each end is a number, or a
             tensor that broadcasts to the parameter, and may be infinite. `LieLeastSquares` moves a
             start outside to the bound, and `function` is never called beyond one.
@@ -152,10 +153,13 @@ class Term(NamedTuple):
 
     def _held(self, param: Tensor) -> Tensor:
         """Its values within their bounds, with no gradient for those that are fixed."""
-        values = param
-        for bounds in self.bounds:
-            if bounds.param is param:
-                values = bounds.clamped(values)
+        bounds = common(param, self.bounds)
+        has_held_parts = any(each.param is param for each in self.fixed_parts)
+        values = bounds.clamped(param) if bounds else param
+        if (bounds or has_held_parts) and param.requires_grad and torch.is_grad_enabled():
+            values = values.clone()  # so that the hook lasts no longer than this graph
+            ends = (bounds.low, bounds.high) if bounds else None
+            reminders.leave(reminders.Reminder(ends, has_held_parts), param, values)
         for fixed in self.fixed:
             if fixed.param is param:
                 values = torch.where(spread(fixed.mask, param), values.detach(), values)

@@ -37,12 +37,17 @@ def variable_of(param: Tensor, group: Group, left: bool, terms: Sequence[Term]) 
 
 def _bounds(param: Tensor, group: Group, terms: Sequence[Term]) -> Bounds | None:
     bounds = common(param, (each for term in terms for each in term.bounds))
-    if bounds and not group.flat:
+    if bounds:
+        check_may_have_bounds(group)
+    return bounds
+
+
+def check_may_have_bounds(group: Group) -> None:
+    if not group.flat:
         raise ValueError(
             f"bounds are for ordinary weights, and it is on the group {group.name!r}. To limit a "
             "joint, make its angle the parameter. To hold a part of a pose, use fixed"
         )
-    return bounds
 
 
 def check_within(bounds: Bounds, is_fixed: Tensor | bool) -> None:

@@ -20,11 +20,15 @@ from ..engine.batching import Settings
 from ..engine.plan import Gathered, Plan
 from ..engine.rule import Rule
 from ..groups.base import Group
+from ..least_squares import reminders
+from ..least_squares.bounds import Bounds
+from ..least_squares.variables import check_may_have_bounds
 from ..parameters import agreement, checks, split
 from ..parameters.places import Place, all_places
 from ..parameters.state import Tails, overwrite
 from .base import LieOptimizer
 from .options import Check, may_change_in_place, single, validate
+from .terms import take_bounds
 from .view import View
 
 _NOTHING_DECAYS = (
@@ -86,12 +90,25 @@ class FirstOrder(LieOptimizer):
             run.graph(self._before_graph())
             self._after_graph()
         else:
+            bounds = self._take_bounds()
             view = self._begin()
             with split.together(view.param_groups):
                 for batch, scalars in self._work(view, traced=False):
                     run.step(batch, scalars)
             self._end()
+            _keep_within(bounds)
         return loss
+
+    def _take_bounds(self) -> list[Bounds]:
+        if not reminders.waiting:
+            return []
+        params = [param for options in self.param_groups for param in options["params"]]
+        bounds = take_bounds(self._algorithm, params)
+        bounded = {id(each.param) for each in bounds}
+        for place in (each for each in all_places(self.param_groups) if id(each.param) in bounded):
+            with place:
+                check_may_have_bounds(checks.checked_group(place))
+        return bounds
 
     def _begin(self) -> View:
         return self._view()
@@ -101,6 +118,7 @@ class FirstOrder(LieOptimizer):
 
     @torch_internals.never_traced
     def _before_graph(self) -> list[run.GraphUpdate]:
+        self._bounds = self._take_bounds()
         view = self._begin()
         params = [param for options in view.param_groups for param in options["params"]]
         with split.together(view.param_groups):
@@ -113,6 +131,7 @@ class FirstOrder(LieOptimizer):
         while self._write_backs:
             self._write_backs.pop()()
         self._end()
+        _keep_within(self._bounds)
 
     def _work(self, view: View, traced: bool) -> Iterator[tuple[Batch, Scalars]]:
         """Every param group is checked before the first batch is given out."""
@@ -166,6 +185,11 @@ class FirstOrder(LieOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._plans, self._validated = [], {}
+
+
+def _keep_within(bounds: Sequence[Bounds]) -> None:
+    for param, low, high in bounds:
+        param.detach().clamp_(low, high)
 
 
 def common_scalars(options: dict[str, Any], group: Group) -> tuple[Any, ...]:

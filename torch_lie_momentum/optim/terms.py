@@ -1,13 +1,14 @@
-"""Checks the `Residuals` that a solver was given against its parameters."""
+"""Checks the `Residuals` that an optimizer was given against its parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from ..least_squares import graphs
+from ..least_squares import graphs, reminders
+from ..least_squares.bounds import Bounds
 from ..least_squares.residuals import Residuals, Term
 from ..least_squares.variables import check_within
 from ..parameters.places import Place
@@ -17,6 +18,21 @@ def listed(given: Any) -> list[Residuals] | None:
     """None unless it is a `Residuals` or a list of them."""
     found = list(given) if isinstance(given, list | tuple) else [given]
     return found if all(isinstance(each, Residuals) for each in found) else None
+
+
+def take_bounds(algorithm: str, params: Iterable[Tensor]) -> list[Bounds]:
+    """Those of the `Residuals` that have given the parameters a gradient since the last call."""
+    found = reminders.take(params)
+    if any(reminder.has_held_parts for _, reminder in found):
+        raise ValueError(cannot_hold_parts(algorithm))
+    return [Bounds(param, *reminder.ends) for param, reminder in found if reminder.ends]
+
+
+def cannot_hold_parts(algorithm: str) -> str:
+    return (
+        f"{algorithm} cannot hold a part of an element, as fixed in its Residuals asks. Use "
+        "LieLeastSquares, or fix whole elements"
+    )
 
 
 def check_held(

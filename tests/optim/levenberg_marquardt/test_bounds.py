@@ -295,6 +295,32 @@ def test_what_cannot_have_bounds_is_named():
         opt.step(closure_of(opt, opt.preconditioner))
 
 
+def test_lbfgs_refuses_bounds_that_only_its_closure_has():
+    w = weights(0, 0)
+    errors, opt = tlm.Residuals(lambda x: x - 1, w, bounds={w: (0, 0.5)}), tlm.LieLBFGS([w])
+    with pytest.raises(ValueError, match="LieLBFGS cannot keep to the bounds"):
+        opt.step(closure_of(opt, errors))
+    identical(w, weights(0, 0))
+    errors().backward()  # which is no part of the next closure
+    opt.step(closure_of(opt, tlm.Residuals(lambda x: x - 1, w)))
+    close(w, [1, 1], 1e-9)
+
+
+@pytest.mark.parametrize("optimizer", [tlm.LieMomentum, tlm.LieAdam, tlm.PoseAdam])
+@pytest.mark.parametrize("dtype", [F64, torch.bfloat16], ids=str)
+def test_an_optimizer_of_the_first_order_keeps_to_them(optimizer, dtype):
+    w, target = weights(0, 3, 0.5, dtype=dtype), torch.tensor([1, 0.25, -1], dtype=dtype)
+    above = tlm.Residuals(lambda x: x - target, w, bounds={w: (-math.inf, 0.5)})
+    below = tlm.Residuals(lambda x: x - target, w, bounds={w: (0, math.inf)})
+    opt = optimizer([w], lr=0.02, manifold="euclidean")
+    for _ in range(150):
+        opt.zero_grad()
+        (above() + below()).backward()
+        opt.step()
+        assert w.min() >= 0 and w.max() <= 0.5
+    close(w, [0.5, 0.25, 0], 0.01)
+
+
 def test_bounds_that_cannot_be_met_change_nothing():
     w, data = weights(1, 2), torch.tensor([5.0])
     for options, message in [

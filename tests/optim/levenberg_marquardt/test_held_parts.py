@@ -234,9 +234,15 @@ def test_ordinary_weights_have_no_parts():
         tlm.LieLeastSquares([w], errors).step()
 
 
-def test_lbfgs_refuses_them():
+@pytest.mark.parametrize("name", ["LieLBFGS", "preconditioned", "LieMomentum", "PoseAdam"])
+def test_the_other_optimizers_refuse_them(name):
     scene = scans()
     errors = scene.residuals(fixed={scene.poses: CAR})
-    opt = tlm.LieLBFGS([scene.poses], manifold="se3", preconditioner=errors)
-    with pytest.raises(ValueError, match="LieLBFGS cannot hold a part"):
+    if name == "preconditioned":
+        opt = tlm.LieLBFGS([scene.poses], manifold="se3", preconditioner=errors)
+    else:
+        options = {} if name == "LieLBFGS" else {"lr": 0.1}
+        opt = getattr(tlm, name)([scene.poses], manifold="se3", **options)
+    with pytest.raises(ValueError, match=f"{type(opt).__name__} cannot hold a part"):
         opt.step(closure_of(opt, errors))
+    identical(scene.poses, scans().poses)

@@ -14,7 +14,11 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from ...groups.base import Group
+from ...least_squares import reminders
 from ...parameters import gate, placement
+from ..terms import take_bounds
+
+NO_BOUNDS = "LieLBFGS cannot keep to the bounds of its Residuals. Use LieLeastSquares"
 
 
 class Closure:
@@ -40,6 +44,8 @@ class Closure:
         self._clear_gradients()
         with torch.enable_grad():
             result = self._function() if self._called else self._first_call()
+        if take_bounds("LieLBFGS", self.params):
+            raise ValueError(NO_BOUNDS)
         self.reached.update(id(param) for param in self.params if self._has_news(param))
         return _mean_over_ranks(_number(result), self._replicated)
 
@@ -74,6 +80,7 @@ class Closure:
         return param.grad is not None and param.grad is self._earlier_grads.get(id(param))
 
     def _clear_gradients(self) -> None:
+        reminders.take(self.params)
         for param in self.params:
             if not param.requires_grad:
                 continue

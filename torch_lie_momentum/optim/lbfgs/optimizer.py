@@ -21,9 +21,9 @@ from ...parameters.state import State, Tails
 from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
 from ..solver import COUNT, Solver, check_untied
-from ..terms import check_held, listed
+from ..terms import cannot_hold_parts, check_held, listed
 from . import secants, start
-from .closure import Closure
+from .closure import NO_BOUNDS, Closure
 from .descent import Descent
 from .directions import Directions
 from .preconditioners import Function
@@ -297,10 +297,7 @@ class ParamGroup(dict[str, Any]):
 def _terms(preconditioner: Any) -> list[Term]:
     terms = [*map(term_of, _listed(preconditioner))]
     if any(term.bounds for term in terms):
-        raise ValueError("LieLBFGS cannot keep to the bounds of its Residuals. Use LieLeastSquares")
+        raise ValueError(NO_BOUNDS)
     if any(term.fixed_parts for term in terms):
-        raise ValueError(
-            "LieLBFGS cannot hold a part of an element, as fixed in its Residuals asks. Use "
-            "LieLeastSquares, or fix whole elements"
-        )
+        raise ValueError(cannot_hold_parts("LieLBFGS"))
     return terms
