@@ -184,6 +184,10 @@ def test_a_robust_loss(robust, shape):
     assert_as_by_autograd(lambda x: (x[:, None] * d).exp().view(shape), *by_rows(x), robust=robust)
 
 
+def test_tens_of_thousands_of_rows():
+    assert_as_by_autograd(torch.sin, *by_rows(torch.randn(20_000, 1, dtype=F64)))
+
+
 def test_a_python_number_is_rounded_as_in_float32():
     x = torch.tensor([0.1, 0.7, 0.8])
     assert_as_by_autograd(lambda x: (x > 0.1) * (x - 0.7).relu(), *by_rows(x), rtol=1e-6)

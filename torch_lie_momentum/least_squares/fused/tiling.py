@@ -215,7 +215,9 @@ class _Tracer:
 
         def at(row: Any, column: Any) -> np.ndarray:
             numbers = entries.start + row * entries.row_stride + column * entries.column_stride
-            return table[np.unravel_index(numbers, table.shape[:-1])]
+            # Flat, since NumPy 2.4 unravels a long column wrongly.
+            places = np.unravel_index(np.ravel(numbers), table.shape[:-1])
+            return table[places].reshape(*np.shape(numbers), table.shape[-1])
 
         starts = at(0, 0)
         down, across = at(min(1, rows - 1), 0) - starts, at(0, min(1, columns - 1)) - starts
