@@ -177,10 +177,16 @@ def after_a_success(
     least = choose(is_held_back, step.least_damping, step.eps.clamp_min(USUAL_LEAST))
     eased = (search.damping * factor).maximum(search.damping.minimum(least))
     stays_reset = search.was_reset & ~(is_real & (actual_reduction > step.negligible))
+    # A step that only undoes the noise of another must not let that one be taken again.
+    to_beat = choose(
+        actual_reduction > MARGIN * step.noise,
+        step.predicted_reduction,
+        step.predicted_reduction.minimum(search.last_predicted_reduction),
+    )
     return search._replace(
         damping=choose(verdict.is_below_noise_floor, search.damping, eased),
         growth=filled_like(search.growth, _FIRST_GROWTH),
-        last_predicted_reduction=step.predicted_reduction,
+        last_predicted_reduction=to_beat,
         unmet_reduction=choose(stays_reset, search.unmet_reduction, 0),
         loss_is_unchanged=filled_like(search.loss_is_unchanged, False),
         was_reset=stays_reset,
