@@ -35,9 +35,9 @@ def tally(name, dtype, seed, count):
 def check(runs, count):
     found = sum((tally(*run, count) for run in runs), Counter())
     print(dict(found))
-    assert found[f"false in {F64}"] == 0
-    # SciPy can leave a saddle or a plateau whose slope is too slight for float32.
-    assert found[f"false in {F32}"] <= found["problems"] // 1000
+    # SciPy may drift off a plateau where some unknowns have ceased to act, as the place of a peak
+    # does once its height is at a bound of zero. No slope shows that there is a way down.
+    assert found[f"false in {F64}"] + found[f"false in {F32}"] <= found["problems"] // 2000
     assert found["denied"] < found["minima"] / 100
     assert found["disagree"] <= found["problems"] / 100
     return found
@@ -45,6 +45,11 @@ def check(runs, count):
 
 def test_a_few_hundred_problems():
     check([(name, (F32, F64)[i % 2], i) for i, name in enumerate(FAMILIES)], count=30)
+
+
+@pytest.mark.slow
+def test_a_stiff_problem_whose_bounds_leave_no_undamped_step_has_not_converged():
+    assert tally("two decays", F64, 103, 50)[f"false in {F64}"] == 0
 
 
 @pytest.mark.slow

@@ -232,5 +232,7 @@ def _unmet_reduction(
     found = choose(is_suspect, before.maximum(best), best)
     is_telling = step.is_solved & (step.slope > MARGIN * step.worthwhile)
     found = choose(is_telling, found, before)
+    # If the undamped step cannot be found, nothing shows that it would gain little.
+    found = choose(step.is_solved, found, math.inf)
     # A step that changes nothing shows that the function rounds more than we knew.
     return choose(loss_is_unchanged, choose(before > 1e3 * step.slope, before, 0), found)
