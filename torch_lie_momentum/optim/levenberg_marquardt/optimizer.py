@@ -75,7 +75,8 @@ class LieLeastSquares(Solver):
             which may be replaced between steps, and is not in the ``state_dict``.
         max_iter: the most iterations in one `step`.
         tolerance: end a problem once no step, however little damped, lowers its loss by more than
-            this share. By default it goes on until rounding hides any gain.
+            this share, or once its errors are vanishing and a step would change no unknown by more
+            than this share. By default it goes on until rounding hides any gain.
 
     Attributes:
         status: "converged" if every problem has; "max_iter" if any could go on; and otherwise
