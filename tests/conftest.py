@@ -54,6 +54,14 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _no_plans():
+    """A plan that was made under one test's patches must not serve another."""
+    from torch_lie_momentum.least_squares import plan  # only after TRITON_INTERPRET is set
+
+    plan.kept.clear()
+
+
 @pytest.fixture(params=[True, False], ids=["kernel", "tensor"])
 def fused(request):
     return request.param

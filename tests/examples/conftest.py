@@ -8,7 +8,7 @@ def ctrl_c_after(monkeypatch):
     """Interrupts LieLeastSquares after some iterations. Its list gets the loss after each."""
 
     def arm(count):
-        iterate, losses = Batched.iterate, []
+        iterate, losses = Batched.following, []
 
         def interrupted(self, now, tolerance):
             if len(losses) == count:
@@ -17,7 +17,7 @@ def ctrl_c_after(monkeypatch):
             losses.append(result[0].model.losses.sum().item())
             return result
 
-        monkeypatch.setattr(Batched, "iterate", interrupted)
+        monkeypatch.setattr(Batched, "following", interrupted)
         return losses
 
     return arm

@@ -9,7 +9,7 @@ from torch_lie_momentum import Residuals
 from torch_lie_momentum.groups.lookup import group_of
 from torch_lie_momentum.kernels.cpu import threads
 from torch_lie_momentum.least_squares import loops
-from torch_lie_momentum.least_squares.layout import Layout
+from torch_lie_momentum.least_squares.plan import Planner
 from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.space import Space
 from torch_lie_momentum.least_squares.variables import variable_of
@@ -25,7 +25,8 @@ def test_a_move_is_that_on_tensors(case, left):
     param = case.parameter(case.points(20))
     terms = [term_of(Residuals(torch.sin, (param, torch.arange(20))))]
     variables = [variable_of(param, group_of(param, None), left, terms)]
-    space = Space(Layout(terms, variables), variables)
+    plan = Planner().plan(terms, variables)
+    space = Space(plan.layout, plan.unknowns, variables)
     step = space.layout.zeros().normal_() * (torch.rand(space.layout.size) > 0.3)
     diagonal = 10 ** (6 * torch.rand_like(step))  # some axes are stiff
     point = [param.detach().as_subclass(torch.Tensor)]

@@ -342,7 +342,7 @@ def test_its_factors_go_with_it():
     gc.disable()
     try:
         solve(opt, opt.preconditioner, 1)
-        matrix = weakref.ref(opt._cache._solver)
+        matrix = weakref.ref(opt._planner._equations.solver)
         opt.preconditioner = None
         assert matrix() is None
     finally:

@@ -14,8 +14,7 @@ from torch_lie_momentum.groups.euclidean import Numbers
 from torch_lie_momentum.kernels import loading
 from torch_lie_momentum.kernels.cpu import threads
 from torch_lie_momentum.least_squares import loops, products
-from torch_lie_momentum.least_squares.layout import Layout
-from torch_lie_momentum.least_squares.normal_equations import Cache
+from torch_lie_momentum.least_squares.plan import Planner
 from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
 from torch_lie_momentum.least_squares.solvers.iterative import Iterative
@@ -28,7 +27,7 @@ def equations_of(inputs_by_term, fixed=None):
     terms = [term_of(Residuals(torch.add, *inputs, fixed=fixed)) for inputs in inputs_by_term]
     params = dict.fromkeys(each.param for term in terms for each in term.inputs)
     variables = [variable_of(param, Numbers(), False, terms) for param in params]
-    return Cache().equations(Layout(terms, variables))
+    return Planner().plan(terms, variables).equations()
 
 
 def unknowns(*shape):
@@ -212,7 +211,8 @@ def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
 
     monkeypatch.setattr("torch_lie_momentum.least_squares.solvers.sparse.aligned", out_of_memory)
     with pytest.raises(MemoryError, match=r"factors of the normal equations, with \d+ unknowns"):
-        mixture()
+        solver, mask, matrix = mixture()
+        solver.factor(matrix.T[mask.T], torch.zeros(len(matrix), dtype=F64))
 
 
 def test_no_index_overflows_where_numpys_default_integer_has_32_bits(monkeypatch):

@@ -3,7 +3,7 @@
 import pytest
 
 from torch_lie_momentum.least_squares import linearizer
-from torch_lie_momentum.least_squares.small import launch
+from torch_lie_momentum.least_squares.small import schedule
 
 PATHS = [
     "compiled loop",
@@ -22,5 +22,5 @@ def path(request, monkeypatch):
     if request.param == "autograd":
         monkeypatch.setattr(linearizer, "recorded", _not_recorded)
     if request.param == "kernel alone":
-        monkeypatch.setattr(launch, "MOST_UNKNOWNS", 0)
+        monkeypatch.setattr(schedule, "MOST_UNKNOWNS", 0)
     return request.param

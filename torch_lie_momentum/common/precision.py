@@ -99,20 +99,28 @@ class exact_matmuls:
                 restore.close()
 
 
-@contextmanager
-def full_precision(devices: Iterable[torch.device]) -> Iterator[None]:
+class full_precision:
     """As `exact_matmuls`, for a user's code, which may rely on autocast to mix dtypes.
 
     So autocast stays on, and casts to float32.
     """
-    with ExitStack() as restore:
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        kinds = {"cpu", "cuda", *(device.type for device in devices)}
+        enabled = [
+            kind for kind in kinds if _has_autocast(kind) and torch.is_autocast_enabled(kind)
+        ]
+        self._dtypes = {kind: torch.get_autocast_dtype(kind) for kind in enabled}
+
+    def __enter__(self) -> None:
         exact_matmuls._join()
-        restore.callback(exact_matmuls._leave)
-        for kind in {"cpu", "cuda", *(device.type for device in devices)}:
-            if _has_autocast(kind) and torch.is_autocast_enabled(kind):
-                restore.callback(torch.set_autocast_dtype, kind, torch.get_autocast_dtype(kind))
-                torch.set_autocast_dtype(kind, torch.float32)
-        yield
+        for kind in self._dtypes:
+            torch.set_autocast_dtype(kind, torch.float32)
+
+    def __exit__(self, *exception: Any) -> None:
+        for kind, dtype in self._dtypes.items():
+            torch.set_autocast_dtype(kind, dtype)
+        exact_matmuls._leave()
 
 
 def exact(function: _Function) -> _Function:

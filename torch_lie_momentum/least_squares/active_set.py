@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torch import Tensor, where
+from torch import where
 
 from ..kernels.lanes import Values, choose, filled_like
 from . import damped_equations, products
 from .backend import Backend
 from .damped_equations import Damping
 from .model import Model
-from .normal_equations import NormalEquations
-from .space import Room, Space
+from .plan import NormalEquations
+from .space import Room, Space, Unknowns
 
 # The method may cycle. The step then counts as failed, and under more damping it does not.
 _MOST_ROUNDS = 30
@@ -78,21 +78,22 @@ def _next_side(side: Values, room: Room, step: Step, gradient: Values) -> Values
     return choose(has_crossed, _side_reached(room, step.values), choose(is_freed, 0, side))
 
 
-def _held(space: Space, model: Model, room: Room) -> Tensor:
+def _held(unknowns: Unknowns, model: Model, room: Room) -> Values:
     """The unknowns that are at a bound, which the gradient does not lead away from.
 
     A problem may end just short of a bound, where the rest of the way would gain too little.
     """
-    side = _side_reached(room, (-model.gradient / model.diagonal).nan_to_num(0))
-    gap = where(side < 0, -room.low, room.high)
-    return (side != 0) & (gap <= space.unknowns.eps.sqrt() * space.unknowns.sizes(model.magnitudes))
+    step = -model.gradient / model.diagonal
+    side = _side_reached(room, choose(step.isnan(), 0, step))
+    gap = choose(side < 0, -room.low, room.high)
+    return (abs(side) > 0) & (gap <= unknowns.eps.sqrt() * unknowns.sizes(model.magnitudes))
 
 
-def projected_gradient(space: Space, model: Model) -> Tensor:
+def projected_gradient(unknowns: Unknowns, model: Model) -> Values:
     """It is zero at a minimum within bounds."""
     if not model.room:
         return model.gradient
-    return where(_held(space, model, model.room), 0, model.gradient)
+    return choose(_held(unknowns, model, model.room), 0, model.gradient)
 
 
 def without_held(
@@ -101,7 +102,7 @@ def without_held(
     """As if what the bounds hold were fixed."""
     if not model.room:
         return equations, model
-    layout = equations.layout.holding(_held(space, model, model.room))
+    layout = equations.layout.holding(_held(space.unknowns, model, model.room))
     pairs = zip(layout.all_incidences(), model.jacobians, strict=True)
     jacobians = [
         where(products.gathered(incidence, layout.free)[:, :, None], jacobian, 0)

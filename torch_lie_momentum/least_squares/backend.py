@@ -19,6 +19,7 @@ class Precision(NamedTuple):
 
     eps: Values  # of its coarsest parameter
     loss_eps: Values  # of its coarsest residual
+    sum_eps: Values  # by which a sum over its rows changes with their order, as on a GPU
 
 
 class Trial(NamedTuple):
@@ -36,6 +37,7 @@ class Backend(ABC):
 
     unknowns: Unknowns
     precision: Precision
+    is_underdetermined: Values  # for each problem
 
     @abstractmethod
     def total(self, values: Values) -> Values:

@@ -2,29 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from . import iterations, products, trials, trust_region
+from . import iterations, memory, products, trials, trust_region
 from . import model as models
+from .active_set import projected_gradient
 from .backend import Backend, Result, State, Trial
 from .iterations import Outcome, Progress
 from .jacobians import Linearized
+from .memory import Ending, Memory, Stored
 from .model import Model
-from .normal_equations import NormalEquations
+from .plan import NormalEquations
 from .space import Point
 from .start import Start
 
 
 class Batched(Backend):
-    def __init__(self, start: Start, equations: NormalEquations) -> None:
-        self._start, self._space, self._linearizer = start, start.space, start.linearizer
-        self.unknowns, self.precision = start.space.unknowns, start.precision
+    def __init__(
+        self, start: Start, equations: NormalEquations, linearized: Sequence[Linearized]
+    ) -> None:
+        """`linearized` is at the start."""
+        self._space, self._linearizer = start.space, start.linearizer
+        self.unknowns = start.space.unknowns
+        self.precision, self.is_underdetermined = start.traits()
         self._layout, self._problems, self._solver = equations
         self._assembled: list[Tensor] | None = None  # the Jacobians whose JᵀJ the solver holds
         self._may_refine = True
+        model = models.model_of(self._space, self._problems, start.point, linearized)
+        is_rest = torch.arange(len(model.losses), device=self._layout.device) == self._problems.rest
+        #: For each problem, at the start. One that is not does not go on.
+        self.is_finite = iterations.is_finite(self, model) | is_rest
+        fresh = memory.afresh(self, start.point, model, self.is_finite & ~is_rest)
+        self.now = fresh._replace(has_converged=is_rest)
+
+    def _memory_in(self, stored: Stored) -> Memory:
+        problem_of = self._problems.of_node_on_device
+        return Memory(*(self._problems.largest(each, problem_of) for each in stored.by_node.T))
+
+    def recall(self, stored: Stored) -> None:
+        self.now = memory.recalled(self, self.now, self._memory_in(stored), stored.scale)
+
+    def have_converged(self, stored: Stored) -> Tensor:
+        """For each problem, whether it had converged when it was stored, and is still the same."""
+        found = self._memory_in(stored)
+        is_same = memory.is_the_same(self, self.now.model, found)
+        return self.now.has_converged | (is_same & (found.has_converged > 0))
 
     def total(self, values: Tensor) -> Tensor:
         return self._problems.total(values)
@@ -82,20 +107,30 @@ class Batched(Backend):
             models.chosen(accepted, trial.model, model, self._layout, self._problems),
         )
 
-    def first(self, linearized: Sequence[Linearized]) -> Progress:
-        model = models.model_of(self._space, self._problems, self._start.point, linearized)
-        return self._start.progress(model, iterations.is_finite(self, model))
+    def iterate(self, most: int, tolerance: float) -> None:
+        is_slight = self.now.search.damping < trust_region.LEAST_FACTORED
+        goes_on, self._may_refine = torch.stack([self.now.goes_on, is_slight]).any(1).tolist()
+        while goes_on and self.now.iterations < most:
+            self.now, goes_on = self.following(self.now, tolerance)
+        self.now = self._confirmed(self.now)
 
-    def progress(self, now: Progress, most: int, tolerance: float) -> Iterator[Progress]:
-        """After each iteration."""
-        is_slight = now.search.damping < trust_region.LEAST_FACTORED
-        goes_on, self._may_refine = torch.stack([now.goes_on, is_slight]).any(1).tolist()
-        while goes_on and now.iterations < most:
-            now, goes_on = self.iterate(now, tolerance)
-            yield now
-        yield self._confirmed(now)
+    def ending(self) -> Ending:
+        end = self.now
+        for_all = torch.stack([~end.goes_on, end.has_converged, self.is_finite]).all(1)
+        has_ended, has_converged, is_finite = for_all.tolist()
+        return Ending(
+            iterations=end.iterations,
+            point=end.point,
+            by_problem=torch.stack(memory.memory_of(self, end, self.is_finite), 1),
+            scale=end.scale,
+            last_step=end.last_step,
+            gradient=projected_gradient(self.unknowns, end.model),
+            goes_on=not has_ended,
+            has_converged=has_converged,
+            is_finite=is_finite,
+        )
 
-    def iterate(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
+    def following(self, now: Progress, tolerance: float) -> tuple[Progress, bool]:
         """Also tells whether any problem goes on. If all are easy, it waits for the device once."""
         attempt = iterations.propose(self, now, tolerance, self._may_refine)
         self._release()

@@ -37,22 +37,29 @@ def checked(param: Tensor, ends: Any) -> Bounds:
     if not param.is_floating_point():
         raise TypeError(f"bounds are for real floats, but their parameter is {param.dtype}")
     low, high = (_end(param, end) for end in ends)
+    if {low.dtype, high.dtype} == {param.dtype} or param.dtype == torch.float64:
+        low, high = low.to(param.dtype), high.to(param.dtype)
+        _check_order(low, high)
+    else:
+        low, high = _inward(low.double(), high.double(), param)
+    return Bounds(param, *(end.to(param.device).expand(param.shape) for end in (low, high)))
+
+
+def _inward(low: Tensor, high: Tensor, param: Tensor) -> tuple[Tensor, Tensor]:
+    """An end that the parameter's dtype cannot hold is rounded inward, if a number is left."""
     _check_order(low, high)
-    # An end that the parameter's dtype cannot hold is rounded inward, if a number is left inside.
     inner_low, inner_high = _rounded_up(low, param), -_rounded_up(-high, param)
-    has_room = inner_low <= inner_high
-    nearest = low.to(param.dtype)
-    inner = (torch.where(has_room, end, nearest) for end in (inner_low, inner_high))
-    return Bounds(param, *(end.to(param.device).expand(param.shape) for end in inner))
+    has_room, nearest = inner_low <= inner_high, low.to(param.dtype)
+    return torch.where(has_room, inner_low, nearest), torch.where(has_room, inner_high, nearest)
 
 
 def common(param: Tensor, bounds: Iterable[Bounds]) -> Bounds | None:
     """What all of those that are the parameter's allow."""
-    if not (own := [each for each in bounds if each.param is param]):
-        return None
+    if len(own := [each for each in bounds if each.param is param]) < 2:
+        return own[0] if own else None
     low = torch.stack([each.low for each in own]).amax(0)
     high = torch.stack([each.high for each in own]).amin(0)
-    if own[1:] and (low > high).any():
+    if (low > high).any():
         raise ValueError("the bounds that several Residuals give it have no number in common")
     return Bounds(param, low, high)
 
@@ -76,7 +83,7 @@ def _end(param: Tensor, given: Any) -> Tensor:
             f"an end in bounds has the shape {tuple(end.shape)}, which does not broadcast to its "
             f"parameter's, {tuple(param.shape)}"
         )
-    return end.cpu().double()
+    return end.cpu()
 
 
 def broadcasts(values: Tensor, shape: tuple[int, ...]) -> bool:
@@ -85,14 +92,14 @@ def broadcasts(values: Tensor, shape: tuple[int, ...]) -> bool:
 
 
 def _check_order(low: Tensor, high: Tensor) -> None:
+    if (has_room := high - low >= 0).all():  # which fails for NaN, and for two equal infinities
+        return
     if low.isnan().any() or high.isnan().any():
         raise ValueError("an end in bounds is NaN. For no bound, pass -math.inf or math.inf")
-    low, high = torch.broadcast_tensors(low, high)
-    if (is_empty := (low > high) | (low == math.inf) | (high == -math.inf)).any():
-        raise ValueError(
-            f"no number lies within the bounds from {low[is_empty][0]:g} to {high[is_empty][0]:g}. "
-            "The low end comes first"
-        )
+    low, high = (end[~has_room][0] for end in torch.broadcast_tensors(low, high))
+    raise ValueError(
+        f"no number lies within the bounds from {low:g} to {high:g}. The low end comes first"
+    )
 
 
 def _rounded_up(end: Tensor, like: Tensor) -> Tensor:

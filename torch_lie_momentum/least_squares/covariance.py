@@ -17,7 +17,7 @@ from ..groups.so3 import StoredRotations
 from . import rank
 from .layout import Span, Variable
 from .model import Model
-from .normal_equations import NormalEquations
+from .plan import NormalEquations
 from .solvers.direct import Direct
 from .space import Space
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -24,11 +24,12 @@ def recording(variables: Sequence[Variable]) -> Iterator[None]:
 
     The graph of compiled code bears only a single backward pass.
     """
-    with ExitStack() as modes:
-        modes.enter_context(full_precision(variable.param.device for variable in variables))
-        modes.enter_context(torch.enable_grad())
-        if torch_internals.COMPILER in sys.modules:
-            modes.enter_context(torch.compiler.set_stance("force_eager"))
+    may_be_compiled = torch_internals.COMPILER in sys.modules
+    with (
+        full_precision([variable.param.device for variable in variables]),
+        torch.set_grad_enabled(True),
+        torch.compiler.set_stance("force_eager") if may_be_compiled else nullcontext(),
+    ):
         yield
 
 

@@ -46,6 +46,7 @@ class Span(NamedTuple):
     length: int  # in nodes
     width: int  # the unknowns in a node
     is_indexed: bool
+    shape: tuple[int, ...]  # of its vectors
 
     @property
     def nodes(self) -> slice:
@@ -130,20 +131,6 @@ class Layout:
         layout.free = self.free & ~unknowns
         return layout
 
-    def matches(self, other: Layout) -> bool:
-        def outline(layout: Layout) -> object:
-            taken = [
-                [(s.variable, s.positions) for s in incidences] for incidences in layout.incidences
-            ]
-            return layout.device, layout.spans, taken
-
-        if other is self:
-            return True
-        if outline(self) != outline(other) or not torch.equal(self.free, other.free):
-            return False
-        pairs = zip(self.all_incidences(), other.all_incidences(), strict=True)
-        return all(torch.equal(a.indices, b.indices) for a, b in pairs)
-
 
 def _spans(terms: Sequence[Term], variables: Sequence[Variable]) -> list[Span]:
     indexed = {id(each.param) for term in terms for each in term.inputs if each.indices is not None}
@@ -151,7 +138,9 @@ def _spans(terms: Sequence[Term], variables: Sequence[Variable]) -> list[Span]:
     for variable in variables:
         is_indexed, size = id(variable.param) in indexed, math.prod(variable.vector_shape)
         count = len(variable.param) if is_indexed else 1
-        spans.append(Span(first_node, first_unknown, count, size // count, is_indexed))
+        spans.append(
+            Span(first_node, first_unknown, count, size // count, is_indexed, variable.vector_shape)
+        )
         first_node += count
         first_unknown += size
     return spans

@@ -13,12 +13,15 @@ from . import graphs, jacobians
 from .fused import self_test
 from .fused.call import Recording, recorded
 from .fused.symbols import Refused
-from .fused.term import CompilerFailed, FusedTerm
+from .fused.term import CompilerFailed, FusedTerm, compiled
 from .jacobians import Linearized
 from .layout import Layout, Variable
 from .residuals import InvalidFunction, Term
 
 Inspector = Callable[[Tensor, list[Tensor]], None]
+
+_MOST_KEPT_DATA = 1 << 20  # numbers, of one term
+_EPS = torch.finfo(torch.float64).eps
 
 
 class StaleKernel(Exception):
@@ -38,26 +41,46 @@ class Linearizer:
         start: Sequence[Variable],
         checks_rows: bool = True,
         inspect: Inspector | None = None,
+        earlier: Sequence[FusedTerm | None] = (),
     ) -> None:
-        """`inspect` gets each function's residuals, and the leaves that stand for its arguments."""
+        """`inspect` gets a function's residuals, and the leaves that stand for its arguments.
+
+        `earlier` is what the last step has found `worth_keeping`.
+        """
         self.terms, self._layout, self._start = terms, layout, start
+        self._checks_rows, self._inspect = checks_rows, inspect
         #: For each term, as its function gave them at the start.
         self.residuals: list[Tensor] = []
         self.fused: list[FusedTerm | None] = []
         self._by_autograd: dict[int, Linearized] = {}
+        self._foreseen: set[int] = set()  # the terms whose calls showed that they have no state
         with graphs.recording(start):
-            for number, (term, incidences) in enumerate(zip(terms, layout.incidences, strict=True)):
-                values, anchors, recording = self._called(number, start, term.fused is not False)
-                if inspect:
-                    inspect(values, [*anchors.values()])
-                fused = self._compiled(number, recording, values, anchors) if recording else None
-                if not fused:
-                    if checks_rows:
-                        jacobians.check_rows(term, values, anchors)
-                    found = jacobians.by_autograd(term, incidences, start, values, anchors)
-                    self._by_autograd[number] = found
-                self.residuals.append(values.detach())
-                self.fused.append(fused)
+            for number in range(len(terms)):
+                self._add(number, earlier[number] if number < len(earlier) else None)
+
+    def _add(self, number: int, earlier: FusedTerm | None) -> None:
+        term, incidences = self.terms[number], self._layout.incidences[number]
+        foreseen = earlier.recording.foreseen() if earlier else None
+        values, anchors, recording = self._called(number, self._start, term.fused is not False)
+        self.residuals.append(values.detach())
+        if self._inspect and not _depends_on_its_arguments_alone(values, recording):
+            self._inspect(values, [*anchors.values()])
+        fused = self._compiled(number, recording, values, anchors, earlier) if recording else None
+        self.fused.append(fused)
+        if not fused:
+            if self._checks_rows:
+                jacobians.check_rows(term, values, anchors)
+            found = jacobians.by_autograd(term, incidences, self._start, values, anchors)
+            self._by_autograd[number] = found
+        elif foreseen and not fused.recording.difference(foreseen):
+            self._foreseen.add(number)
+
+    def worth_keeping(self) -> list[FusedTerm | None]:
+        """For the next step. Beside much data, the call that it may spare would not matter."""
+        return [
+            fused if fused and sum(map(Tensor.numel, fused.data)) <= _MOST_KEPT_DATA else None
+            for fused in self.fused
+        ]
 
     def _called(
         self, number: int, variables: Sequence[Variable], records: bool
@@ -75,17 +98,20 @@ class Linearizer:
         recording: Recording | str,
         values: Tensor,
         anchors: dict[int, Tensor],
+        earlier: FusedTerm | None,
     ) -> FusedTerm | None:
         term, incidences = self.terms[number], self._layout.incidences[number]
         try:
             if isinstance(recording, str):
                 raise Refused(recording)
-            fused = FusedTerm(recording, incidences, values)
+            if earlier and earlier.serves(recording.call, values):
+                code = earlier.code
+            else:
+                code = compiled(recording.call, values)
+            fused = FusedTerm(recording, code, incidences, values.shape)
             if not fused.kernel.is_trusted:
                 expected = jacobians.by_autograd(term, incidences, self._start, values, anchors)
-                dtypes = [op.dtype for op in recording.call.function.ops] + [values.dtype]
-                eps = max(torch.finfo(dtype).eps for dtype in dtypes)
-                self_test.compare(fused.linearized(self._start), expected, eps)
+                self_test.compare(fused.linearized(self._start), expected, code.eps)
                 fused.kernel.is_trusted = True
         except Refused as refusal:
             _check_not_demanded(term, str(refusal))
@@ -143,6 +169,14 @@ class Linearizer:
                 found[number] = rows, is_fixed[incidence.indices[rows]][:, :, None]
         return found
 
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether `confirm` could find nothing."""
+        return all(
+            number in self._foreseen and fused and fused.code.eps == _EPS
+            for number, fused in enumerate(self.fused)
+        )
+
     def confirm(self, end: Sequence[Variable], has_moved: bool) -> None:
         """Checks at the end of a step what was taken on trust from its start.
 
@@ -159,10 +193,10 @@ class Linearizer:
                     jacobians.check_rows(term, *self._called(number, end, records=False)[:2])
 
     def _change(self, number: int, fused: FusedTerm, end: Sequence[Variable]) -> str | None:
-        values, _, recording = self._called(number, end, records=True)
-        if not isinstance(recording, Recording):
-            return str(recording)
-        if cause := recording.difference(fused.recording):
+        values, _, recording = self._called(number, end, records=number not in self._foreseen)
+        if isinstance(recording, str):
+            return recording
+        if recording and (cause := recording.difference(fused.recording)):
             return cause
         values = values.detach()
         if (
@@ -171,6 +205,13 @@ class Linearizer:
         ):
             return "it is not finite at the end of the step, where its kernel is"
         return None
+
+
+def _depends_on_its_arguments_alone(values: Tensor, recording: Recording | str | None) -> bool:
+    """If so, there is no need to walk its graph."""
+    if not (values.requires_grad and isinstance(recording, Recording)):
+        return False
+    return not any(datum.needs_a_gradient for datum in recording.data)
 
 
 def _check_not_demanded(term: Term, cause: str) -> None:

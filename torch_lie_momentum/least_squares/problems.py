@@ -35,6 +35,7 @@ class Problems:
         def on_device(problems: np.ndarray) -> Tensor:
             return torch.from_numpy(problems).to(layout.device)
 
+        self.of_node_on_device = on_device(self.of_node)
         self.of_unknown = on_device(self.of_node.repeat(layout.widths()))
         #: For each term that takes a variable.
         self.of_rows_by_term = [on_device(self.of_node[nodes].min(0)) for nodes in by_term]

@@ -13,7 +13,7 @@ from torch import Tensor, where
 
 from . import products
 from .model import Model, damping_scales
-from .normal_equations import NormalEquations
+from .plan import NormalEquations
 from .space import Space
 from .trust_region import LEAST_FACTORED
 

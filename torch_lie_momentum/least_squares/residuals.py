@@ -137,7 +137,10 @@ class Term(NamedTuple):
     @property
     def rows(self) -> int | None:
         """None if it has no index."""
-        return next((len(each.indices) for each in self.inputs if each.indices is not None), None)
+        for each in self.inputs:
+            if each.indices is not None:
+                return each.indices.shape[0]
+        return None
 
     def loss(self) -> Tensor:
         return self.total(self.present_residuals())
@@ -172,14 +175,14 @@ class Term(NamedTuple):
             kind = getattr(found, "dtype", type(found).__name__)
             raise TypeError(f"the function of Residuals must return a tensor of floats, not {kind}")
         rows = self.rows
-        if not found.dim() or rows not in (None, len(found)):
+        if not (shape := found.shape) or rows not in (None, shape[0]):
             count = "rows" if rows is None else rows
             raise InvalidFunction(
                 f"the function of Residuals must return the shape ({count},), ({count}, m) or "
                 f"({count}, ..., m), with a row for each entry of its indices, not "
                 f"{tuple(found.shape)}"
             )
-        errors = found if found.dim() > 1 else found.unsqueeze(1)
+        errors = found if len(shape) > 1 else found.unsqueeze(1)
         return real(errors).flatten(-2) if errors.is_complex() else errors
 
     def losses(self, squares: Tensor) -> Tensor:

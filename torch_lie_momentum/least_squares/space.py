@@ -53,19 +53,20 @@ class Unknowns(NamedTuple):
         return choose(self.is_weight, of_a_weight, self.longest_steps)
 
 
+def unknowns_of(layout: Layout, variables: Sequence[Variable]) -> Unknowns:
+    eps, longest_steps, is_weight = layout.zeros(), layout.zeros(), torch.zeros_like(layout.free)
+    for variable, span in zip(variables, layout.spans, strict=True):
+        eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
+        is_weight[span.unknowns] = variable.group.flat
+        longest = longest_steps[span.unknowns].view(variable.vector_shape)
+        longest.fill_(math.inf if variable.group.custom else math.pi)
+        variable.group.stretch(longest, translation_scale=math.inf)
+    return Unknowns(layout.free, eps, is_weight, longest_steps)
+
+
 class Space:
-    def __init__(self, layout: Layout, variables: Sequence[Variable]) -> None:
-        self.layout, self.variables = layout, variables
-        eps = layout.zeros()
-        longest_steps = layout.zeros()
-        is_weight = torch.zeros_like(layout.free)
-        rows = zip(variables, layout.spans, self.split(longest_steps), strict=True)
-        for variable, span, longest in rows:
-            eps[span.unknowns] = torch.finfo(variable.param.dtype).eps
-            is_weight[span.unknowns] = variable.group.flat
-            longest.fill_(math.inf if variable.group.custom else math.pi)
-            variable.group.stretch(longest, translation_scale=math.inf)
-        self.unknowns = Unknowns(layout.free, eps, is_weight, longest_steps)
+    def __init__(self, layout: Layout, unknowns: Unknowns, variables: Sequence[Variable]) -> None:
+        self.layout, self.unknowns, self.variables = layout, unknowns, variables
         #: The room around zero, or None if nothing has bounds.
         self.bounds = self._bounds()
 
@@ -76,13 +77,15 @@ class Space:
         ]
 
     def joined(self, vectors: Iterable[Tensor]) -> Tensor:
-        """A vector of the unknowns, from the vectors of each variable."""
-        return torch.cat([each.to(self.layout.device).double().flatten() for each in vectors])
+        """A vector of the unknowns, from the vectors of each variable. It may be a view."""
+        parts = [each.to(self.layout.device).double().reshape(-1) for each in vectors]
+        return torch.cat(parts) if parts[1:] else parts[0].contiguous()
 
     def split(self, unknowns: Tensor) -> list[Tensor]:
         """The inverse of `joined`, as views."""
-        pairs = zip(self.variables, self.layout.spans, strict=True)
-        return [unknowns[span.unknowns].view(variable.vector_shape) for variable, span in pairs]
+        spans = self.layout.spans
+        parts = [unknowns[span.unknowns] for span in spans] if spans[1:] else [unknowns]
+        return [part.view(span.shape) for part, span in zip(parts, spans, strict=True)]
 
     def magnitudes(self, point: Point) -> Tensor:
         """For each unknown, the size of the numbers that it changes."""
@@ -92,12 +95,13 @@ class Space:
     def _bounds(self) -> Room | None:
         if not any(variable.bounds for variable in self.variables):
             return None
-        low, high = self.layout.zeros() - math.inf, self.layout.zeros() + math.inf
-        for variable, span in zip(self.variables, self.layout.spans, strict=True):
-            if bounds := variable.bounds:
-                low[span.unknowns] = self.joined([bounds.low])
-                high[span.unknowns] = self.joined([bounds.high])
-        return Room(low, high)
+        ends = [
+            (variable.bounds.low, variable.bounds.high)
+            if variable.bounds
+            else [span.of(self.layout.zeros()) + end for end in (-math.inf, math.inf)]
+            for variable, span in zip(self.variables, self.layout.spans, strict=True)
+        ]
+        return Room(*map(self.joined, zip(*ends, strict=True)))
 
     def room(self, point: Point) -> Room | None:
         if not self.bounds:

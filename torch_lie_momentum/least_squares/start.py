@@ -2,49 +2,56 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from . import trust_region
 from .backend import Precision
-from .iterations import Progress
 from .jacobians import underdetermines
 from .linearizer import Linearizer
-from .model import Model
-from .problems import Problems
+from .plan import Plan
 from .space import Point, Space
 
+_LEAST_SUM_EPS = 1e-14
 
-class Start:
-    def __init__(
-        self, space: Space, problems: Problems, linearizer: Linearizer, point: Point
-    ) -> None:
-        self.space, self.problems, self.linearizer, self.point = space, problems, linearizer, point
-        eps = problems.largest(space.unknowns.eps)
-        loss_eps = torch.zeros_like(eps)
-        self._is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
-        terms = zip(linearizer.terms, space.layout.incidences, linearizer.residuals, strict=True)
+
+class Traits(NamedTuple):
+    """For each problem, what follows from the shapes and the dtypes of its residuals."""
+
+    precision: Precision
+    is_underdetermined: Tensor
+
+
+class Start(NamedTuple):
+    plan: Plan
+    space: Space
+    linearizer: Linearizer
+    point: Point
+
+    @property
+    def forms(self) -> Hashable:
+        """All that the `traits` depend on, beside the plan."""
+        return tuple([(each.dtype, each.shape[-1]) for each in self.linearizer.residuals])
+
+    def traits(self) -> Traits:
+        return self.plan.part(self.forms, self._traits)
+
+    def _traits(self) -> Traits:
+        linearizer, layout, problems = self.linearizer, self.plan.layout, self.plan.problems
+        eps = problems.largest(self.plan.unknowns.eps)
+        loss_eps, all_rows = torch.zeros_like(eps), torch.zeros_like(eps)
+        is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
+        terms = zip(linearizer.terms, layout.incidences, linearizer.residuals, strict=True)
         problems_by_term = iter(problems.of_rows_by_term)
         for term, incidences, residuals in terms:
             if not incidences:  # then it is in no problem
                 continue
-            problem_of = next(problems_by_term)
-            rows = torch.bincount(problem_of, minlength=problems.count).double()
+            rows = torch.bincount(next(problems_by_term), minlength=problems.count).double()
+            all_rows += rows
             loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(residuals.dtype).eps)
             if underdetermines(term, incidences, residuals):
-                self._is_underdetermined |= rows > 0
-        self.precision = Precision(eps, loss_eps)
-
-    def progress(self, model: Model, is_finite: Tensor) -> Progress:
-        """With nothing remembered. A problem that is not finite does not go on."""
-        is_rest = torch.arange(self.problems.count, device=is_finite.device) == self.problems.rest
-        return Progress(
-            iterations=0,
-            point=self.point,
-            model=model,
-            search=trust_region.first_search(self._is_underdetermined, self.precision.eps),
-            scale=model.diagonal,
-            last_step=self.space.layout.zeros(),
-            goes_on=is_finite & ~is_rest,
-            has_converged=is_rest,
-        )
+                is_underdetermined |= rows > 0
+        sum_eps = (torch.finfo(torch.float64).eps * all_rows.sqrt()).clamp_min(_LEAST_SUM_EPS)
+        return Traits(Precision(eps, loss_eps, sum_eps), is_underdetermined)

@@ -17,29 +17,44 @@ from .layout import Variable
 from .residuals import PARTS, FixedPart, Term, spread
 
 
-def variable_of(param: Tensor, group: Group, left: bool, terms: Sequence[Term]) -> Variable:
+def used_rows(param: Tensor, terms: Sequence[Term]) -> Tensor | None:
+    """In order. None unless the parameter has more rows than the terms have indices into it."""
+    given = [each.indices for term in terms for each in term.inputs if each.param is param]
+    indices = [each for each in given if each is not None]
+    if len(indices) < len(given) or not 0 < sum(map(Tensor.numel, indices)) < len(param):
+        return None
+    return torch.cat([each.flatten() for each in indices]).unique()
+
+
+def taken(values: Tensor, rows: Tensor | None) -> Tensor:
+    """Those rows. A single number stands for all of them."""
+    return values if rows is None or not values.dim() else values[rows.to(values.device)]
+
+
+def variable_of(
+    param: Tensor, group: Group, left: bool, terms: Sequence[Term], rows: Tensor | None = None
+) -> Variable:
+    """With `rows`, it is of a copy of those."""
     parts = [each for term in terms for each in term.fixed_parts if each.param is param]
     # The axes that are held are the world's, so the unknowns must be turns about those.
     left = left and not any(each.part == "rotation" for each in parts)
-    variable = Variable(param, group, left, bounds=_bounds(param, group, terms))
-    elements = fixed_elements(param, group, terms)
+    values = param if rows is None else param.detach()[rows]
+    ends = [each[1:] for term in terms for each in term.bounds if each.param is param]
+    bounds = common(values, (Bounds(values, taken(a, rows), taken(b, rows)) for a, b in ends))
+    if bounds:
+        check_may_have_bounds(group)
+    variable = Variable(values, group, left, bounds=bounds)
+    elements = fixed_elements(param, group, terms, rows)
     if elements is None and not parts:
         return variable
     fixed = torch.zeros(variable.vector_shape, dtype=torch.bool, device=param.device)
     if elements is not None:
         fixed |= spread(elements, fixed)
     for each in parts:
-        _hold(fixed, group, each)
-    if variable.bounds:
-        check_within(variable.bounds, fixed)
-    return variable._replace(fixed=fixed)
-
-
-def _bounds(param: Tensor, group: Group, terms: Sequence[Term]) -> Bounds | None:
-    bounds = common(param, (each for term in terms for each in term.bounds))
+        _hold(fixed, group, each, rows)
     if bounds:
-        check_may_have_bounds(group)
-    return bounds
+        check_within(bounds, fixed)
+    return variable._replace(fixed=fixed)
 
 
 def check_may_have_bounds(group: Group) -> None:
@@ -59,7 +74,7 @@ def check_within(bounds: Bounds, is_fixed: Tensor | bool) -> None:
         )
 
 
-def _hold(fixed: Tensor, group: Group, held: FixedPart) -> None:
+def _hold(fixed: Tensor, group: Group, held: FixedPart, rows: Tensor | None) -> None:
     """Marks a part among the unknowns."""
     views = _parts(group, fixed)
     if held.part not in views:
@@ -77,7 +92,7 @@ def _hold(fixed: Tensor, group: Group, held: FixedPart) -> None:
             f"its mask for {held.part!r} in fixed has the shape {tuple(held.mask.shape)}, which "
             f"does not broadcast to its batch and that part's axes, {(*batch, axes)}"
         )
-    views[held.part] |= spread(mask.expand(*batch, axes), fixed)
+    views[held.part] |= spread(taken(mask.expand(*batch, axes), rows), fixed)
 
 
 def _parts(group: Group, vectors: Tensor) -> dict[str, Tensor]:
@@ -88,7 +103,9 @@ def _parts(group: Group, vectors: Tensor) -> dict[str, Tensor]:
     return {"rotation": vectors} if is_a_rotation else {}
 
 
-def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor | None:
+def fixed_elements(
+    param: Tensor, group: Group, terms: Sequence[Term], rows: Tensor | None = None
+) -> Tensor | None:
     """Those that any of the terms holds fixed. It also checks how they take the parameter."""
     batch = param.shape[: param.dim() - group.element_dims]
     inputs = [each for term in terms for each in term.inputs if each.param is param]
@@ -109,7 +126,9 @@ def fixed_elements(param: Tensor, group: Group, terms: Sequence[Term]) -> Tensor
         raise ValueError(f"its mask in fixed must mark whole elements, in the shape {tuple(batch)}")
     if not masks:
         return None
-    fixed = torch.zeros(group.batch_shape(param), dtype=torch.bool, device=param.device)
+    shape = group.batch_shape(param)
+    shape = shape if rows is None else (len(rows), *shape[1:])
+    fixed = torch.zeros(shape, dtype=torch.bool, device=param.device)
     for mask in masks:
-        fixed |= spread(mask, fixed)
+        fixed |= spread(taken(mask, rows), fixed)
     return fixed

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
@@ -67,6 +70,18 @@ class LieOptimizer(Optimizer, ABC):
     def _overall_figures(self) -> dict[str, float]:
         """What it shows of the whole optimizer, by their tags."""
         return {}
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch's wrapper of `step` costs as much as a small step. Enter it only if it has work."""
+        wrapped = Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            watched = torch.compiler.is_compiling() or torch_internals.step_is_watched(self)
+            return (wrapped if watched else func)(self, *args, **kwargs)
+
+        return step
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         index = len(self.param_groups)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from operator import is_, itemgetter
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
@@ -66,18 +65,6 @@ class FirstOrder(LieOptimizer):
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return self._rules(options)(group).tails(group)
-
-    @staticmethod
-    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
-        """torch's wrapper of `step` costs as much as a small step. Enter it only if it has work."""
-        wrapped = Optimizer.profile_hook_step(func)
-
-        @functools.wraps(func)
-        def step(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
-            watched = torch.compiler.is_compiling() or torch_internals.step_is_watched(self)
-            return (wrapped if watched else func)(self, *args, **kwargs)
-
-        return step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. `closure`, if given, recomputes the gradients and returns the loss."""

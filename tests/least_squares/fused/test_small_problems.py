@@ -18,13 +18,13 @@ from torch_lie_momentum.least_squares.small import launch
 
 @pytest.fixture(autouse=True)
 def _only_the_loop_takes_a_kernel(monkeypatch):
-    iterate = Batched.iterate
+    iterate = Batched.following
 
     def checked(self, *args):
         assert not any(self._linearizer.fused)
         return iterate(self, *args)
 
-    monkeypatch.setattr(Batched, "iterate", checked)
+    monkeypatch.setattr(Batched, "following", checked)
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.kernel], ids=str)

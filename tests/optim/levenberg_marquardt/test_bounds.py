@@ -13,7 +13,7 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import F64, close, closure_of, identical
 from tests.support.scenes import arm_tip, scans, weights
 from torch_lie_momentum import se3
-from torch_lie_momentum.least_squares import normal_equations
+from torch_lie_momentum.least_squares import plan
 
 DTYPES = pytest.mark.parametrize("dtype", [F64, torch.float32], ids=str)
 TOLERANCE = {F64: 1e-8, torch.float32: 2e-3}
@@ -120,7 +120,7 @@ def test_a_problem_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_one_large_sparse_problem(solver, monkeypatch):
     if solver == "iterative":
-        monkeypatch.setattr(normal_equations, "_MOST_UNKNOWNS_IN_A_ROW", 0)
+        monkeypatch.setattr(plan, "_MOST_UNKNOWNS_IN_A_ROW", 0)
     count = 2000
     rows, x = torch.arange(count), torch.zeros(count, dtype=F64, requires_grad=True)
     y = 1.5 * (rows / 40).sin().double() + torch.randn(count, dtype=F64) / 3

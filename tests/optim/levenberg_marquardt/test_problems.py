@@ -197,4 +197,5 @@ def test_an_iteration_on_a_batch_reads_back_once(monkeypatch):
         waits = ("_local_scalar", "nonzero", "equal", "masked_select", "_linalg_check", "bincount")
         return sum(op.startswith(waits) for op in recorder.ops) + len(calls)
 
+    reads(1)  # which makes the plan
     assert reads(7) - reads(2) == 5

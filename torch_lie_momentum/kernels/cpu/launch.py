@@ -71,17 +71,16 @@ class CpuResidual:
         self.products = program.output_sizes.jacobian * program.unknowns // 2
         self._program = program
 
-    def tiles(self, rows: int, columns: int, inputs: np.ndarray) -> Tiles:
-        """The caller must keep the table of `inputs`."""
-        size, unknowns = len(self._program.residuals.results), self._program.unknowns
-        return Tiles(
-            self.function.address, rows, columns, size, unknowns, address(inputs), len(inputs)
-        )
+    def tiles(self, rows: int, columns: int, inputs: int) -> Tiles:
+        program, kernel = self._program, self.function.address
+        size, input_count = len(program.residuals.results), program.point_numbers + program.data
+        return Tiles(kernel, rows, columns, size, program.unknowns, inputs, input_count)
 
     def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
         team = threads.team_for(rows * columns * self.operations // OPERATIONS_FOR_A_THREAD)
         read, written = words(inputs), words(outputs)
-        tiles, scratch = words(self.tiles(rows, columns, read)), Scratch(team, self.scratch_size)
+        tiles = words(self.tiles(rows, columns, address(read)))
+        scratch = Scratch(team, self.scratch_size)
         evaluation = Evaluation(
             next_chunk=0,
             next_scratch=0,

@@ -16,7 +16,7 @@ from ...kernels.residuals.program import MOST_UNKNOWNS_IN_A_TILE, Elements
 from .. import passes
 from ..layout import Incidence, Variable
 from ..residuals import Term
-from .record import Recorder
+from .record import Datum, Recorder
 from .symbols import Refused, Variables
 from .tiling import Call
 
@@ -25,15 +25,22 @@ class Recording(NamedTuple):
     """One call of a term's function and of its ρ."""
 
     call: Call
-    data: list[Tensor]  # in float64
+    data: list[Datum]
+
+    def foreseen(self) -> Recording:
+        """What the next call will record, if the function has no state and takes the same data."""
+        return Recording(self.call, [*map(Datum.foreseen, self.data)])
 
     def difference(self, other: Recording) -> str | None:
         if self.call != other.call:
             return "its ops change from call to call"
-        pairs = zip(self.data, other.data, strict=True)
-        if not all(torch.equal(a.view(torch.int64), b.view(torch.int64)) for a, b in pairs):
+        if not all(map(_have_the_same_bits, self.data, other.data)):
             return "its data changes from call to call, as a random number does"
         return None
+
+
+def _have_the_same_bits(a: Datum, b: Datum) -> bool:
+    return torch.equal(a.values.view(torch.int64), b.values.view(torch.int64))
 
 
 def recorded(
@@ -57,7 +64,7 @@ def recorded(
     ]
     places = tuple(map(Variables, itertools.accumulate(sizes, initial=0), is_indexed))
 
-    data: list[Tensor] = []
+    data: list[Datum] = []
     recorder = Recorder(moving, anchors.values(), data)
     values = recorder.run(term.residuals, arguments)
     try:

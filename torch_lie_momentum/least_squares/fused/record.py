@@ -1,7 +1,8 @@
 """Notes the ops that depend on the unknowns, while a function runs on real tensors.
 
 All else just runs, and what those ops take of it is kept as data. Two calls with equal `Record`s
-do the same arithmetic, so a kernel that is looked up by one needs no guard.
+do the same arithmetic, so a kernel that is looked up by one needs no guard. It runs at every step,
+where it is a large share of a small solve.
 """
 
 from __future__ import annotations
@@ -17,8 +18,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, resolve_name
 
-from ...common import torch_internals
 from ...common.recording import recording
+from ...common.torch_internals import version_of
 from ...kernels import memory
 from ...maths import evaluate
 from .. import graphs
@@ -27,7 +28,8 @@ from .symbols import Refused
 
 _DTYPES = (torch.float32, torch.float64, torch.bool)
 _LONGEST_INDEX = 1024
-_LITERALS = (bool, type(None), type(...), str, torch.dtype, torch.device, torch.memory_format)
+_LITERALS = {bool, type(None), type(...), str, torch.dtype, torch.device, torch.memory_format}
+_NOT_TRACED: Any = (lambda: None, 0, None)
 # These read no number of any argument, and these none but the first argument's.
 _OF_THE_FORM = """
     shape size dim ndim numel nelement __len__ dtype device layout is_cuda is_cpu is_floating_point
@@ -36,11 +38,29 @@ _OF_THE_FORM = """
 _LIKE_ANOTHER = ("to", "type_as", "view_as", "reshape_as", "expand_as")
 
 
-class Token(NamedTuple):
-    """An argument, in a form that can be hashed, and that tells 1 from 1.0 and from True."""
+#: An argument's kind and its value, in a form that can be hashed, and that tells 1 from 1.0 and
+#: from True. It is a plain tuple, as a call makes hundreds.
+Token = tuple[str, Any]
 
-    kind: str
-    value: Any
+
+class Datum(NamedTuple):
+    """A tensor that depends on no unknown, as an op took it."""
+
+    values: Tensor  # a copy, in float64
+    source: weakref.ref[Tensor] | None
+    needs_a_gradient: bool
+
+    def foreseen(self) -> Datum:
+        """As the next call will take it, if the function has no state."""
+        source = self.source() if self.source else None
+        if source is None or not memory.passes(source, contiguous=False):
+            return self
+        return self._replace(values=_copied(source, self.values.device))
+
+
+def _copied(tensor: Tensor, device: torch.device) -> Tensor:
+    values = tensor.detach() if tensor.requires_grad else tensor
+    return values.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
 
 
 class Kind(NamedTuple):
@@ -70,12 +90,6 @@ class Record(NamedTuple):
         return [*self.arguments, *(shape for op in self.ops for shape in op.shapes)]
 
 
-class _Traced(NamedTuple):
-    number: int
-    tensor: weakref.ref[Tensor]  # once that is gone, another may get its id
-    version: object
-
-
 @functools.lru_cache(maxsize=1024)
 def _kind_of(function: Callable[..., Any]) -> Kind:
     if function is evaluate:
@@ -89,10 +103,10 @@ def _kind_of(function: Callable[..., Any]) -> Kind:
 def _tensors_in(values: Collection[Any]) -> list[Tensor]:
     found = []
     for value in values:
-        if isinstance(value, (list, tuple)):
-            found += _tensors_in(value)
-        elif isinstance(value, Tensor):
+        if isinstance(value, Tensor):
             found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += _tensors_in(value)
     return found
 
 
@@ -100,13 +114,15 @@ class Recorder(TorchFunctionMode):
     """It changes nothing about the call. What it cannot note, it tells only when it is asked."""
 
     def __init__(
-        self, arguments: Sequence[Tensor], anchors: Collection[Tensor], data: list[Tensor]
+        self, arguments: Sequence[Tensor], anchors: Collection[Tensor], data: list[Datum]
     ) -> None:
-        """The `arguments` depend on the `anchors`. A copy of each datum is added to `data`."""
+        """The `arguments` depend on the `anchors`. Each datum is added to `data`."""
         super().__init__()
-        self._shapes = tuple(each.shape for each in arguments)
+        self._shapes = tuple([each.shape for each in arguments])
         self._anchors, self._data, self._device = {*map(id, anchors)}, data, arguments[0].device
-        self._traced: dict[int, _Traced] = {}
+        #: By a tensor's id: itself, since another may get the id once it is gone; its number; and
+        #: its version.
+        self._traced: dict[int, tuple[weakref.ref[Tensor], int, object]] = {}
         self._count = 0
         self._ops: list[Op] = []
         self._refusal = ""
@@ -124,22 +140,22 @@ class Recorder(TorchFunctionMode):
     def record(self, result: Tensor) -> Record:
         if self._refusal:
             raise Refused(self._refusal)
-        if not self._found(result):
+        if not self._has_traced([result]):
             raise Refused("its result comes from no op of torch that could be recorded")
-        return Record(self._shapes, tuple(self._ops), self._token(result, None).value)
+        _, number = self._token(result, None)
+        return Record(self._shapes, tuple(self._ops), number)
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
-        kind = _kind_of(function)
+        kind, kwargs = _kind_of(function), kwargs or {}
         if self._refusal or not (kind.operands or kwargs):
             return function(*args, **kwargs)
         operands = _tensors_in([*args[: kind.operands], *kwargs.values()])
-        if not any(map(self._found, operands)):
+        if not self._has_traced(operands):
             return function(*args, **kwargs)
         try:
-            tokens = self._tokens(kind, args, kwargs)
+            tokens, named = self._tokens(kind, args, kwargs)
         except Refused as refusal:
             self._refusal = str(refusal)
             return function(*args, **kwargs)
@@ -147,66 +163,65 @@ class Recorder(TorchFunctionMode):
         # An op in place returns its first argument, but for an assignment to items.
         is_in_place = result is None or (bool(args) and result is args[0])
         results = _tensors_in([args[0] if is_in_place else result])
+        shapes, dtype, gives_truth = [], None, False
         for each in results:
-            if each.dtype not in _DTYPES or each.device != self._device:
-                self._refusal = f"{kind.name} gives {each.dtype} on {each.device}"
+            dtype = each.dtype
+            if dtype not in _DTYPES or each.device != self._device:
+                self._refusal = f"{kind.name} gives {dtype} on {each.device}"
+            gives_truth |= dtype is torch.bool
+            shapes.append(each.shape)
             self._trace(each)
-        dtypes = [each.dtype for each in results + operands]
-        self._ops.append(
-            Op(
-                kind,
-                *tokens,
-                is_in_place,
-                dtype=next((each for each in dtypes if each.is_floating_point), torch.float32),
-                gives_truth=torch.bool in dtypes[: len(results)],
-                shapes=tuple(each.shape for each in results),
-            )
-        )
+        if gives_truth or dtype is None:
+            floats = (each.dtype for each in results + operands if each.is_floating_point())
+            dtype = next(floats, torch.float32)
+        self._ops.append(Op(kind, tokens, named, is_in_place, dtype, gives_truth, tuple(shapes)))
         return result
 
     def _trace(self, tensor: Tensor) -> None:
-        version = torch_internals.version_of(tensor)
-        self._traced[id(tensor)] = _Traced(self._count, weakref.ref(tensor), version)
+        self._traced[id(tensor)] = weakref.ref(tensor), self._count, version_of(tensor)
         self._count += 1
 
-    def _found(self, tensor: Tensor) -> _Traced | None:
-        traced = self._traced.get(id(tensor))
-        return traced if traced and traced.tensor() is tensor else None
+    def _has_traced(self, tensors: Sequence[Tensor]) -> bool:
+        for tensor in tensors:
+            if (traced := self._traced.get(id(tensor))) and traced[0]() is tensor:
+                return True
+        return False
 
     def _tokens(
         self, kind: Kind, args: Sequence[Any], kwargs: dict[str, Any]
     ) -> tuple[tuple[Token, ...], tuple[tuple[str, Token], ...]]:
-        if kind.rule is None:
+        if (rule := kind.rule) is None:
             raise Refused(f"it calls {kind.name}")
         if not torch.is_grad_enabled():
             raise Refused(f"it calls {kind.name} under no_grad, or within an autograd Function")
+        tokens = tuple([self._token(each, rule) for each in args])
+        if not kwargs:
+            return tokens, ()
         if kwargs.get("out") is not None:
             raise Refused(f"it calls {kind.name} with out=")
         named = [(name, value) for name, value in kwargs.items() if value is not None]
-        return (
-            tuple(self._token(each, kind.rule) for each in args),
-            tuple((name, self._token(value, kind.rule)) for name, value in named),
-        )
+        return tokens, tuple([(name, self._token(value, rule)) for name, value in named])
 
     def _token(self, value: Any, rule: ops.Rule | None) -> Token:
-        if isinstance(value, _LITERALS):
-            return Token("literal", value)
-        if isinstance(value, slice):
-            return Token("slice", self._token((value.start, value.stop, value.step), rule))
+        if (kind := type(value)) in _LITERALS:
+            return "literal", value
+        if kind is slice:
+            return "slice", self._token((value.start, value.stop, value.step), rule)
+        if isinstance(value, Tensor):
+            tensor, number, version = self._traced.get(id(value), _NOT_TRACED)
+            if tensor() is not value:
+                return self._datum(value, may_be_an_index=rule is ops.rearranged)
+            if version != version_of(value):
+                raise Refused("it edits a tensor through a view of it")
+            return "traced", number
+        if isinstance(value, (int, np.integer)):
+            return "integer", int(value)
+        if isinstance(value, (float, np.floating)):
+            return "float", float(value).hex()
         if isinstance(value, (list, tuple)):
             items = tuple([self._token(item, rule) for item in value])
-            return Token("list" if isinstance(value, list) else "tuple", items)
-        if isinstance(value, Tensor):
-            if not (traced := self._found(value)):
-                return self._datum(value, may_be_an_index=rule is ops.rearranged)
-            if traced.version != torch_internals.version_of(value):
-                raise Refused("it edits a tensor through a view of it")
-            return Token("traced", traced.number)
-        if isinstance(value, (int, np.integer)):
-            return Token("integer", int(value))
-        if isinstance(value, (float, np.floating)):
-            return Token("float", float(value).hex())
-        raise Refused(f"it passes a {type(value).__name__} to an op")
+            return "list" if isinstance(value, list) else "tuple", items
+        raise Refused(f"it passes a {kind.__name__} to an op")
 
     def _datum(self, tensor: Tensor, may_be_an_index: bool) -> Token:
         if tensor.is_complex() or not memory.passes(tensor, contiguous=False):
@@ -216,10 +231,11 @@ class Recorder(TorchFunctionMode):
         if may_be_an_index and not tensor.is_floating_point():
             if tensor.numel() > _LONGEST_INDEX:
                 raise Refused("it picks from what depends on the unknowns by a long index or mask")
-            return Token("index", (tuple(tensor.flatten().tolist()), tensor.dtype, tensor.shape))
-        copy = torch.empty(tensor.shape, dtype=torch.float64, device=self._device)
-        self._data.append(copy.copy_(tensor.detach()))
-        return Token("data", (len(self._data) - 1, tensor.shape))
+            return "index", (tuple(tensor.flatten().tolist()), tensor.dtype, tensor.shape)
+        # torch refuses to swap a module's parameter that has a weak reference.
+        source = None if isinstance(tensor, torch.nn.Parameter) else weakref.ref(tensor)
+        self._data.append(Datum(_copied(tensor, self._device), source, tensor.requires_grad))
+        return "data", (len(self._data) - 1, tensor.shape)
 
 
 def value_of(token: Token, traced: Sequence[Tensor], datum: Callable[[int, Any], Tensor]) -> Any:

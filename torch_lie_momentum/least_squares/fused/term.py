@@ -6,7 +6,7 @@ import copy
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from ..jacobians import Linearized, blank_jacobian
 from ..layout import Incidence, Variable
 from .call import Recording
 from .symbols import Refused
-from .tiling import TOO_LONG, tiling_of
+from .tiling import TOO_LONG, Call, Tiling, tiling_of
 
 _MOST_KERNELS = 64
 
@@ -54,26 +54,52 @@ def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | 
     return CompilerFailed(found) if isinstance(found, str) else Kernel(found)
 
 
+class Compiled(NamedTuple):
+    """All that follows from a `Call`."""
+
+    tiling: Tiling
+    kernel: Kernel
+    constants: Tensor
+    eps: float  # of the coarsest dtype that the function computes in
+
+
+def compiled(call: Call, values: Tensor) -> Compiled:
+    """`values` are that call's residuals. It raises if the call cannot be compiled."""
+    if isinstance(tiling := tiling_of(call), str):
+        raise Refused(tiling)
+    device = values.device
+    kernel = kernel_of(tiling.program, device, device.type in loading.TRITON_DEVICES)
+    if isinstance(kernel, Refused):
+        raise copy.copy(kernel)  # the traceback of the cached one would keep tensors alive
+    constants = torch.tensor(tiling.constants, dtype=torch.float64, device=device)
+    dtypes = {op.dtype for op in call.function.ops} | {values.dtype}
+    return Compiled(tiling, kernel, constants, max(torch.finfo(dtype).eps for dtype in dtypes))
+
+
 class FusedTerm:
     """It holds a copy of the data as it was in the recorded call."""
 
     def __init__(
-        self, recording: Recording, incidences: Sequence[Incidence], values: Tensor
+        self,
+        recording: Recording,
+        code: Compiled,
+        incidences: Sequence[Incidence],
+        shape: torch.Size,
     ) -> None:
-        """`values` are that call's residuals. It raises if the call cannot be compiled."""
-        if isinstance(tiling := tiling_of(recording.call), str):
-            raise Refused(tiling)
-        device = values.device
-        kernel = kernel_of(tiling.program, device, device.type in loading.TRITON_DEVICES)
-        if isinstance(kernel, Refused):
-            raise copy.copy(kernel)  # the traceback of the cached one would keep tensors alive
-        self.recording, self.incidences, self.kernel = recording, incidences, kernel
-        self.grid, self._shape = tiling.grid, values.shape
-        constants = torch.tensor(tiling.constants, dtype=torch.float64, device=device)
-        self._data = [*recording.data, constants]
-        self._data_streams = [
-            Stream(self._data[source].data_ptr() + 8 * start, row_stride, column_stride)
-            for source, (start, row_stride, column_stride) in tiling.data
+        self.recording, self.code, self.incidences, self._shape = recording, code, incidences, shape
+        self.kernel, self.tiling, self.grid = code.kernel, code.tiling, code.tiling.grid
+        #: The sources of the tiling's slices.
+        self.data = [*(datum.values for datum in recording.data), code.constants]
+
+    def serves(self, call: Call, values: Tensor) -> bool:
+        """Whether its code is that of another call too. This is quicker than to look that up."""
+        return self.recording.call == call and self.code.constants.device == values.device
+
+    def data_streams(self, addresses: Sequence[int]) -> list[Stream]:
+        """With each of its `data` at its address."""
+        return [
+            Stream(addresses[source] + 8 * start, row_stride, column_stride)
+            for source, (start, row_stride, column_stride) in self.tiling.data
         ]
 
     def by_node(self, addresses: Mapping[int, int], widths: Mapping[int, int]) -> list[Stream]:
@@ -91,10 +117,6 @@ class FusedTerm:
                 streams += [Stream(table + 8 * i, width, 0, own, stride) for i in range(width)]
         return streams
 
-    def inputs(self, addresses: Mapping[int, int], widths: Mapping[int, int]) -> list[Stream]:
-        """From the tables of a point, in float64."""
-        return self.by_node(addresses, widths) + self._data_streams
-
     def linearized(self, variables: Sequence[Variable]) -> Linearized:
         """All of it is in float64."""
         taken = {each.variable: each.span.length for each in self.incidences}
@@ -102,7 +124,7 @@ class FusedTerm:
         addresses = {i: point.data_ptr() for i, point in points.items()}
         widths = {i: point.numel() // taken[i] for i, point in points.items()}
 
-        residuals = self._data[-1].new_empty(self._shape)
+        residuals = self.code.constants.new_empty(self._shape)
         jacobians = [blank_jacobian(incidence, residuals) for incidence in self.incidences]
         losses = slopes = None
         outputs = [each for jacobian in jacobians for each in self._of_a_jacobian(jacobian)]
@@ -110,7 +132,8 @@ class FusedTerm:
         if self.recording.call.robust:
             losses, slopes = residuals.new_empty(2, *self._shape[:-1])
             outputs += self._of_each_tile(losses) + self._of_each_tile(slopes)
-        self.kernel.launcher.run(*self.grid[:2], self.inputs(addresses, widths), outputs)
+        data = self.data_streams([*map(Tensor.data_ptr, self.data)])
+        self.kernel.launcher.run(*self.grid[:2], self.by_node(addresses, widths) + data, outputs)
         return Linearized(residuals, losses, slopes, jacobians)
 
     def _of_each_tile(self, values: Tensor) -> list[Stream]:

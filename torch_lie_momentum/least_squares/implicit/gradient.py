@@ -11,7 +11,7 @@ from torch import Tensor
 from ...common import torch_internals
 from ...common.devices import converted
 from .. import graphs, passes, rank
-from ..normal_equations import NormalEquations
+from ..plan import NormalEquations
 from ..residuals import Term, rows_of, spread
 from ..space import Point, Space
 from . import chart, quarantine

@@ -7,16 +7,28 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers
+from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers, selected
 from ...kernels.cpu.simd import Simd
+from ...kernels.lanes import choose
 from ...kernels.layout_names import layout_named
 from ...kernels.residuals import moves
-from .. import iterations, trials
+from .. import iterations, memory, trials
+from ..active_set import projected_gradient
 from ..backend import Trial
 from ..iterations import Outcome, Progress
-from ..trust_region import Search
+from ..memory import Memory
 from .problem import Problem
-from .tables import MOST_UNKNOWNS, OF_A_MOVE, Job, Scratch, scratch_sizes
+from .tables import (
+    MOST_UNKNOWNS,
+    OF_A_MOVE,
+    Count,
+    Job,
+    Scratch,
+    Structure,
+    Tables,
+    Vectors,
+    scratch_sizes,
+)
 
 _TILES_OF_AN_ITERATION = 64  # what it costs beside its residuals
 
@@ -33,24 +45,26 @@ def compile_loop(lanes: int, has_bounds: bool) -> Function:
     code = Body(1)
     words = integers(code.arguments[0])
     job = words.record(Job)
+    structure = integers(job.structure).record(Structure)
     tolerance = Array(words.address)[Job._fields.index("tolerance")]
     own = job.scratch + words.next_number(Job._fields.index("next_scratch")) * job.scratch_size * 8
-    sizes = scratch_sizes(lanes, job.most_tiles)
+    sizes = scratch_sizes(lanes, structure.most_tiles)
     *parts, chunk = itertools.accumulate(sizes, lambda start, size: start + size * 8, initial=own)
+    tables = Tables(job, structure, Scratch(*parts), chunk)
 
     def next_problem(budget: Int) -> tuple[Int, Any, None]:
         number = words.next_number(Job._fields.index("next_problem"))
 
         def solved() -> Int:
-            problem = Problem(code, job, Scratch(*parts), chunk, number, lanes, has_bounds)
-            is_due = (job.only_starts > 0) | _may_iterate(
-                job, problem.read("goes_on"), problem.read("iterations")
-            )
-            return code.either(
-                is_due, lambda: _solve(code, job, problem, tolerance, budget), budget
-            )
+            problem = Problem(code, tables, number, lanes, has_bounds)
+            return _solve(code, job, problem, tolerance, budget)
 
-        left = code.either(number < job.problems, solved, code.integer(0))
+        def if_due() -> Int:
+            count = Array(job.counts).record(Count, number)
+            is_due = _may_iterate(job, count.has_ended.eq(0), count.iterations)
+            return code.either(is_due, solved, budget)
+
+        left = code.either(number < structure.problems, if_due, code.integer(0))
         return left, left > 0, None
 
     code.repeated(next_problem, job.budget)
@@ -62,19 +76,10 @@ def _may_iterate(job: Job, goes_on: Any, count: Any) -> Any:
 
 
 def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) -> Int:
-    """Returns what is left of the budget. It takes at least one iteration, if one is due."""
+    """Returns what is left of the budget. A problem that is finite takes at least one iteration."""
     model, tiles = problem.at_the_start()
-    problem.write("is_finite", iterations.is_finite(problem, model))
-    first = Progress(
-        iterations=problem.read("iterations"),
-        point=[],
-        model=model,
-        search=Search(*map(problem.read, Search._fields)),
-        scale=problem.read_vector("scale"),
-        last_step=problem.read_vector("last_step"),
-        goes_on=problem.read("goes_on"),
-        has_converged=problem.read("has_converged"),
-    )
+    is_finite = iterations.is_finite(problem, model)
+    first = _first(problem, job, memory.afresh(problem, [], model, is_finite))
 
     def iterate(state: _Loop) -> tuple[_Loop, Any, _Loop]:
         now, nothing = state.progress, code.real(0)
@@ -89,17 +94,23 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
         return following, again, following
 
     state = _Loop(first, budget - tiles)
-    end, left = code.either(job.only_starts.eq(0), lambda: code.repeated(iterate, state), state)
-    for name, value in end.search._asdict().items():
-        problem.write(name, value)
-    for name in ("goes_on", "has_converged", "iterations"):
-        problem.write(name, getattr(end, name))
-    problem.write("loss", end.model.losses)
-    for name in ("scale", "last_step"):
-        problem.write_vector(name, getattr(end, name))
-    for name in ("gradient", "diagonal", "magnitudes"):
-        problem.write_vector(name, getattr(end.model, name))
+    end, left = code.either(is_finite, lambda: code.repeated(iterate, state), state)
+    problem.write(job.memory, memory.memory_of(problem, end, is_finite))
+    problem.write(job.counts, Count(end.iterations, choose(end.goes_on, 0, code.real(1))))
+    gradient = projected_gradient(problem.unknowns, end.model)
+    problem.write_vectors(job.vectors, Vectors(end.scale, end.last_step, gradient))
     return left
+
+
+def _first(problem: Problem, job: Job, fresh: Progress) -> Progress:
+    """It goes on from a pause, or else perhaps from an earlier step."""
+    count, vectors = problem.read(job.counts, Count), problem.read_vectors(job.vectors, Vectors)
+    recalled = memory.recalled(problem, fresh, problem.stored(), vectors.scale)
+    paused = memory.search_of(problem.read(job.memory, Memory)), vectors.scale
+    search, scale = selected(count.iterations > 0, paused, (recalled.search, recalled.scale))
+    return fresh._replace(
+        iterations=count.iterations, search=search, scale=scale, last_step=vectors.last_step
+    )
 
 
 def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) -> Function:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,65 +11,58 @@ from ...kernels.cpu.code import Array, Code, Int, integers, selected, vector_of
 from ...kernels.cpu.small_matrices import Factors, Matrix
 from ...kernels.lanes import Lanes, Values, choose, filled_like
 from ..backend import Backend, Precision, Result, State, Trial
+from ..memory import Memory
 from ..model import Model
 from ..space import Point, Room, Unknowns
 from .sums import Sums
-from .tables import (
-    MOST_UNKNOWNS,
-    OF_PROBLEMS,
-    OF_UNKNOWNS,
-    TRUTHS,
-    VECTORS,
-    Job,
-    Scratch,
-    Unknown,
-)
+from .tables import MOST_UNKNOWNS, VECTORS, Tables, Unknown
 
 
 class Problem(Backend):
     """A point stays in the job's tables. A model has the addresses of JᵀJ and of its losses."""
 
     def __init__(
-        self,
-        code: Code,
-        job: Job,
-        scratch: Scratch,
-        chunk: Int,
-        number: Int,
-        lanes: int,
-        has_bounds: bool,
+        self, code: Code, tables: Tables, number: Int, lanes: int, has_bounds: bool
     ) -> None:
-        self._code, self._job, self._scratch, self._chunk = code, job, scratch, chunk
-        self._number, self._lanes, self._has_bounds = number, lanes, has_bounds
-        first = integers(job.first_unknowns)[number]
-        self._size = integers(job.first_unknowns)[number + 1] - first
-        self._unknowns = integers(job.unknowns).after(first * len(Unknown._fields))
-        self.unknowns = Unknowns(*map(self.read_vector, Unknowns._fields))
-        self.precision = Precision(*map(self.read, Precision._fields))
-        self._kinds, self._low, self._high = map(self.read_vector, ("kind", "low", "high"))
-        self._slot("free")[0] = choose(self.unknowns.free, self._kinds.constant(1), 0)
-        self._slot("low")[0], self._slot("high")[0] = self._low, self._high
+        self._code, self._tables, self._number, self._lanes = code, tables, number, lanes
+        self._job, self._scratch, structure = tables.job, tables.scratch, tables.structure
+        first = integers(structure.first_unknowns)[number]
+        self._size = integers(structure.first_unknowns)[number + 1] - first
+        self._unknowns = integers(structure.unknowns).after(first * len(Unknown._fields))
+        numbers = self.read_vectors(structure.of_unknowns, Unknowns)
+        self.unknowns = numbers._replace(free=numbers.free > 0, is_weight=numbers.is_weight > 0)
+        self.precision = self.read(structure.precision, Precision)
+        self.is_underdetermined = Array(structure.is_underdetermined)[number] > 0
+        self._kinds = self._gathered(Array(structure.kinds))
+        self._bounds = self.read_vectors(self._job.bounds, Room) if has_bounds else None
+        low, high = self._bounds or (filled_like(self._kinds, x) for x in (-math.inf, math.inf))
+        self._slot("free")[0], self._slot("low")[0], self._slot("high")[0] = numbers.free, low, high
 
     # The tables
 
-    def _cell(self, name: str) -> Array:
-        row = (self._job.problems + 1) * OF_PROBLEMS.index(name)
-        return Array(self._job.of_problems).after(row + self._number)
+    def read(self, table: Int, fields: Any) -> Any:
+        """From a table with a record for each problem."""
+        return Array(table).record(fields, self._number)
 
-    def read(self, name: str) -> Values:
-        value = self._cell(name)[0]
-        return value > 0 if name in TRUTHS else value
+    def write(self, table: Int, record: tuple[Values, ...]) -> None:
+        for i, value in enumerate(record):
+            Array(table)[self._number * len(record) + i] = value
 
-    def write(self, name: str, value: Values) -> None:
-        self._cell(name)[0] = choose(value, self._code.real(1), 0) if name in TRUTHS else value
+    def stored(self) -> Memory:
+        def raised(lane: Int, found: Memory) -> Memory:
+            own = Array(self._job.stored).record(Memory, self._unknown(lane).node)
+            return Memory(*map(Lanes.maximum, own, found))
+
+        zeros = Memory(*[self._code.real(0)] * len(Memory._fields))
+        return self._code.fold(0, self._size, raised, zeros)
 
     def _slot(self, name: str = "result") -> Array:
         """A vector in memory, of which single numbers can be read and written."""
         number = VECTORS.index(name)
         return Array(self._scratch.vectors + 8 * MOST_UNKNOWNS * number, vector_of(self._lanes))
 
-    def _row(self, name: str) -> Array:
-        return Array(self._job.of_unknowns).after(self._job.size * OF_UNKNOWNS.index(name))
+    def _row(self, table: Int, number: int) -> Array:
+        return Array(table).after(self._tables.structure.size * number)
 
     def _unknown(self, lane: Int) -> Unknown:
         return self._unknowns.record(Unknown, lane)
@@ -81,16 +75,19 @@ class Problem(Backend):
             Array(slot.address)[lane] = number_in(lane)
         return slot[0]
 
-    def read_vector(self, name: str) -> Values:
-        row = self._row(name)
-        values = self._vector(lambda lane: row[self._unknown(lane).number])
-        return values > 0 if name in TRUTHS else values
+    def _gathered(self, row: Array) -> Values:
+        return self._vector(lambda lane: row[self._unknown(lane).number])
 
-    def write_vector(self, name: str, values: Values) -> None:
-        row, slot = self._row(name), self._slot()
-        slot[0] = values
-        with self._code.loop(self._size) as lane:
-            row[self._unknown(lane).number] = Array(slot.address)[lane]
+    def read_vectors(self, table: Int, fields: Any) -> Any:
+        """From a table with a row for each field, and a column for each unknown."""
+        return fields._make(self._gathered(self._row(table, i)) for i in range(len(fields._fields)))
+
+    def write_vectors(self, table: Int, vectors: tuple[Values, ...]) -> None:
+        for i, values in enumerate(vectors):
+            row, slot = self._row(table, i), self._slot()
+            slot[0] = values
+            with self._code.loop(self._size) as lane:
+                row[self._unknown(lane).number] = Array(slot.address)[lane]
 
     # What the iterations ask for
 
@@ -169,14 +166,14 @@ class Problem(Backend):
         """It takes the half of the scratch memory that `first` does not hold."""
         scratch = self._scratch
         matrix = scratch.matrices * 2 + 8 * self._lanes**2 - first.jacobians[0]
-        losses = scratch.losses * 2 + self._job.most_tiles * 8 - first.row_losses
+        losses = scratch.losses * 2 + self._tables.structure.most_tiles * 8 - first.row_losses
         return self._evaluated(step, diagonal, matrix, losses, first.row_losses)[0]
 
     def _sums(self, given: Values) -> Sums:
         """They read that vector, and add to the slot "result", which starts at zero."""
         self._slot("given")[0], self._slot("result")[0] = given, filled_like(given, 0)
         vectors = (Array(self._slot(name).address) for name in ("given", "result"))
-        return Sums(self._code, self._job, self._number, self._scratch, self._chunk, *vectors)
+        return Sums(self._code, self._tables, self._number, *vectors)
 
     def _evaluated(
         self, step: Values, diagonal: Values, address: Any, losses: Int, last_losses: Int
@@ -208,6 +205,6 @@ class Problem(Backend):
             diagonal=self._vector(lambda lane: matrix[lane, lane]),
             scatter=scatter[0],
             magnitudes=magnitudes,
-            room=Room(self._low - weights, self._high - weights) if self._has_bounds else None,
+            room=self._bounds and Room(*(end - weights for end in self._bounds)),
         )
         return Trial([], model, totals.reduction, totals.change), totals.tiles

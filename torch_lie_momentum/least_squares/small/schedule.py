@@ -3,63 +3,179 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
 
-from ...kernels.cpu.launch import address, words
+from ...kernels import loading
+from ...kernels.cpu.job import LANES
+from ...kernels.cpu.launch import OPERATIONS_FOR_A_THREAD, CpuResidual, address, words
 from ...kernels.layout_names import layout_named
 from ..fused.term import FusedTerm
+from ..layout import Variable
+from ..plan import Plan
 from ..start import Start
-from .tables import Segment, Unknown
+from .tables import MOST_UNKNOWNS, Segment, Structure, Unknown, scratch_sizes
+
+# One problem has one thread, and no pause within an iteration.
+_MOST_OPERATIONS = 5e8
+_MANY_PROBLEMS = 8
+
+
+def schedule_of(start: Start, terms: Sequence[FusedTerm]) -> Schedule | None:
+    """None unless all problems are small, all the kernels are on the CPU, and nothing swings."""
+    layout, problems, variables = start.plan.layout, start.plan.problems, start.space.variables
+    taken = {incidence.variable for incidence in layout.all_incidences()}
+    if not all(isinstance(term.kernel.launcher, CpuResidual) for term in terms):
+        return None
+    if not problems.rest or len(taken) < len(variables) or any(v.swing for v in variables):
+        return None
+    size = int(np.bincount(problems.of_unknown.numpy())[: problems.rest].max())
+    if size > MOST_UNKNOWNS:
+        return None
+    lanes = _lanes_for(start.plan, size)
+    loop = _loaded("compile_loop", lanes, any(variable.bounds for variable in variables))
+    moves = [_move_of(variable) for variable in variables]
+    if not (loop and all(moves)):
+        return None
+    found = Schedule(start, terms, lanes, loop, [move.address for move in moves])
+    return found if found.most_operations <= _MOST_OPERATIONS else None
+
+
+def _lanes_for(plan: Plan, size: int) -> int:
+    """Each width is a loop to compile, and all give the same bits.
+
+    So a graph, which may grow, takes the widest at once, unless it is one of many.
+    """
+    is_a_graph = any(each.indices.shape[1] > 1 for each in plan.layout.all_incidences())
+    if (is_a_graph or size > LANES) and plan.problems.rest < _MANY_PROBLEMS:
+        return MOST_UNKNOWNS
+    return max(LANES, 1 << (size - 1).bit_length())
+
+
+def _move_of(variable: Variable) -> Any:
+    group, is_single = variable.group, variable.param.dtype == torch.float32
+    return _loaded("compile_move", group.kernel, variable.left, group.reflects, is_single)
+
+
+def _loaded(name: str, *variant: Any) -> Any:
+    """What the function `name` of `loop` compiles, or None."""
+
+    def make() -> Any:
+        from . import loop
+
+        return getattr(loop, name)(*variant)
+
+    return loading.load_or_warn((name, variant), False, make)
 
 
 class Schedule:
+    """A part of a plan. It holds no number of a point, and no data."""
+
     def __init__(
-        self, start: Start, terms: Sequence[FusedTerm], moves: Sequence[int], trial: np.ndarray
+        self, start: Start, terms: Sequence[FusedTerm], lanes: int, loop: Any, moves: Sequence[int]
     ) -> None:
-        """`moves` has a kernel's address for each variable. The terms will read the `trial`."""
-        layout, problems = start.space.layout, start.problems
+        """`moves` has a kernel's address for each variable."""
+        layout, problems = start.plan.layout, start.plan.problems
+        self.loop = loop
+        self._kept: list[Any] = [(term.kernel, term.tiling) for term in terms]  # and the tables
+        #: Where the numbers of each variable start in a point, and where the last end.
+        self.first_numbers = np.cumsum([0, *(x.numel() for x in start.point)]).tolist()
+
         problem_of = problems.of_unknown.numpy()
         order = np.argsort(problem_of, kind="stable")
-        self.first_unknowns = np.searchsorted(problem_of[order], np.arange(problems.count))
-        #: Where the numbers of each variable start in a point, and where the last end.
-        self.first_numbers = np.cumsum([0, *(x.numel() for x in start.point)], dtype=np.int64)
-        self.unknowns = _unknowns(start, moves, self.first_numbers).take(order, 0)
+        first_unknowns = np.searchsorted(problem_of[order], np.arange(problems.count))
+        lane_of = np.empty(layout.size, np.int64)
+        lane_of[order] = np.arange(layout.size) - first_unknowns[problem_of[order]]
+        lane_of[~layout.free.numpy()] = -1
+        self._inputs, self._sources = _inputs(start, terms, self.first_numbers)
+        segments, owners = self._segments(start, terms, self._address(lane_of))
+        tiles = np.bincount(owners, segments[:, -1], problems.count)[:-1]
+        most_tiles = (int(tiles.max()) // LANES + 2) * LANES
 
-        lanes = np.empty(layout.size, np.int64)
-        lanes[order] = np.arange(layout.size) - self.first_unknowns[problem_of[order]]
-        lanes[~layout.free.numpy()] = -1
-        spans = dict(enumerate(layout.spans))
-        points = {i: address(trial) + 8 * int(self.first_numbers[i]) for i in spans}
-        numbers = {i: start.point[i].numel() // span.length for i, span in spans.items()}
-        first_lanes = {i: address(lanes) + 8 * span.first_unknown for i, span in spans.items()}
+        traits = start.traits()
+        kinds = start.space.strongest(torch.arange(layout.size, dtype=torch.float64, device="cpu"))
+        structure = Structure(
+            problems=problems.rest,
+            size=layout.size,
+            most_tiles=most_tiles,
+            precision=self._address(np.stack(traits.precision, 1)),
+            is_underdetermined=self._address(traits.is_underdetermined.double().numpy()),
+            of_unknowns=self._address(np.stack(start.plan.unknowns)),
+            kinds=self._address(kinds.numpy()),
+            unknowns=self._address(_unknowns(start, moves, self.first_numbers).take(order, 0)),
+            first_unknowns=self._address(first_unknowns),
+            segments=self._address(segments),
+            first_segments=self._address(np.searchsorted(owners, np.arange(problems.count))),
+        )
+        #: The address of its `Structure`.
+        self.structure = self._address(words(structure))
+
+        kernels = [term.kernel.launcher for term in terms]
+        self.tile_operations = max(each.operations + each.products for each in kernels)
+        #: In one evaluation of a problem.
+        self.most_operations = self.tile_operations * tiles.max()
+        work = int((tiles.sum() + len(tiles) * LANES) * self.tile_operations)
+        #: As `threads.team_for` takes them.
+        self.shares = min(len(tiles), work // OPERATIONS_FOR_A_THREAD)
+        for_a_chunk = max(each.scratch_size for each in kernels)
+        self.scratch_size = sum(scratch_sizes(lanes, most_tiles)) + for_a_chunk
+
+    def _address(self, table: np.ndarray) -> int:
+        self._kept.append(table)
+        return address(table)
+
+    def _segments(
+        self, start: Start, terms: Sequence[FusedTerm], lane_of: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """In the order of their problems, and those problems."""
+        spans = dict(enumerate(start.plan.layout.spans))
+        first_lanes = {i: lane_of + 8 * span.first_unknown for i, span in spans.items()}
         widths = {i: span.width for i, span in spans.items()}
-
-        self._kept: list[np.ndarray] = [lanes]  # what the tables point to
-        segments, owners = [], []
-        for term, of_rows in zip(terms, problems.of_rows_by_term, strict=True):
-            inputs = self._keep(words(term.inputs(points, numbers)))
-            tiles = self._keep(words(term.kernel.launcher.tiles(*term.grid[:2], inputs)))
-            lane_streams = self._keep(words(term.by_node(first_lanes, widths)))
+        segments, owners, first_input = [], [], 0
+        for term, of_rows in zip(terms, start.plan.problems.of_rows_by_term, strict=True):
+            tiles = term.kernel.launcher.tiles(*term.grid[:2], first_input)
+            first_input += tiles.input_count * self._inputs.strides[0]
             rows, edges, owner = _runs(term, of_rows.numpy())
             found = Segment(
-                address(tiles),
-                address(lane_streams),
-                address(self._keep(rows)) + 8 * edges[:-1],
-                np.diff(edges) * term.grid.columns,
+                tiles=self._address(words(tiles)),
+                lanes=self._address(words(term.by_node(first_lanes, widths))),
+                rows=self._address(rows) + 8 * edges[:-1],
+                tile_count=np.diff(edges) * term.grid.columns,
             )
             segments.append(_table(found, len(owner)))
             owners.append(owner)
         owner = np.concatenate(owners)
         order = np.argsort(owner, kind="stable")
-        self.segments = np.concatenate(segments).take(order, 0)
-        self.first_segments = np.searchsorted(owner[order], np.arange(problems.count))
-        #: For each problem.
-        self.tiles = np.bincount(owner[order], self.segments[:, -1], problems.count)[:-1]
+        return np.concatenate(segments).take(order, 0), owner[order]
 
-    def _keep(self, table: np.ndarray) -> np.ndarray:
-        self._kept.append(table)
-        return table
+    def inputs(self, point: int, terms: Sequence[FusedTerm]) -> np.ndarray:
+        """The `Stream`s of the terms, which read their data, and a point at that address."""
+        addresses = words([point, *(datum.data_ptr() for term in terms for datum in term.data)])
+        streams = self._inputs.copy()
+        streams[:, 0] += addresses[self._sources]
+        return streams
+
+
+def _inputs(
+    start: Start, terms: Sequence[FusedTerm], first_numbers: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The terms' `Stream`s, with addresses that count from their sources, and those sources.
+
+    Source zero is the point. The data of each term follow.
+    """
+    spans = dict(enumerate(start.plan.layout.spans))
+    offsets = {i: 8 * first_numbers[i] for i in spans}
+    widths = {i: start.point[i].numel() // span.length for i, span in spans.items()}
+    streams, sources, first_datum = [], [], 1
+    for term in terms:
+        of_the_point = term.by_node(offsets, widths)
+        streams += of_the_point + term.data_streams([0] * len(term.data))
+        sources += [0] * len(of_the_point)
+        sources += [first_datum + source % len(term.data) for source, _ in term.tiling.data]
+        first_datum += len(term.data)
+    return words(streams), words(sources)
 
 
 def _table(record: Segment | Unknown, length: int) -> np.ndarray:
@@ -70,17 +186,21 @@ def _table(record: Segment | Unknown, length: int) -> np.ndarray:
     return table
 
 
-def _unknowns(start: Start, moves: Sequence[int], first_numbers: np.ndarray) -> np.ndarray:
+def _unknowns(start: Start, moves: Sequence[int], first_numbers: Sequence[int]) -> np.ndarray:
     """An `Unknown` for each, in the layout's order."""
-    tables = []
-    for i, (variable, span) in enumerate(
-        zip(start.space.variables, start.space.layout.spans, strict=True)
-    ):
+    tables, pairs = [], zip(start.space.variables, start.plan.layout.spans, strict=True)
+    for i, (variable, span) in enumerate(pairs):
         layout = layout_named(variable.group.kernel, variable.left)
         own = np.arange(span.length * span.width, dtype=np.int64)
         element, within = np.divmod(own, len(layout.metric))
-        first, width = first_numbers[i] + element * layout.width, (within == 0) * layout.width
-        tables.append(_table(Unknown(span.first_unknown + own, moves[i], first, width), len(own)))
+        found = Unknown(
+            number=span.first_unknown + own,
+            node=span.first_node + own // span.width,
+            move=moves[i],
+            first=first_numbers[i] + element * layout.width,
+            width=(within == 0) * layout.width,
+        )
+        tables.append(_table(found, len(own)))
     return np.concatenate(tables)
 
 

@@ -13,7 +13,7 @@ from ...kernels.lanes import Lanes, choose
 from ...kernels.residuals.tables import CHUNK, Stream, Tiles
 from ..model import AT_ZERO
 from ..products import ColumnSums
-from .tables import Job, Scratch, Segment
+from .tables import Segment, Tables
 
 
 class Totals(NamedTuple):
@@ -42,18 +42,11 @@ class _Rows(NamedTuple):
 
 class Sums:
     def __init__(
-        self,
-        code: Code,
-        job: Job,
-        problem: Int,
-        scratch: Scratch,
-        chunk: Int,
-        given: Array,
-        result: Array,
+        self, code: Code, tables: Tables, problem: Int, given: Array, result: Array
     ) -> None:
-        """`given` and `result` have a number for each lane. `chunk` is memory to work in."""
-        self._code, self._job, self._problem, self._chunk = code, job, problem, chunk
-        self._given, self._result = given, result
+        """`given` and `result` have a number for each lane."""
+        self._code, self._tables, self._problem = code, tables, problem
+        self._given, self._result, scratch = given, result, tables.scratch
         #: For each unknown of a tile, its lane and its `given` number. A fixed one has −1 and 0.
         self._lanes, self._weights = integers(scratch.lanes), Array(scratch.weights)
         self._zeros = code.lane_numbers(LANES).constant(0)
@@ -93,15 +86,17 @@ class Sums:
         self._over_chunks(add, None)
 
     def _over_chunks(self, add: Callable[[_Rows, State], State], start: State) -> State:
-        code, first = self._code, integers(self._job.first_segments)
+        code, structure = self._code, self._tables.structure
+        first = integers(structure.first_segments)
 
         def add_segment(number: Int, so_far: State) -> State:
-            segment = integers(self._job.segments).record(Segment, number)
+            segment = integers(structure.segments).record(Segment, number)
             tiles = integers(segment.tiles).record(Tiles)
+            tiles = tiles._replace(inputs=self._tables.job.inputs + tiles.inputs)
 
             def add_chunk(i: Int, so_far: State) -> State:
                 count = (segment.tile_count - i * CHUNK).minimum(CHUNK)
-                chunk = Chunk(code, tiles, self._chunk, i * CHUNK, count)
+                chunk = Chunk(code, tiles, self._tables.chunk, i * CHUNK, count)
                 chunk.run(order=integers(segment.rows))
                 with code.loop(tiles.unknowns) as a:
                     stream = integers(segment.lanes).record(Stream, a)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,6 +35,11 @@ class BlockMatrix:
         self._inner = self._tensor(runs.ranges(pattern.first_unknown[held], widths[held]))
         #: In the order in which `factor` tells of them.
         self.problems = self._tensor(np.hstack([part.problems for part in pattern.parts]))
+
+    def twin(self) -> BlockMatrix:
+        twin = copy.copy(self)
+        twin._solvers = [*map(copy.copy, self._solvers)]
+        return twin
 
     def _solver(self, part: Submatrix) -> Dense | Sparse:
         if part.ordering:

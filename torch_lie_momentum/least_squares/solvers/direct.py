@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -55,6 +56,12 @@ class Direct:
         ]
         self._values = self._own_blocks = torch.empty(0)
         self._link_blocks: list[Tensor] = []
+
+    def twin(self) -> Direct:
+        """It shares the structure, and will have numbers of its own."""
+        twin = copy.copy(self)
+        twin._matrix, twin._elimination = self._matrix.twin(), copy.copy(self._elimination)
+        return twin
 
     def release(self) -> None:
         """Frees its largest numbers, until the next `assemble`."""

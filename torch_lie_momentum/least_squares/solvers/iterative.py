@@ -23,6 +23,9 @@ class Iterative:
         self._jacobians: Sequence[Tensor] = []
         self._diagonal = self._damping = torch.empty(0)
 
+    def twin(self) -> Iterative:
+        return Iterative(self._layout, self._problems)
+
     def release(self) -> None:
         self._jacobians = []
 

@@ -29,7 +29,7 @@ class Sparse:
         )
         with _naming_the_factors(self._size):
             self._panels = panels = _panels(ordering, first_column, panel_of)
-            self._numbers = aligned(int(panels.first_number[-1]))
+        self._numbers = np.empty(0)  # until the first factorization
         #: The place of each value in the factor, and that of each unknown among its columns.
         self._targets = np.empty(value_count, np.int64)
         self._columns = runs.ranges(first_column[ordering.places], ordering.widths[ordering.places])
@@ -52,6 +52,9 @@ class Sparse:
 
     def factor(self, values: Tensor, damping: Tensor) -> Tensor:
         """Tells whether it is not positive definite."""
+        if not len(self._numbers):
+            with _naming_the_factors(self._size):
+                self._numbers = aligned(int(self._panels.first_number[-1]))
         self._is_factored, numbers = False, self._numbers
         torch.from_numpy(numbers).zero_()
         numbers[self._targets] = values.cpu().numpy()

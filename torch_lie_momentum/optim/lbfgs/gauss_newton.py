@@ -13,7 +13,7 @@ from ...least_squares import products
 from ...least_squares.jacobians import Linearized, fault, underdetermines
 from ...least_squares.layout import Incidence, Layout
 from ...least_squares.linearizer import Linearizer
-from ...least_squares.normal_equations import Cache
+from ...least_squares.plan import Planner
 from ...least_squares.residuals import Term
 from .line_search import Sample
 from .objective import Evaluation
@@ -36,12 +36,12 @@ _OLD, _FAST = 3, 0.1
 
 
 def gauss_newton(
-    space: Product, start: Evaluation, terms: Sequence[Term], cache: Cache
+    space: Product, start: Evaluation, terms: Sequence[Term], planner: Planner
 ) -> GaussNewton | None:
     """None if no input of the terms moves. Whatever is wrong with one of them shows here."""
     moving = {id(block.param) for block in space.blocks}
     used = [term for term in terms if term.rows != 0 and moving & _inputs(term)]
-    return GaussNewton(space, start, used, cache) if used else None
+    return GaussNewton(space, start, used, planner) if used else None
 
 
 def _inputs(term: Term) -> set[int]:
@@ -51,12 +51,15 @@ def _inputs(term: Term) -> set[int]:
 class GaussNewton(Preconditioner):
     """Levenberg and Marquardt's matrix JᵀJ + λ diag(JᵀJ), in float64."""
 
-    def __init__(self, space: Product, start: Evaluation, terms: list[Term], cache: Cache) -> None:
+    def __init__(
+        self, space: Product, start: Evaluation, terms: list[Term], planner: Planner
+    ) -> None:
         self._space, self._terms = space, terms
         inputs = set().union(*map(_inputs, terms))
         blocks = {i: b for i, b in enumerate(space.blocks) if id(b.param) in inputs}
         self._variables = [block.variable for block in blocks.values()]
-        self._layout = Layout(terms, self._variables)
+        plan = planner.plan(terms, self._variables)
+        self._layout = plan.layout
         #: The unknowns of each block that has some, by its index.
         self._spans = dict(zip(blocks, self._layout.spans, strict=True))
         self._roundings = [torch.finfo(start.point[i].dtype).eps for i in blocks]
@@ -69,7 +72,7 @@ class GaussNewton(Preconditioner):
         self._needs_unmeasured = False  # whether the loss has given any of them a gradient
         self._is_whole_loss = False  # whether the closure adds nothing to the terms
         linearized = self._linearize(check=True)
-        self._solver = cache.equations(self._layout).solver
+        self._solver = planner.equations(plan).solver
         residuals = [each.residuals for each in linearized]
         is_underdetermined = any(map(underdetermines, terms, self._layout.incidences, residuals))
         self._damping = Damping(min(self._roundings), is_underdetermined)

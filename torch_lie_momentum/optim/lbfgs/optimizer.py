@@ -13,7 +13,7 @@ from torch.optim.optimizer import ParamsT
 from ...common import torch_internals
 from ...common.warning import warn
 from ...groups.base import Group
-from ...least_squares.normal_equations import Cache
+from ...least_squares.plan import Planner
 from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
 from ...parameters.places import Declaration, Place
@@ -111,7 +111,7 @@ class LieLBFGS(Solver):
         _listed(preconditioner)
         self.preconditioner = preconditioner
         self.status = None
-        self._cache = Cache()
+        self._planner = Planner()
         super().__init__(params, {name: given[name] for name in self._checks})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,11 +122,11 @@ class LieLBFGS(Solver):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._cache = Cache()
+        self._planner = Planner()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "preconditioner" and value is None:
-            self._cache = Cache()  # which frees the factors
+            self._planner = Planner()  # which frees the factors
         super().__setattr__(name, value)
 
     def _as_param_group(self, options: dict[str, Any]) -> ParamGroup:
@@ -250,7 +250,7 @@ class LieLBFGS(Solver):
             space = objective.space
             self._warn_of_first_steps([b.place for b in space.blocks if not b.state["step"]])
             preconditioner = start.preconditioner_for(
-                objective, calls, self.preconditioner, residuals, self._cache
+                objective, calls, self.preconditioner, residuals, self._planner
             )
         space.blocks = [b._replace(state=self._adopt(b.param, b.state)) for b in space.blocks]
         directions = Directions(objective, secants.load(space), preconditioner)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...least_squares.normal_equations import Cache
+from ...least_squares.plan import Planner
 from ...least_squares.residuals import Term
 from ...parameters.checks import check_twists
 from ..blocks import ParameterBlock
@@ -58,7 +58,7 @@ def objective_at(
 
 
 def preconditioner_for(
-    objective: Objective, calls: Closure, given: Any, residuals: list[Term], cache: Cache
+    objective: Objective, calls: Closure, given: Any, residuals: list[Term], planner: Planner
 ) -> Preconditioner | None:
     if not residuals:
         return UsersPreconditioner(objective.space, given) if callable(given) else None
@@ -67,7 +67,7 @@ def preconditioner_for(
             "under DistributedDataParallel each rank would factor its own Residuals, and the "
             "ranks would part ways. Pass no Residuals as the preconditioner"
         )
-    return gauss_newton(objective.space, objective.lowest, residuals, cache)
+    return gauss_newton(objective.space, objective.lowest, residuals, planner)
 
 
 def rounding_of_the_loss(calls: Closure) -> float:

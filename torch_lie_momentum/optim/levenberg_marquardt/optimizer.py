@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,9 +15,12 @@ from ...common.complex_numbers import real
 from ...common.warning import warn
 from ...groups.base import Group
 from ...least_squares.covariance import check_group
+from ...least_squares.fused.term import FusedTerm
 from ...least_squares.layout import Variable
-from ...least_squares.normal_equations import Cache
-from ...least_squares.residuals import Residuals, Term, term_of
+from ...least_squares.memory import Ending
+from ...least_squares.plan import Planner
+from ...least_squares.residuals import InvalidFunction, Residuals, Term, term_of
+from ...least_squares.variables import used_rows
 from ...parameters import admission, checks
 from ...parameters.places import Declaration, Place, places
 from ...parameters.state import State, Tails
@@ -26,9 +28,10 @@ from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, check_untied
 from ..terms import check_frozen, check_held, listed
-from . import memory
+from . import state
 from .evaluation import Evaluation
 from .results import Results
+from .roster import Roster
 from .run import Run
 from .summary import Summary, costs
 
@@ -46,17 +49,20 @@ _UNDETERMINED = (
 )
 
 
-class _Beginning(NamedTuple):
-    terms: list[Term]
-    states: dict[Tensor, State]  # not adopted yet
-    at: Evaluation | None  # None if no parameter takes part
+class _autograd_allowed:
+    """The Jacobians need it, and a caller's inference mode would forbid it. Gradients stay off."""
 
+    def __enter__(self) -> None:
+        self._mode, self._was_enabled = (
+            torch_internals.inference_mode(False),
+            torch.is_grad_enabled(),
+        )
+        self._mode.__enter__()
+        torch.set_grad_enabled(False)
 
-@contextmanager
-def _autograd_allowed() -> Iterator[None]:
-    """The Jacobians need it, and a caller's inference mode would forbid it."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
+    def __exit__(self, *exception: Any) -> None:
+        self._mode.__exit__(*exception)
+        torch.set_grad_enabled(self._was_enabled)
 
 
 class LieLeastSquares(Solver):
@@ -118,7 +124,9 @@ class LieLeastSquares(Solver):
         )
 
     def _forget(self) -> None:
-        self._cache = Cache()
+        self._planner = Planner()
+        self._roster: Roster | None = None
+        self._earlier: Sequence[FusedTerm | None] = ()
         self._summary: Summary | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,7 +142,7 @@ class LieLeastSquares(Solver):
         return options
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
-        return memory.tails(group)
+        return state.tails(group)
 
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
@@ -142,7 +150,7 @@ class LieLeastSquares(Solver):
         return real(state["x"])
 
     def _overall_figures(self) -> dict[str, float]:
-        terms = enumerate(map(term_of, _listed(self.residuals)))
+        terms = enumerate(self._terms())
         with _autograd_allowed():
             each = {i: costs(term) for i, term in terms if term.rows != 0}
         return {f"residuals{i}/{tag}": x for i, own in each.items() for tag, x in own.items()}
@@ -151,7 +159,6 @@ class LieLeastSquares(Solver):
         return self._summary.figures(options["params"]) if self._summary else {}
 
     @torch_internals.never_traced
-    @torch.no_grad()
     def step(self, closure: None = None) -> Tensor:  # type: ignore[override]
         """Take up to `max_iter` iterations, and return the loss from before them.
 
@@ -166,65 +173,97 @@ class LieLeastSquares(Solver):
         if closure is not None:
             raise TypeError(_CLOSURE)
         checks.check_no_capture()
-        self._check_param_groups()
         self.status = None
         with _autograd_allowed():
             return self._solve()
 
     def _solve(self) -> Tensor:
-        terms, states, at = self._begin()
-        loss = at.loss() if at else sum((term.loss() for term in terms), torch.zeros(()))
-        taken = {id(each.param) for term in terms for each in term.inputs}
-        is_idle = taken.isdisjoint(map(id, states)) and any(term.rows != 0 for term in terms)
-        if is_idle:
-            warn(_NOTHING_MOVES)
-        if at:
-            self._warn_of_first_steps(
-                [block.place for block in at.blocks if not block.state["step"]]
-            )
-            if (run := Run(at)).warning:
-                warn(run.warning)
-
-        for param, state in states.items():
-            self._adopt(param, state)
-        if at is None:
-            self.status, self._summary = "stalled" if is_idle else "converged", None
-            return loss
-        options = self.param_groups[0]
+        roster, terms = self._checked_roster(), self._terms()
+        if not (at := self._evaluation(roster, terms, only_used_rows=True)):
+            return self._stay(roster, terms)
+        loss, run, options = at.loss(), Run(at), self.param_groups[0]
+        if fresh := [block.place for block in at.blocks if not block.state["step"]]:
+            self._warn_of_first_steps(fresh)
         try:
-            status = run.iterate(options["max_iter"], options["tolerance"])
-        finally:
-            self._summary = run.finish([self.state[block.param] for block in at.blocks])
-        self.status = status
+            end = run.iterate(options["max_iter"], options["tolerance"])
+        except InvalidFunction:  # then no iteration can be trusted
+            raise
+        except BaseException:
+            self._finish(roster, run, run.ending())
+            raise
+        if warning := run.warning(end):
+            warn(warning)
+        self._finish(roster, run, end)
+        self._earlier = run.at.start.linearizer.worth_keeping()
+        self.status = "max_iter" if end.goes_on else "converged" if end.has_converged else "stalled"
         return loss
 
-    def _begin(self) -> _Beginning:
-        """Checks everything, and evaluates the residuals. It changes nothing."""
-        terms = [*map(term_of, _listed(self.residuals))]
-        trainable, movable = self._trainable(), {id(p.param): p for p in self._movable()}
-        admitted = {id(place.param): self._admit(place) for place in trainable}
-        check_untied(trainable)
-        check_held(terms, self._held(), movable, learns=True)
-        check_frozen(terms, movable)
+    def _stay(self, roster: Roster, terms: list[Term]) -> Tensor:
+        """The step in which no parameter takes part."""
+        loss = sum((term.loss() for term in terms), torch.zeros(()))
         taken = {id(each.param) for term in terms for each in term.inputs}
-        # A turn in the body's frame does not depend on where the world's origin is.
-        blocks = [
-            block_of(place, admitted[key], left=True, terms=terms)
-            for key, place in movable.items()
-            if key in taken
-        ]
-        states = {place.param: admitted[id(place.param)].state for place in trainable}
-        at = Evaluation(terms, blocks, movable, self._cache) if blocks else None
-        return _Beginning(terms, states, at)
+        is_idle = taken.isdisjoint(map(id, roster.admitted)) and any(
+            term.rows != 0 for term in terms
+        )
+        if is_idle:
+            warn(_NOTHING_MOVES)
+        roster.adopt(self.param_groups, self.state)
+        self.status, self._summary = "stalled" if is_idle else "converged", None
+        return loss
 
-    def _held(self) -> set[int]:
-        return {id(param) for options in self.param_groups for param in options["params"]}
+    def _finish(self, roster: Roster, run: Run, end: Ending) -> None:
+        roster.adopt(self.param_groups, self.state)
+        self._roster, blocks = roster, run.at.blocks
+        states = [roster.admitted[block.param].state for block in blocks]
+        for block, own in zip(blocks, states, strict=True):
+            last_rows = roster.rows_in_use.pop(id(block.param), slice(None))
+            if block.rows is not None:
+                state.put_to_rest(own, last_rows)
+                roster.rows_in_use[id(block.param)] = block.rows
+        run.finish(end, states)
+        self._summary = Summary(end, blocks, run.at.start.plan)
+
+    def _terms(self) -> list[Term]:
+        return [*map(term_of, _listed(self.residuals))]
+
+    def _checked_roster(self) -> Roster:
+        """It changes nothing."""
+        if self._roster and self._roster.holds(self.param_groups, self.state):
+            return self._roster
+        self._roster = None
+        self._check_param_groups()
+        trainable = self._trainable()
+        admitted = {place.param: self._admit(place) for place in trainable}
+        check_untied(trainable)
+        return Roster(self.param_groups, self._movable(), admitted)
+
+    def _evaluation(
+        self, roster: Roster, terms: list[Term], only_used_rows: bool = False
+    ) -> Evaluation | None:
+        """Checks and evaluates the residuals. None if no parameter takes part."""
+        check_held(terms, roster.held, roster.movable, learns=True)
+        check_frozen(terms, roster.movable)
+        taken = {id(each.param) for term in terms for each in term.inputs}
+        blocks = []
+        for place in (place for key, place in roster.movable.items() if key in taken):
+            rows = used_rows(place.param, terms) if only_used_rows else None
+            # A turn in the body's frame does not depend on where the world's origin is.
+            blocks.append(block_of(place, roster.admitted[place.param], True, terms, rows))
+        for block in blocks:
+            terms = block.restricted(terms)
+        if not blocks:
+            return None
+        return Evaluation(terms, blocks, roster.movable, self._planner, earlier=self._earlier)
+
+    def _results(self, param: Tensor) -> Results | None:
+        at = self._moves(param) and self._evaluation(self._checked_roster(), self._terms())
+        return Results(at, param) if at else None
 
     def _admit(self, place: Place) -> admission.Admitted:
         with place:
             self._check_can_move(place)
-            state = self.state.get(place.param)
-            return admission.admit(place, state, lambda group: memory.tails(group, state))
+            own = self.state.get(place.param)
+            return admission.admit(place, own, lambda group: state.tails(group, own))
 
     def converged(self, param: Tensor) -> Tensor:
         """For each row, whether its problem had converged at the end of the last step.
@@ -239,8 +278,7 @@ class LieLeastSquares(Solver):
             return torch.ones(rows, dtype=torch.bool, device=param.device)
         if "search" not in self.state.get(param, {}):
             return torch.zeros(rows, dtype=torch.bool, device=param.device)
-        flags = memory.column(self.state[param], "has_converged", math.prod(rows))
-        return flags.all(1).view(rows)
+        return state.have_converged(self.state[param], math.prod(rows)).view(rows)
 
     @torch_internals.never_traced
     def covariance(self, param: Tensor) -> Tensor:
@@ -266,8 +304,8 @@ class LieLeastSquares(Solver):
         with place:
             check_group(group := checks.checked_group(place))
         with _autograd_allowed():
-            if self._moves(param) and (at := self._begin().at):
-                blocks = Results(at, param).covariance().to(param.dtype.to_real()).to(param.device)
+            if results := self._results(param):
+                blocks = results.covariance().to(param.dtype.to_real()).to(param.device)
             else:
                 vector_shape = Variable(param, group, left=True).vector_shape
                 size = math.prod(vector_shape[len(rows) :])
@@ -291,10 +329,10 @@ class LieLeastSquares(Solver):
             param: one of its parameters, which is an input of the residuals.
         """
         self._rows_of(param)
-        if torch.is_grad_enabled() and self._moves(param):
+        if torch.is_grad_enabled():
             with _autograd_allowed():
-                if at := self._begin().at:
-                    return Results(at, param).solution(lambda text: self._warn_once(text, text))
+                if results := self._results(param):
+                    return results.solution(lambda text: self._warn_once(text, text))
         return param.clone()
 
     def _moves(self, param: Tensor) -> bool:
@@ -310,7 +348,7 @@ class LieLeastSquares(Solver):
     def _rows_of(self, param: Tensor) -> tuple[int, ...]:
         """The first dimension of a result, if it has one."""
         place = self._place_of(param)
-        terms = map(term_of, _listed(self.residuals))
+        terms = self._terms()
         indices = [each.indices for term in terms for each in term.inputs if each.param is param]
         if not indices:
             raise ValueError(f"{place}: it is no input of the residuals")

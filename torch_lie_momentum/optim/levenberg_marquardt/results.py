@@ -16,7 +16,7 @@ from ...least_squares.implicit.hessian import Answer
 from ...least_squares.implicit.solution import Solution
 from ...least_squares.rank import System
 from ..terms import check_leaves
-from . import memory
+from . import state
 from .evaluation import Evaluation
 
 _NOT_CONVERGED = (
@@ -42,8 +42,8 @@ class Results:
         self._at, self._space, equations = at, at.start.space, at.equations()
         linearized = at.start.linearizer.at_the_start()
         self._linearized = [each._replace(jacobians=[]) for each in linearized]
-        self._progress = Batched(at.start, equations).first(linearized)
-        self._equations, self._model = without_held(equations, self._space, self._progress.model)
+        self._batch = Batched(at.start, equations, linearized)
+        self._equations, self._model = without_held(equations, self._space, self._batch.now.model)
         self._variable = next(i for i, block in enumerate(at.blocks) if block.param is param)
         self._param, self._point = param, at.start.point[self._variable]
 
@@ -52,16 +52,16 @@ class Results:
 
     def solution(self, warn: Callable[[str], None]) -> Tensor:
         """`warn` may be called in the backward pass too."""
-        equations, space, model, now = self._equations, self._space, self._model, self._progress
+        equations, space, model, now = self._equations, self._space, self._model, self._batch.now
         linearizer, problems = self._at.start.linearizer, equations.problems
         system = System(equations, space, model)
         corrections = rounding.corrections(system, self._linearized, linearizer.residuals)
         loss = Loss(equations, space, linearizer.terms, now.point, corrections)
-        gradient = loss.gradient(now.goes_on | now.has_converged)
+        gradient = loss.gradient(self._batch.is_finite)
         if not gradient.others:
             return self._param.detach().clone()
         check_leaves({id(block.param): block.place for block in self._at.blocks}, gradient.others)
-        has_converged = memory.have_converged(now, self._at.states, space, problems)
+        has_converged = self._batch.have_converged(state.stored(self._at.blocks, self._at.start))
         if not has_converged.all():
             warn(_NOT_CONVERGED)
         if (has_converged & ~gradient.is_finite)[: problems.rest].any():

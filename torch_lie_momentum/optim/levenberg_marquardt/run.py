@@ -2,96 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-import torch
+from torch import Tensor
 
 from ...least_squares.batched import Batched
 from ...least_squares.jacobians import fault
 from ...least_squares.linearizer import StaleKernel
-from ...least_squares.residuals import InvalidFunction
+from ...least_squares.memory import Ending, column
 from ...least_squares.small.launch import SmallProblems, small_problems
-from ...parameters import placement
 from ...parameters.state import State
-from . import memory
+from . import state
 from .evaluation import Evaluation
-from .summary import Summary
 
 
 class Run:
+    """It changes nothing until `finish`."""
+
     def __init__(self, at: Evaluation) -> None:
-        """It changes nothing."""
-        #: About the problems that are not finite, unless an earlier step has told of them all.
-        self.warning: str | None = None
+        self._stored = state.stored(at.blocks, at.start)
         self._begin(at)
 
     def _begin(self, at: Evaluation) -> None:
-        start, linearized = at.start, None
-        self._at, self._space, self._problems = at, start.space, start.problems
-        self._backend: SmallProblems | Batched
-        if small := small_problems(start):
-            self._backend, first = small, small.first()
-        else:
-            linearized = start.linearizer.at_the_start()
-            self._backend = Batched(start, at.equations())
-            first = self._backend.first(linearized)
-        self._is_finite = first.goes_on | first.has_converged
-        may_be_steep = start.space.bounds and not self._is_finite.all()
-        if may_be_steep and (inside := at.inside_the_bounds(~self._is_finite)):
-            self._begin(inside)
-            return
-        self._progress = memory.recalled(first, at.states, start.space, start.problems)
-        if not self._is_finite.all() and self._is_news():
-            faults = map(
-                fault, linearized or start.linearizer.at_the_start(), start.space.layout.incidences
-            )
-            cause = next(filter(None, faults), "its squares overflow")
-            self.warning = (
-                f"{int((~self._is_finite).sum())} of the {start.problems.rest} problems are not "
-                f"finite at their start, and stay as they are: {cause}. opt.converged(param) tells "
-                "which."
-            )
+        backend: SmallProblems | Batched | None = small_problems(at.start, self._stored)
+        if not backend:
+            backend = Batched(at.start, at.equations(), at.start.linearizer.at_the_start())
+            if any(block.state["step"] for block in at.blocks):
+                backend.recall(self._stored)
+        self.at, self._backend = at, backend
 
-    def _is_news(self) -> bool:
-        were_finite = memory.were_finite(self._at.states, self._space, self._problems)
-        return bool((were_finite & ~self._is_finite).any())
+    def ending(self) -> Ending:
+        """After an exception too, each problem is at its best point so far."""
+        return self._backend.ending()
 
-    def iterate(self, most: int, tolerance: float) -> str:
-        """Returns the status. If the function proves invalid, it goes back to the start."""
-        start = self._progress._replace(model=self._progress.model._replace(jacobians=[]))
-        try:
-            self._iterate(most, tolerance)
-        except InvalidFunction:
-            self._progress = start
-            raise
-        except StaleKernel as stale:
-            self._progress = start
-            self._begin(self._at.by_autograd(stale.term))
-            return self.iterate(most, tolerance)
-        if self._progress.goes_on.any():
-            return "max_iter"
-        return "converged" if self._progress.has_converged.all() else "stalled"
+    def iterate(self, most: int, tolerance: float) -> Ending:
+        self._backend.iterate(most, tolerance)
+        end, start = self.ending(), self.at.start
+        again = None
+        if start.space.bounds and not end.is_finite:
+            again = self.at.inside_the_bounds(_has_failed(end))
+        if not (again or start.linearizer.is_confirmed):
+            try:
+                start.linearizer.confirm(
+                    start.space.variables_at(end.point), bool(end.last_step.any())
+                )
+            except StaleKernel as stale:
+                again = self.at.by_autograd(stale.term)
+        if not again:
+            return end
+        del end
+        self._begin(again)
+        return self.iterate(most, tolerance)
 
-    def _iterate(self, most: int, tolerance: float) -> None:
-        for progress in self._backend.progress(self._progress, most, tolerance):
-            self._progress = progress
-        end = self._space.variables_at(self._progress.point)
-        self._at.start.linearizer.confirm(end, has_moved=bool(self._progress.last_step.any()))
+    def warning(self, end: Ending) -> str | None:
+        """About the problems that are not finite, unless an earlier step has told of them all."""
+        if end.is_finite:
+            return None
+        start, has_failed = self.at.start, _has_failed(end)
+        problems, were_finite = start.plan.problems, column(self._stored.by_node, "loss").isfinite()
+        if not (were_finite & has_failed[problems.of_node_on_device]).any():
+            return None
+        linearized = start.linearizer.at(start.space.variables_at(start.point))
+        faults = map(fault, linearized, start.plan.layout.incidences)
+        cause = next(filter(None, faults), "its squares overflow")
+        return (
+            f"{int(has_failed.sum())} of the {problems.rest} problems are not finite at their "
+            f"start, and stay as they are: {cause}. opt.converged(param) tells which."
+        )
 
-    def finish(self, states: Sequence[State]) -> Summary:
+    def finish(self, end: Ending, states: list[State]) -> None:
         """Writes to the parameters, and to the states that the optimizer has adopted."""
-        end, space, problems = self._progress, self._space, self._problems
-        moves = space.layout.free & problems.spread(self._is_finite)
-        point = end.point
-        if not moves.all():
-            point = space.chosen(moves, point, [block.values() for block in self._at.blocks])
-            masks = space.split(space.layout.free & ~moves)
-            for state, variable, mask in zip(states, space.variables, masks, strict=True):
-                skipped = variable.group.sum(mask).count_nonzero()
-                state["skipped"] += skipped.to(state["skipped"].device)
-        for variable, values, state in zip(space.variables, point, states, strict=True):
-            with torch.inference_mode(variable.param.is_inference()), torch.no_grad():
-                placement.assign(variable.param, variable.group, values)
-            state["step"] += end.iterations
-        memory.store(end, self._is_finite, states, space, problems)
-        return Summary(end, space, problems)
+        blocks, (plan, space, *_), point = self.at.blocks, self.at.start, end.point
+        if not (end.is_finite and plan.all_are_free):
+            moves = plan.layout.free & ~plan.problems.spread(_has_failed(end))
+            point = space.chosen(moves, point, [block.values() for block in blocks])
+        if not end.is_finite:
+            masks = space.split(plan.layout.free & ~moves)
+            for own, block, mask in zip(states, blocks, masks, strict=True):
+                own["skipped"] += block.group.sum(mask).count_nonzero().to(own["skipped"].device)
+        for block, values in zip(blocks, point, strict=True):
+            block.assign(values)
+        state.store(end, blocks, states, self.at.start)
+
+
+def _has_failed(end: Ending) -> Tensor:
+    """For each problem, whether it was not finite at its start."""
+    return column(end.by_problem, "loss").isnan()

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from ...groups.base import Group
-from ...least_squares.active_set import projected_gradient
-from ...least_squares.iterations import Progress
 from ...least_squares.layout import Span
-from ...least_squares.problems import Problems
+from ...least_squares.memory import Ending, column
+from ...least_squares.plan import Plan
 from ...least_squares.residuals import Term, spread
-from ...least_squares.space import Space
+from ..blocks import ParameterBlock
 
 _OUTLIER_WEIGHT = 0.5  # of ρ'
 
@@ -32,13 +31,10 @@ class Summary:
     It holds no parameter, and does its sums only when it is asked.
     """
 
-    def __init__(self, end: Progress, space: Space, problems: Problems) -> None:
-        self._problems, self._gradient = problems, projected_gradient(space, end.model)
-        self._damping, self._has_converged = end.search.damping, end.has_converged
-        pairs = zip(space.variables, space.layout.spans, strict=True)
-        self._unknowns = {
-            id(variable.param): _Unknowns(variable.group, span) for variable, span in pairs
-        }
+    def __init__(self, end: Ending, blocks: Sequence[ParameterBlock], plan: Plan) -> None:
+        self._problems, self._gradient, self._memory = plan.problems, end.gradient, end.by_problem
+        pairs = zip(blocks, plan.layout.spans, strict=True)
+        self._unknowns = {id(block.param): _Unknowns(block.group, span) for block, span in pairs}
 
     def figures(self, params: Sequence[Tensor]) -> dict[str, float]:
         """Of the problems that any of the parameters has a part in."""
@@ -49,8 +45,8 @@ class Summary:
         if not len(own):
             return {}
         return {
-            "damping": self._damping[own].median().item(),
-            "converged": self._has_converged[own].double().mean().item(),
+            "damping": column(self._memory, "damping")[own].median().item(),
+            "converged": column(self._memory, "has_converged")[own].mean().item(),
             "grad_norm": math.hypot(*map(self._gradient_norm, moved)),
         }
 
