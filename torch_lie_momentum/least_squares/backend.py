@@ -78,6 +78,10 @@ class Backend(ABC):
     def only_if(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
         """The function's result if any problem needs it."""
 
+    def spared(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
+        """As `only_if`, for a little work that is done anyway where looking would take longer."""
+        return function()
+
     @abstractmethod
     def repeated(
         self, function: Callable[[State], tuple[State, Values, Result]], start: State, most: int

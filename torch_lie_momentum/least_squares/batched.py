@@ -84,6 +84,9 @@ class Batched(Backend):
     def only_if(self, is_needed: Tensor, function: Callable[[], Result], other: Result) -> Result:
         return function() if is_needed.any() else other
 
+    def spared(self, is_needed: Tensor, function: Callable[[], Result], other: Result) -> Result:
+        return self.only_if(is_needed, function, other) if is_needed.is_cpu else function()
+
     def repeated(
         self, function: Callable[[State], tuple[State, Tensor, Result]], start: State, most: int
     ) -> Result:

@@ -64,12 +64,8 @@ def propose(backend: Backend, now: Progress, tolerance: Values, may_refine: bool
     scale = now.scale.maximum(choose(spread(search.was_reset), units, floored))
     is_slight = now.goes_on & (search.damping < trust_region.LEAST_FACTORED)
     values = spread(search.damping) * choose(scale > 0, scale, 1)
-    # One wild unknown would make all the others wait, until the damping was enough for it.
-    restraint = 2 * abs(model.gradient) / backend.unknowns.step_limits(model.magnitudes)
     damping = Damping(
-        values=choose(
-            spread(search.has_just_failed & ~search.was_reset), values.maximum(restraint), values
-        ),
+        values=_restrained(backend, now, values),
         is_slight=is_slight if may_refine else None,
         rounding=rounding.of_gradient,
     )
@@ -78,6 +74,17 @@ def propose(backend: Backend, now: Progress, tolerance: Values, may_refine: bool
     goes_on = now.goes_on & ~verdict.ends
     verdict = verdict._replace(moves=verdict.moves & goes_on)
     return Attempt(choose(spread(verdict.moves), step, 0), damping, proposal, verdict, goes_on)
+
+
+def _restrained(backend: Backend, now: Progress, damping: Values) -> Values:
+    """One wild unknown would make all the others wait, until the damping was enough for it."""
+    model, has_failed = now.model, now.search.has_just_failed & ~now.search.was_reset
+
+    def raised() -> Values:
+        restraint = 2 * abs(model.gradient) / backend.unknowns.step_limits(model.magnitudes)
+        return choose(backend.spread(has_failed), damping.maximum(restraint), damping)
+
+    return backend.spared(has_failed, raised, damping)
 
 
 def _floored_diagonal(backend: Backend, model: Model) -> Values:
@@ -115,7 +122,7 @@ def _proposed(
         overdamping=choose(nothing_remains, 0, in_roundings(backend, left_over, damping.rounding)),
         curvature=now.search.damping * slope / damped,
         noise=noise,
-        whole_noise=rounding.of_function() + of_the_sum,
+        whole_noise=backend.spared(now.search.was_reset, rounding.of_function, noise) + of_the_sum,
         slope_noise=slope_noise,
         negligible=precision.loss_eps.sqrt() * abs(model.losses),
         tolerated=tolerated,
@@ -127,9 +134,14 @@ def _proposed(
 
 def _is_on_a_plateau(backend: Backend, model: Model) -> Values:
     """Neither the weighted errors, nor what a large step would add to them, show in the loss."""
-    reach = model.diagonal * backend.unknowns.sizes(model.magnitudes).square()
-    visible = model.squares + backend.total(choose(backend.unknowns.free, reach, 0))
-    return visible < backend.precision.loss_eps * model.losses
+    least = backend.precision.loss_eps * model.losses
+
+    def is_flat() -> Values:
+        reach = model.diagonal * backend.unknowns.sizes(model.magnitudes).square()
+        return model.squares + backend.total(choose(backend.unknowns.free, reach, 0)) < least
+
+    has_no_weight = model.squares < least
+    return backend.spared(has_no_weight, is_flat, has_no_weight)
 
 
 def _is_at_tolerated_zero(
@@ -141,8 +153,12 @@ def _is_at_tolerated_zero(
     """
     model, last = now.model, now.search.last_predicted_reduction
     has_shrunk = last.isfinite() & (model.losses < tolerance * tolerance * last)
-    longest = backend.largest(choose(abs(step) > 0, abs(step) / model.magnitudes, 0))
-    return has_shrunk & (remaining < model.squares / 2) & (longest < tolerance)
+
+    def is_near() -> Values:
+        longest = backend.largest(choose(abs(step) > 0, abs(step) / model.magnitudes, 0))
+        return has_shrunk & (remaining < model.squares / 2) & (longest < tolerance)
+
+    return backend.spared(has_shrunk, is_near, has_shrunk)
 
 
 def conclude(backend: Backend, now: Progress, attempt: Attempt, outcome: Outcome) -> Progress:
@@ -153,13 +169,18 @@ def conclude(backend: Backend, now: Progress, attempt: Attempt, outcome: Outcome
     accepted = trust_region.accepts(now.search, proposal, verdict, reduction)
     point, model = backend.chosen(accepted, trial, now.point, now.model)
 
+    def with_failures() -> Search:
+        failure = trust_region.after_a_failure(now.search, proposal, reduction, loss_is_unchanged)
+        return success.chosen(accepted, failure)
+
+    def with_resets() -> Search:
+        return trust_region.after_a_reset(now.search, proposal).chosen(verdict.resets, tried)
+
     success = trust_region.after_a_success(now.search, proposal, verdict, reduction)
-    failure = trust_region.after_a_failure(now.search, proposal, reduction, loss_is_unchanged)
-    search = success.chosen(accepted, failure)._replace(
-        has_struggled=now.search.has_struggled
-        | trust_region.falls_short(proposal, verdict, reduction)
-    )
-    search = trust_region.after_a_reset(now.search, proposal).chosen(verdict.resets, search)
+    falls_short = trust_region.falls_short(proposal, verdict, reduction)
+    tried = backend.spared(goes_on & ~accepted & ~verdict.resets, with_failures, success)
+    tried = tried._replace(has_struggled=now.search.has_struggled | falls_short)
+    search = backend.spared(goes_on & verdict.resets, with_resets, tried)
     # An old scale may be far too large, and damp even where the damping is at its least.
     is_stale = backend.spread(
         goes_on & (verdict.resets | (search.damping <= trust_region.LEAST_FACTORED))
