@@ -56,18 +56,16 @@ def write(scene: Scene, path: Path) -> None:
     turns = so3.log(scene.poses[:, :3, :3])
     cameras = torch.cat([turns, scene.poses[:, :3, 3], scene.lenses], 1)
     lines += map(str, torch.cat([cameras.flatten(), scene.points.flatten()]).tolist())
-    files.replace(path, "".join(line + "\n" for line in lines).encode())
+    files.replace(path, "".join(line + "\n" for line in lines))
 
 
-def _text(data: bytes) -> str:
+def _text(source: str) -> str:
     """Without comments, but with all its lines."""
     # A byte-order mark, and the mark that DOS puts at the end.
-    text = re.sub("[\ufeff\x1a]", " ", data.decode(*files.codec(data)))
+    text = re.sub("[\ufeff\x1a]", " ", source)
     for start, name in OTHER_FORMATS.items():
         if text.lstrip().startswith(start):
             raise ValueError(f"it is in the format of {name}, not of BAL. Convert the file first")
-    if "\0" in text:
-        raise ValueError("it is a binary file, and a BAL file is text")
     return re.sub(r"#[^\r\n]*", "", text)
 
 

@@ -1,9 +1,8 @@
-"""What the examples' readers and writers share: compression, encodings, and a safe write."""
+"""What the examples' readers and writers share: compression, and a safe write."""
 
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import lzma
 import os
@@ -30,14 +29,18 @@ COMPRESSIONS = {
     ".7z": Compression("7-Zip", b"7z\xbc\xaf", None),
 }
 TAR_MARK = slice(257, 263)
+# Only comments can hold more than ASCII, so the bytes of another code page can just be kept.
+CODEC = "utf-8", "surrogateescape"
 
 
-def read(path: Path) -> bytes:
-    """The bytes of a text. Its content tells whether it is compressed, and not its name."""
+def read(path: Path) -> str:
+    """Its content tells whether it is compressed, and not its name."""
     data = _unpacked(path.read_bytes())
     if data[TAR_MARK] in (b"ustar\0", b"ustar "):
         raise ValueError("it is a tar archive. Unpack it first")
-    return data
+    if b"\0" in data:
+        raise ValueError("it is a binary file, or text in UTF-16 or UTF-32. Save it in UTF-8")
+    return data.decode(*CODEC)
 
 
 def _unpacked(data: bytes) -> bytes:
@@ -54,12 +57,12 @@ def _unpacked(data: bytes) -> bytes:
         ) from None
 
 
-def replace(path: Path, data: bytes) -> None:
+def replace(path: Path, text: str) -> None:
     """Through a second file, so that a full disk or Ctrl-C cannot destroy the old one.
 
     It is compressed if its name asks for that.
     """
-    kind = COMPRESSIONS.get(path.suffix.lower())
+    data, kind = text.encode(*CODEC), COMPRESSIONS.get(path.suffix.lower())
     if kind and kind.module:
         data = kind.module.compress(data)
     path = path.resolve()
@@ -72,13 +75,3 @@ def replace(path: Path, data: bytes) -> None:
         if path.is_file():
             shutil.copymode(path, partial)
         partial.replace(path)
-
-
-def codec(data: bytes) -> tuple[str, str]:
-    """The encoding, with a handler of errors under which the text is written back as it was."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32-be" if data[0] == 0 else "utf-32-le", "surrogatepass"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 in data[:2]:
-        return "utf-16-be" if data[0] in (0, 0xFE) else "utf-16-le", "surrogatepass"
-    # Only comments can hold more than ASCII, so bytes of an unknown code page do no harm.
-    return "utf-8", "surrogateescape"

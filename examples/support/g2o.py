@@ -96,11 +96,11 @@ def write(graph: Graph, path: Path) -> None:
         ending = lines[0][len(lines[0].rstrip("\r\n")) :] or "\n"
         added = (_line(_TAGS[d][0], name, *row) + ending for name, row in rows.items())
         lines[first] = mark + "".join(added) + lines[first].removeprefix(mark)
-    files.replace(path, "".join(lines).encode(*files.codec(graph.source)))
+    files.replace(path, "".join(lines))
 
 
-def _lines(data: bytes) -> list[str]:
-    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", data.decode(*files.codec(data)))
+def _lines(text: str) -> list[str]:
+    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text)
 
 
 def _fields(line: str) -> list[str]:

@@ -27,7 +27,7 @@ class Graph:
     information: Tensor  # (edges, 6, 6), translation first
     fixed: list[int]  # positions in `poses`
     dimension: int = 3
-    source: bytes = b""  # the file that it was read from
+    source: str = ""  # the file that it was read from
     notes: list[str] = field(default_factory=list)  # what the user should know about that file
 
     def with_edges(self, kept: Tensor) -> Graph:

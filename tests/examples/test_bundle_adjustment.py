@@ -35,10 +35,10 @@ def cost(scene):
         lambda text: gzip.compress(text.encode()),
         lambda text: lzma.compress(text.encode()),
         lambda text: ("# 7 cameras\n" + text.replace("\n", " # 1 2\n")).encode(),
-        lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace("\n", " ").encode("utf-8-sig"),
     ],
-    ids=["plain", "bz2", "gz", "xz", "comments", "utf-16", "one line"],
+    ids=["plain", "bz2", "gz", "xz", "comments", "crlf", "one line"],
 )
 def test_the_cost_is_hubers_on_bals_camera(encode, tmp_path):
     (tmp_path / "in").write_bytes(encode(TINY))

@@ -1,4 +1,3 @@
-import codecs
 import gzip
 import os
 
@@ -45,27 +44,28 @@ def test_reads_poses_edges_information_and_fix(read):
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
         TEXT.encode("utf-8-sig"),
-        TEXT.encode("utf-16"),
-        TEXT.encode("utf-16-le"),
-        TEXT.encode("utf-16-be"),
-        TEXT.encode("utf-32"),
-        codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
         TEXT.replace(" ", " \t"),
         "\n  \n# a comment\n" + TEXT.replace("\n", " # why\n\n").rstrip(),
         ("# café\n" + TEXT).encode("cp1252"),
         "\n".join(LINES[i] for i in (5, 3, 2, 4, 0, 1)),
         TEXT.replace("0.6 0.8", "3 4"),
     ],
-    ids=range(13),
+    ids=range(8),
 )
 def test_the_way_a_file_is_saved_makes_no_difference_and_is_kept(read, content, tmp_path):
-    identical(vars(read(content)) | {"source": b""}, vars(read(TEXT)) | {"source": b""})
+    identical(vars(read(content)) | {"source": ""}, vars(read(TEXT)) | {"source": ""})
     g2o.write(read(content), tmp_path / "same.g2o")
     assert (tmp_path / "same.g2o").read_bytes() == (tmp_path / "graph.g2o").read_bytes()
     graph = read(content)
     graph.poses[1, 0, 3] = 7.5
     g2o.write(graph, tmp_path / "moved.g2o")
     close(g2o.read(tmp_path / "moved.g2o").poses, graph.poses)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32"])
+def test_a_wide_encoding_is_named(read, encoding):
+    with pytest.raises(g2o.GraphError, match=r"UTF-16 or UTF-32\. Save it in UTF-8"):
+        read(TEXT.encode(encoding))
 
 
 def test_ids_of_64_bits_and_with_gaps_survive_a_round_trip(tmp_path):
@@ -111,7 +111,7 @@ def test_a_bad_file_gets_one_line_with_the_cause_and_the_place(tmp_path, content
     assert "\n" not in stop.value.code and not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_missing_vertices_are_added_before_the_first_record(read, encoding, tmp_path):
     text = "EDGE_SE2 4 7 1 2 0.5 1 0 0 1 0 1  # odometry\r\n"
     g2o.write(read(text.encode(encoding)), tmp_path / "out.g2o")
