@@ -53,10 +53,8 @@ class _autograd_allowed:
     """The Jacobians need it, and a caller's inference mode would forbid it. Gradients stay off."""
 
     def __enter__(self) -> None:
-        self._mode, self._was_enabled = (
-            torch_internals.inference_mode(False),
-            torch.is_grad_enabled(),
-        )
+        self._was_enabled = torch.is_grad_enabled()
+        self._mode = torch_internals.inference_mode(False)  # which may take effect at once
         self._mode.__enter__()
         torch.set_grad_enabled(False)
 
