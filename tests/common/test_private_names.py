@@ -46,7 +46,7 @@ def test_no_other_module_reaches_into_torch():
     assert {name for name in used - defined if is_private(name)} == set()
 
 
-def import_without(name, monkeypatch):
+def import_without(name, monkeypatch, replacement=None):
     """A new copy of the package. torch needs its own names, so gets this one back at once."""
     *path, last = name.split(".")
     root = optimizer_module if name.startswith("_global") else torch
@@ -56,6 +56,8 @@ def import_without(name, monkeypatch):
     with pytest.MonkeyPatch.context() as hidden:
         hidden.delattr(owner, last, raising=False)
         assert not hasattr(owner, last)
+        if replacement:
+            hidden.setattr(owner, last, replacement, raising=False)
         package = importlib.import_module("torch_lie_momentum")
         for public in package.__all__:
             getattr(package, public)
@@ -130,6 +132,22 @@ def own_modules(monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_steps_are_the_same_without_each_name(name, expected, own_modules):
     for found, wanted in zip(train(import_without(name, own_modules)), expected, strict=True):
+        close(found, wanted, 1e-6)
+
+
+class NeverFails:
+    def __init__(self, *tensors, **options):
+        pass
+
+    def check(self, *tensors):
+        return True
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guards", [lambda one: None, NeverFails], ids=["signature", "meaning"])
+def test_steps_are_the_same_if_the_guards_change(guards, expected, own_modules):
+    package = import_without("_C._dynamo.guards.TensorGuards", own_modules, guards)
+    for found, wanted in zip(train(package), expected, strict=True):
         close(found, wanted, 1e-6)
 
 

@@ -180,6 +180,13 @@ def test_a_sparse_matrix_is_solved_and_inverted(numba, monkeypatch):
         close(solver.inverse(), inverse.T[mask.T])
 
 
+def test_a_sparse_matrix_is_solved_if_scipy_gives_no_ordering(monkeypatch):
+    monkeypatch.setattr("scipy.sparse.linalg.spilu", lambda matrix: None)
+    solver, mask, matrix = random_blocks(80)
+    assert not solver.factor(matrix.T[mask.T], 0 * matrix[0])
+    close(matrix @ solver.solve(matrix[0] + 1), matrix[0] + 1, 1e-10)
+
+
 def test_the_factor_has_the_same_bits_on_any_number_of_threads(monkeypatch):
     solver, mask, matrix = random_blocks(400)
     found = []
@@ -210,8 +217,8 @@ def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
         raise MemoryError
 
     monkeypatch.setattr("torch_lie_momentum.least_squares.solvers.sparse.aligned", out_of_memory)
+    solver, mask, matrix = random_blocks(80)
     with pytest.raises(MemoryError, match=r"factors of the normal equations, with \d+ unknowns"):
-        solver, mask, matrix = mixture()
         solver.factor(matrix.T[mask.T], torch.zeros(len(matrix), dtype=F64))
 
 

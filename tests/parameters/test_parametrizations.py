@@ -68,6 +68,17 @@ def test_a_declaration_that_would_zero_the_weight_is_refused(name, trained):
     identical(layer.weight, before)
 
 
+@pytest.mark.parametrize("name", ["tall", "wide", "no base"])
+def test_it_is_refused_where_python_hides_its_module(name):
+    layer = HOUSEHOLDER[name]()
+    gc.freeze()
+    try:
+        with pytest.raises(ValueError, match=ADVICE):
+            step(layer, manifold="stiefel")
+    finally:
+        gc.unfreeze()
+
+
 def test_a_declaration_that_does_no_harm_gets_the_warning_until_it_would_be_projected():
     layer = OTHERS["matrix_exp"]()
     with pytest.warns(UserWarning, match=ADVICE):

@@ -76,11 +76,6 @@ def version_of(tensor: Tensor) -> object:
 # The nodes of autograd's graph.
 
 
-def leaf_of(node: Any) -> Tensor | None:
-    """The tensor whose gradient it accumulates, if it does."""
-    return node.variable if node.name().endswith("::AccumulateGrad") else None
-
-
 def marks_a_missing_derivative(node: Any) -> bool:
     """`once_differentiable` leaves such a node. On Windows its name starts with "struct"."""
     return node.name().endswith("torch::autograd::Error")
@@ -150,9 +145,19 @@ def _check_in_python(tensors: Sequence[Tensor]) -> FormCheck:
     return lambda now: [*map(_form, now)] == forms
 
 
-_has_guards = all(name is not None for name in (_TensorGuards, _ForceKeys, _KeySet, _NO_KEY))
+def _guards_work() -> bool:
+    """Their signature and their meaning may change, as well as their name."""
+    square = torch.empty(2, 2, device="cpu")
+    try:
+        check = _check_by_guards([square])
+        others = square.T, square[:1], square.view(torch.int32)
+        return check([square]) and not any(check([other]) for other in others)
+    except Exception:
+        return False
+
+
 #: Takes dense tensors, and holds none of them. Its result takes as many tensors.
-form_check = _check_by_guards if _has_guards else _check_in_python
+form_check = _check_by_guards if _guards_work() else _check_in_python
 
 
 # The precision of float32 matmuls, by backend and op. From torch 2.9.

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from ..common import torch_internals
 from ..common.precision import full_precision
@@ -44,21 +45,30 @@ def nodes_of(tensor: Tensor) -> Iterator[Any]:
             yield node
 
 
-def leaves_of(tensor: Tensor) -> list[Tensor]:
-    """Those that a backward pass would give a gradient."""
+def ends_of(tensor: Tensor) -> set[Any]:
+    """The nodes of the leaves that a backward pass would give a gradient."""
     if tensor.is_leaf:
-        return [tensor] if tensor.requires_grad else []
-    return [leaf for leaf in map(torch_internals.leaf_of, nodes_of(tensor)) if leaf is not None]
+        return {end_for(tensor)} if tensor.requires_grad else set()
+    return {node for node in nodes_of(tensor) if not node.next_functions}
+
+
+def end_for(leaf: Tensor) -> Any:
+    """It is the same node for as long as any graph holds it."""
+    with torch_internals.inference_mode(False), torch.enable_grad():
+        return get_gradient_edge(leaf).node
+
+
+def reaches(tensor: Tensor, leaves: Iterable[Tensor]) -> bool:
+    return not ends_of(tensor).isdisjoint(map(end_for, leaves))
 
 
 def nodes_between(tensor: Tensor, leaves: Sequence[Tensor]) -> set[Any]:
     """Those that a backward pass goes through on its way to these leaves."""
-    users, pending, wanted = defaultdict(list), [], {*map(id, leaves)}
+    users = defaultdict(list)
     for node in nodes_of(tensor):
         for following, _ in node.next_functions:
             users[following].append(node)
-        if id(torch_internals.leaf_of(node)) in wanted:
-            pending.append(node)
+    pending = [*map(end_for, leaves)]
     found: set[Any] = set()
     while pending:
         fresh = {*users[pending.pop()]} - found

@@ -48,7 +48,7 @@ def check_held(
         for name, param in named:
             if id(param) in held or not param.requires_grad:
                 continue
-            if place := _reached(param, movable):
+            if place := _reached(graphs.ends_of(param), movable.values()):
                 cause = f"a slice or a copy of {place}, which"
             elif id(param) not in learnt:
                 cause = "a parameter that"
@@ -70,27 +70,27 @@ def check_frozen(terms: Sequence[Term], movable: Collection[int]) -> None:
 
 def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:
     """Of a function's result, which must depend on the parameters only through its arguments."""
-    if place := _reached(values, movable):
+    ends, own = graphs.ends_of(values), {*map(graphs.end_for, anchors)}
+    if ends - own and (place := _reached(ends, movable.values())):
         raise ValueError(
             f"the function of Residuals uses {place} without getting it as an argument, so its "
             "Jacobian would be wrong. Make it an input, or detach it"
         )
-    if anchors and {*map(id, anchors)}.isdisjoint(map(id, graphs.leaves_of(values))):
+    if own and own.isdisjoint(ends):
         raise ValueError(
             "the result of the function of Residuals has no gradient by any parameter that it "
             "gets, so nothing could move. Look for a detach(), a no_grad() or NumPy in it"
         )
 
 
-def check_leaves(moving: Mapping[int, Place], leaves: Sequence[Tensor]) -> None:
-    """Of the whole loss, once the functions have passed `check_graph`."""
-    for leaf in leaves:
-        if id(leaf) in moving:
-            raise ValueError(
-                f"robust uses {moving[id(leaf)]}, which the optimizer moves, so the solution would "
-                "get a wrong gradient. Keep a learnt scale out of the residuals' inputs"
-            )
+def check_ends(moving: Iterable[Place], ends: Collection[Any]) -> None:
+    """Of the whole loss's graph, once the functions have passed `check_graph`."""
+    if place := _reached(ends, moving):
+        raise ValueError(
+            f"robust uses {place}, which the optimizer moves, so the solution would get a wrong "
+            "gradient. Keep a learnt scale out of the residuals' inputs"
+        )
 
 
-def _reached(tensor: Tensor, places: Mapping[int, Place]) -> Place | None:
-    return next((places[id(leaf)] for leaf in graphs.leaves_of(tensor) if id(leaf) in places), None)
+def _reached(ends: Collection[Any], places: Iterable[Place]) -> Place | None:
+    return next((place for place in places if graphs.end_for(place.param) in ends), None)

@@ -35,16 +35,22 @@ def orthogonal_maps(params: Sequence[Tensor]) -> dict[int, str]:
     """For each of them that is under it, by its id, the name of the map, such as "cayley".
 
     A parameter does not know its module, so this searches all objects. That takes a while, and is
-    only done for values that look the part.
+    only done for values that look the part. Where the search cannot see the parameter itself, as
+    after ``gc.freeze()``, those values must do.
     """
-    suspects = {id(param) for param in params if _may_be_parametrized(param)}
+    suspects = {id(param): param for param in params if _may_be_parametrized(param)}
     objects = gc.get_objects() if suspects else []
-    found = {}
+    found = {key: _default_map(suspects[key]) for key in suspects.keys() - map(id, objects)}
     for chain in (each for each in objects if type(each) is ParametrizationList):
         original = getattr(chain, "original", None)
         if id(original) in suspects and (name := torch_internals.orthogonal_map(chain[0])):
             found[id(original)] = name
     return found
+
+
+def _default_map(param: Tensor) -> str:
+    is_square = param.shape[-2] == param.shape[-1]
+    return "matrix_exp" if is_square or param.is_complex() else "householder"
 
 
 def check(param: Tensor, group: Group) -> None:

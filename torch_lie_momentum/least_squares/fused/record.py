@@ -119,7 +119,7 @@ class Recorder(TorchFunctionMode):
         """The `arguments` depend on the `anchors`. Each datum is added to `data`."""
         super().__init__()
         self._shapes = tuple([each.shape for each in arguments])
-        self._anchors, self._data, self._device = {*map(id, anchors)}, data, arguments[0].device
+        self._anchors, self._data, self._device = anchors, data, arguments[0].device
         #: By a tensor's id: itself, since another may get the id once it is gone; its number; and
         #: its version.
         self._traced: dict[int, tuple[weakref.ref[Tensor], int, object]] = {}
@@ -226,7 +226,7 @@ class Recorder(TorchFunctionMode):
     def _datum(self, tensor: Tensor, may_be_an_index: bool) -> Token:
         if tensor.is_complex() or not memory.passes(tensor, contiguous=False):
             raise Refused("it uses a tensor that is complex, empty, sparse or of a special class")
-        if tensor.grad_fn and not self._anchors.isdisjoint(map(id, graphs.leaves_of(tensor))):
+        if tensor.grad_fn and graphs.reaches(tensor, self._anchors):
             raise Refused("it reaches the unknowns by an op that cannot be recorded")
         if may_be_an_index and not tensor.is_floating_point():
             if tensor.numel() > _LONGEST_INDEX:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Gradient(NamedTuple):
     step: Tensor  # the unknowns, as a leaf
     loss: Tensor
     values: Tensor
-    others: list[Tensor]  # the other leaves that the loss depends on
+    others: set[Any]  # the nodes of the other leaves that the loss depends on
     is_finite: Tensor  # for each problem. The rest have no part in it
 
     def hessian_times(self, vector: Tensor) -> Tensor:
@@ -104,8 +104,7 @@ class Loss:
                 values = torch.where(spread(counts, values), values, 1)
             loss = loss + converted(term.total(values), loss)
 
-        own = {id(leaf) for each in point for leaf in graphs.leaves_of(each)}
-        others = [leaf for leaf in graphs.leaves_of(loss) if id(leaf) not in own]
+        others = graphs.ends_of(loss).difference(*map(graphs.ends_of, point))
         (values,) = passes.vjp(loss, [step], torch.ones_like(loss), create_graph=bool(others))
         return Gradient(step, loss, values, others, is_finite)
 

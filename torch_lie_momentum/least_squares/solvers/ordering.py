@@ -32,7 +32,7 @@ def ordering_of(upper: Any, widths: np.ndarray, most: float) -> Ordering | None:
     """None if it would cost more than `most`. `upper` is a triangle of blocks, by columns."""
     symmetric = upper + upper.T
     graph = _graph_of(symmetric)
-    order = _minimum_degree_order(symmetric)
+    order = _order_of(symmetric)
     parents, heights, new_places = np.empty((3, len(order)), np.int64)
     cost = run(
         symbolic.elimination_tree,
@@ -71,19 +71,28 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
     return found
 
 
-def _minimum_degree_order(graph: Any) -> np.ndarray:
-    """SciPy finds one only for a factorization, so ask for one that drops all its entries."""
-    from scipy.sparse.linalg import spilu
-
+def _order_of(graph: Any) -> np.ndarray:
     degrees = np.diff(graph.indptr)
     # As in AMD, the few nodes that touch very many go last. They would make the search quadratic.
     is_hub = degrees > 10 * np.sqrt(len(degrees))
     others = np.flatnonzero(~is_hub)
     if len(others):
-        matrix = graph[others][:, others] if is_hub.any() else graph
-        columns = np.arange(len(others)).repeat(np.diff(matrix.indptr))
-        matrix.data = np.where(matrix.indices == columns, 1, 1e-9)
-        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        found = spilu(matrix, 1, 1, diag_pivot_thresh=0, relax=1, panel_size=1, **options)
-        others = others[inverse(found.perm_c)]
+        others = others[_by_minimum_degree(graph[others][:, others] if is_hub.any() else graph)]
     return np.concatenate([others, np.flatnonzero(is_hub)])
+
+
+def _by_minimum_degree(graph: Any) -> np.ndarray:
+    """SciPy finds that order only for a factorization, so ask for one that drops all its entries.
+
+    It does not promise to take such a request. A narrow band gives the same answers, more slowly.
+    """
+    from scipy.sparse import csgraph, linalg
+
+    columns = np.arange(graph.shape[1]).repeat(np.diff(graph.indptr))
+    graph.data = np.where(graph.indices == columns, 1, 1e-9)
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    try:
+        found = linalg.spilu(graph, 1, 1, diag_pivot_thresh=0, relax=1, panel_size=1, **options)
+        return inverse(found.perm_c)
+    except (AttributeError, RuntimeError, TypeError, ValueError):
+        return csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)

@@ -15,7 +15,7 @@ from ...least_squares.implicit.gradient import Loss
 from ...least_squares.implicit.hessian import Answer
 from ...least_squares.implicit.solution import Solution
 from ...least_squares.rank import System
-from ..terms import check_leaves
+from ..terms import check_ends
 from . import state
 from .evaluation import Evaluation
 
@@ -60,7 +60,7 @@ class Results:
         gradient = loss.gradient(self._batch.is_finite)
         if not gradient.others:
             return self._param.detach().clone()
-        check_leaves({id(block.param): block.place for block in self._at.blocks}, gradient.others)
+        check_ends([block.place for block in self._at.blocks], gradient.others)
         has_converged = self._batch.have_converged(state.stored(self._at.blocks, self._at.start))
         if not has_converged.all():
             warn(_NOT_CONVERGED)
