@@ -5,6 +5,7 @@ import os
 
 import pytest
 import torch
+from torch.nn.functional import grid_sample
 
 import torch_lie_momentum as tlm
 from tests.kernels.test_triton import DEVICE, by_default, targets  # noqa: F401
@@ -72,6 +73,15 @@ def test_a_solve_past_one_block_with_an_index_and_a_whole_input(dtype, launches)
     assert len(launches) >= 4
 
 
+def test_an_image_is_sampled(launches):
+    image = torch.randn(1, 2, 5, 7, dtype=F64, device=DEVICE)
+    assert_as_by_autograd(
+        lambda x: grid_sample(image, x[None, None], align_corners=False)[0, :, 0].T,
+        *on_the_device(3 * torch.rand(150, 2, dtype=F64) - 1.5),
+    )
+    assert launches
+
+
 def test_a_kernel_that_is_wrong_on_the_device_is_not_trusted(monkeypatch):
     monkeypatch.setitem(printer._OPERATIONS, "native_cos", "tl.sin({})")
     w = torch.ones(3, device=DEVICE, requires_grad=True)
@@ -85,15 +95,15 @@ def test_it_compiles_for_each_target():
     source = f"""
         import torch, triton, torch_lie_momentum as tlm
         from gpu_resources import TARGETS, ASTSource, launch
-        from torch_lie_momentum.least_squares.fused.term import tiling_of
         pose, points = torch.eye(4, requires_grad=True), torch.randn(9, 3)
-        errors = tlm.Residuals(
-            lambda x: tlm.se3.apply(x, points).sin().abs() ** 1.5, pose, robust=tlm.robust.cauchy(1)
-        )
+        volume = torch.randn(1, 1, 4, 4, 4)
+        def errors(x):
+            grid = tlm.se3.apply(x, points).sin().abs()[None, None, None] ** 1.5
+            return torch.nn.functional.grid_sample(volume, grid, align_corners=True).flatten()
+        errors = tlm.Residuals(errors, pose, robust=tlm.robust.cauchy(1))
         opt = tlm.LieLeastSquares([pose], errors, manifold="se3")
-        with torch.no_grad():
-            (fused,) = opt._begin().at.start.linearizer.fused
-        program = tiling_of(fused.recording.call).program
+        opt.step()
+        program = opt._earlier[0].tiling.program
         function = launch.residual_function(program, program.code())
         signature = dict(streams="*i64", count="i64", columns="i64")
         for target in {targets()!r}:

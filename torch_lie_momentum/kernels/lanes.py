@@ -31,6 +31,7 @@ class Lanes(ABC):
         Or "bits", the integer that a float's bits spell, as a float; "from_bits", which undoes
         that; one of the functions in `elementary`; or floor, or the platform's own "native_sin",
         "native_cos", "native_exp", "native_log" or "native_pow", which take any number, slowly.
+        Or "load".
         """
 
     def rounded(self, dtype: str) -> Lanes:
@@ -136,6 +137,10 @@ class Lanes(ABC):
     def log(self) -> Lanes:
         """For a positive number."""
         return self.operate("log")
+
+    def load(self) -> Lanes:
+        """The float64 at this address, which a float64 holds exactly."""
+        return self.operate("load")
 
     def choose(self, if_true: Lanes, if_false: Lanes | float) -> Lanes:
         return self.operate("select", if_true, if_true.like(if_false))

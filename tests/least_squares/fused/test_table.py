@@ -68,7 +68,14 @@ CALLS = """
     T: w.view(3, 1)
     mv: d[0] * w, w
     mm: d[0] * w, d[1] + w
+    linalg.solve: x + 4 * torch.eye(3).flip(0), y
+    inv inverse: x + 4 * torch.eye(3).flip(0)
+    solve_triangular: x + 4 * torch.eye(3), y
+    linalg.cholesky: x + 9 * torch.eye(3)
+    cholesky_solve: y, x.tril() + 4 * torch.eye(3)
+    grid_sample: d[:, None], x[:, None, :, :2] / 2
 """.strip().splitlines()
+REQUIRED = {"solve_triangular": {"upper": True}, "grid_sample": {"align_corners": True}}
 SPACES = {"": [torch, torch.Tensor, torch.linalg, torch.special, functional]}
 SPACES |= {"Tensor": [torch.Tensor], "linalg": [torch.linalg]}
 
@@ -83,7 +90,8 @@ def forms_of(name):
         for form in filter(None, [getattr(owner, own, None), getattr(owner, f"{own}_", None)]):
             if isinstance(form, torch.dtype):
                 continue
-            yield form if callable(form) else form.__get__
+            form = form if callable(form) else form.__get__
+            yield functools.partial(form, **REQUIRED.get(name, {}))
 
 
 def test_no_name_is_left_out():

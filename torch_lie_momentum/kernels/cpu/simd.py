@@ -50,6 +50,8 @@ class Simd(Lanes):
             if name == "bits":
                 return type(self)(build, build.sitofp(build.bitcast(self.value, integers), kind))
             return type(self)(build, build.bitcast(build.fptosi(self.value, integers), kind))
+        if name == "load":
+            return type(self)(build, _gathered(build, self.value))
         operands = [self.value, *(other.value for other in others)]
         if name in _INTRINSICS:
             lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
@@ -73,6 +75,15 @@ class Strict(Simd):
     """It rounds each product, as torch does. So a b − a b is zero, and has a square root."""
 
     flags = ()
+
+
+def _gathered(builder: ir.IRBuilder, addresses: ir.Value) -> ir.Value:
+    found, kind = addresses, addresses.type.element
+    for lane in map(INT32, range(addresses.type.count)):
+        address = builder.fptosi(builder.extract_element(addresses, lane), INT64)
+        number = builder.load(builder.inttoptr(address, kind.as_pointer()))
+        found = builder.insert_element(found, number, lane)
+    return found
 
 
 def count(mask: Any) -> ir.Value:

@@ -31,6 +31,7 @@ _OPERATIONS = {
     "native_exp": "tl.exp({})",
     "native_log": "tl.log({})",
     "native_pow": "tl.exp({1} * tl.log({0}))",
+    "load": "tl.load({}.to(tl.int64).to(tl.pointer_type(tl.float64)), mask=live, other=0)",
     "select": "tl.where({}, {}, {})",
     "bits": "{}.to(tl.int{bits}, bitcast=True).to(tl.float{bits})",
     "from_bits": "{}.to(tl.int{bits}).to(tl.float{bits}, bitcast=True)",

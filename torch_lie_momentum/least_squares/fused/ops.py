@@ -20,6 +20,7 @@ from torch import Tensor
 from ...kernels.formulas import FORMULAS
 from ...kernels.lanes import Lanes, Vector, choose, cross
 from ...kernels.residuals import functions as f
+from ...kernels.residuals import matrices
 from .symbols import Symbols
 
 Rule = Callable[..., Any]
@@ -229,6 +230,67 @@ def _einsum(symbols: Symbols, equation: str, *operands: Any) -> Tensor:
     return _dot(symbols, *(x.reshape(*x.shape[: len(result)], -1) for x in wide))
 
 
+def _by_columns(function: Callable[..., Vector], symbols: Symbols, a: Tensor, b: Tensor) -> Tensor:
+    """A function from a matrix and a column of `b` to another column."""
+    return symbols.computed(function, a.flatten(-2).unsqueeze(-2), b.mT, shape=b.shape[-2:-1]).mT
+
+
+def _solve(symbols: Symbols, A: Tensor, B: Tensor, left: bool = True) -> Tensor:
+    if not left:
+        return _by_columns(matrices.solved, symbols, A.mT, B.mT).mT
+    if B.dim() == 1 or B.shape == A.shape[:-1]:
+        return _by_columns(matrices.solved, symbols, A, B[..., None])[..., 0]
+    return _by_columns(matrices.solved, symbols, A, B)
+
+
+def _identity_like(a: Tensor) -> Tensor:
+    return torch.eye(a.shape[-1], dtype=torch.int64, device="cpu")
+
+
+def _solve_triangular(
+    symbols: Symbols,
+    a: Tensor,
+    B: Tensor,
+    upper: bool,
+    left: bool = True,
+    unitriangular: bool = False,
+) -> Tensor:
+    a = torch.where(_identity_like(a) > 0, 1, a) if unitriangular else a
+    if not left:
+        return _solve_triangular(symbols, a.mT, B.mT, not upper).mT
+    if upper:
+        return _solve_triangular(symbols, a.flip(-2, -1), B.flip(-2), upper=False).flip(-2)
+    return _by_columns(matrices.solved_with_lower, symbols, a, B)
+
+
+def _cholesky(symbols: Symbols, a: Tensor, upper: bool = False) -> Tensor:
+    if upper:
+        return _cholesky(symbols, a.mT).mT
+    return symbols.computed(matrices.cholesky, a.flatten(-2), shape=a.shape[-2:])
+
+
+def _cholesky_solve(symbols: Symbols, b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower = factor.mT if upper else factor
+    halfway = _solve_triangular(symbols, lower, b, upper=False)
+    return _solve_triangular(symbols, lower.mT, halfway, upper=True)
+
+
+def _grid_sample(
+    symbols: Symbols,
+    images: Tensor,
+    grid: Tensor,
+    mode: str,
+    padding_mode: str,
+    align_corners: bool = False,
+) -> Tensor:
+    if mode != "bilinear" or padding_mode == "reflection":
+        raise TypeError("only linear interpolation is compiled, with zeros or the border around it")
+    sizes = torch.stack([symbols.of(size) for size in images.shape[:1:-1]])
+    addresses = symbols.addresses(images)[(..., *[None] * (grid.dim() - 1))]
+    sampling = matrices.Sampling(padding_mode == "border", align_corners)
+    return symbols.computed(sampling, addresses, grid.unsqueeze(1), sizes)
+
+
 def formula(symbols: Symbols, name: str, *inputs: Tensor) -> Tensor:
     """The rule of each function of `so3`, `se2`, `se3` and `sim3`."""
     found = FORMULAS[name]
@@ -373,6 +435,13 @@ _TABLE: dict[str, Rule] = {
     "matmul mm bmm mv": _matmul,
     "linear": _linear,
     "einsum": _einsum,
+    # Small matrices, and images
+    "linalg.solve": _solve,
+    "inv inverse": lambda symbols, a: _by_columns(matrices.solved, symbols, a, _identity_like(a)),
+    "solve_triangular": _solve_triangular,
+    "linalg.cholesky": _cholesky,
+    "cholesky_solve": _cholesky_solve,
+    "grid_sample": _grid_sample,
 }
 _RULES = {name: rule for names, rule in _TABLE.items() for name in names.split()}
 _NAMESPACES = ("", "Tensor", "functional", "linalg", "special", "nn.functional")

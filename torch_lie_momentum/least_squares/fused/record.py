@@ -59,7 +59,10 @@ class Datum(NamedTuple):
 
 
 def _copied(tensor: Tensor, device: torch.device) -> Tensor:
+    """What is broadcast is copied once."""
     values = tensor.detach() if tensor.requires_grad else tensor
+    if 0 in (strides := values.stride()):
+        values = values[tuple([slice(None if stride else 1) for stride in strides])]
     return values.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
 
 
@@ -234,12 +237,13 @@ class Recorder(TorchFunctionMode):
             return "index", (tuple(tensor.flatten().tolist()), tensor.dtype, tensor.shape)
         # torch refuses to swap a module's parameter that has a weak reference.
         source = None if isinstance(tensor, torch.nn.Parameter) else weakref.ref(tensor)
-        self._data.append(Datum(_copied(tensor, self._device), source, tensor.requires_grad))
-        return "data", (len(self._data) - 1, tensor.shape)
+        values = _copied(tensor, self._device)
+        self._data.append(Datum(values, source, tensor.requires_grad))
+        return "data", (len(self._data) - 1, values.shape, tensor.shape)
 
 
-def value_of(token: Token, traced: Sequence[Tensor], datum: Callable[[int, Any], Tensor]) -> Any:
-    """The argument again, with stand-ins for its tensors. `datum` gets a number and a shape."""
+def value_of(token: Token, traced: Sequence[Tensor], datum: Callable[..., Tensor]) -> Any:
+    """The argument again, with stand-ins for its tensors. `datum` gets a number and two shapes."""
     kind, value = token
     if kind in ("list", "tuple"):
         items = [value_of(item, traced, datum) for item in value]

@@ -32,6 +32,14 @@ class Data(NamedTuple):
     source: int  # the number of a tensor that depends on no unknown
 
 
+class Addresses(NamedTuple):
+    """Of some numbers of such a tensor, from its first on."""
+
+    source: int
+    stride: int  # in numbers
+    length: int
+
+
 class Constant(NamedTuple):
     value: float
 
@@ -44,9 +52,12 @@ class Arithmetic(NamedTuple):
     width: int  # its results for each entry of the batch
 
 
+Origin = Variables | Data | Addresses | Constant | Arithmetic
+
+
 class Node(NamedTuple):
     symbols: range
-    origin: Variables | Data | Constant | Arithmetic
+    origin: Origin
 
 
 class Symbols:
@@ -58,7 +69,7 @@ class Symbols:
         self.dtype = torch.float64
         self._starts: list[int] = []
 
-    def new(self, origin: Variables | Data | Constant | Arithmetic, shape: Sequence[int]) -> Tensor:
+    def new(self, origin: Origin, shape: Sequence[int]) -> Tensor:
         start = self.nodes[-1].symbols.stop if self.nodes else FIRST_SYMBOL
         symbols = range(start, start + math.prod(shape))
         self.nodes.append(Node(symbols, origin))
@@ -73,6 +84,19 @@ class Symbols:
         """Whether they are those of a tensor that depends on no unknown."""
         numbers = {self.number_of(int(end)) for end in symbols.aminmax()}
         return len(numbers) == 1 and isinstance(self.nodes[numbers.pop()].origin, Data)
+
+    def addresses(self, images: Tensor) -> Tensor:
+        """Of each channel of some images, which must be data."""
+        pixels, first = images[0, 0], self.nodes[self.number_of(int(images.min()))]
+        if not (
+            isinstance(first.origin, Data) and self.are_data(images) and pixels.is_contiguous()
+        ):
+            raise TypeError("the images depend on the unknowns, or are broadcast")
+        origin = Addresses(
+            first.origin.source, pixels.numel(), len(first.symbols) // pixels.numel()
+        )
+        channels = (images.flatten(2)[..., 0] - first.symbols.start) // origin.stride
+        return self.new(origin, [origin.length])[channels]
 
     def of(self, operand: Tensor | float) -> Tensor:
         """A Python number is data too, so that its value is no part of a kernel."""

@@ -20,7 +20,7 @@ from ...kernels.residuals.tables import Stream
 from ..jacobians import Linearized, blank_jacobian
 from ..layout import Incidence, Variable
 from .call import Recording
-from .symbols import Refused
+from .symbols import Addresses, Refused
 from .tiling import TOO_LONG, Call, Tiling, tiling_of
 
 _MOST_KERNELS = 64
@@ -76,6 +76,11 @@ def compiled(call: Call, values: Tensor) -> Compiled:
     return Compiled(tiling, kernel, constants, max(torch.finfo(dtype).eps for dtype in dtypes))
 
 
+def _addresses(values: Tensor, wanted: Addresses) -> Tensor:
+    numbers = torch.arange(wanted.length, dtype=torch.float64, device=values.device)
+    return numbers * (8 * wanted.stride) + values.data_ptr()
+
+
 class FusedTerm:
     """It holds a copy of the data as it was in the recorded call."""
 
@@ -88,8 +93,10 @@ class FusedTerm:
     ) -> None:
         self.recording, self.code, self.incidences, self._shape = recording, code, incidences, shape
         self.kernel, self.tiling, self.grid = code.kernel, code.tiling, code.tiling.grid
+        data = [datum.values for datum in recording.data]
+        addresses = [_addresses(data[each.source], each) for each in code.tiling.addresses[::-1]]
         #: The sources of the tiling's slices.
-        self.data = [*(datum.values for datum in recording.data), code.constants]
+        self.data = [*data, *addresses, code.constants]
 
     def serves(self, call: Call, values: Tensor) -> bool:
         """Whether its code is that of another call too. This is quicker than to look that up."""

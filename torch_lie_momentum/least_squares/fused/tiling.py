@@ -29,7 +29,7 @@ from ...kernels.residuals.program import (
 )
 from . import ops
 from .record import Op, Record, value_of
-from .symbols import Arithmetic, Constant, Data, Node, Refused, Symbols, Variables
+from .symbols import Addresses, Arithmetic, Constant, Data, Node, Refused, Symbols, Variables
 
 _LARGEST_TILE, _LONGEST_OPERAND = 256, 256
 _MOST_INSTRUCTIONS, _MOST_OPERANDS = 10_000, 40_000
@@ -37,7 +37,7 @@ _NUMBERS_AT_ONCE = 1 << 16
 TOO_LONG = "the arithmetic of one row is too long"
 _UNEVEN = "its rows do not all take their own numbers, in the same way"
 _AS_IN_NUMPY = {"axis": "dim", "keepdims": "keepdim"}
-#: The source of the numbers that the function gave as Python's.
+#: The source of the numbers that the function gave as Python's. Those of addresses count down.
 CONSTANTS = -1
 
 
@@ -60,6 +60,7 @@ class Tiling(NamedTuple):
     grid: Grid
     data: list[tuple[int, Slice]]  # for each input of the program, a tensor and a slice of it
     constants: list[float]
+    addresses: list[Addresses]
 
 
 class Call(NamedTuple):
@@ -111,7 +112,7 @@ def _tiled(call: Call, grid: Grid, function: _Replayed, robust: _Replayed | None
         errors = grid.tile // call.function.shapes[call.function.result][-1]
         losses = _Tracer(robust, grid, data, own_numbers=errors).trace(errors)
     program = Program(call.elements, len(data.slices), residuals, losses)
-    return Tiling(program, grid, data.slices, data.constants)
+    return Tiling(program, grid, data.slices, data.constants, data.addresses)
 
 
 class _Replayed:
@@ -131,8 +132,8 @@ class _Replayed:
         symbols = self.symbols
         symbols.dtype = op.dtype
 
-        def datum(source: int, shape: Sequence[int]) -> Tensor:
-            return symbols.new(Data(source), shape)
+        def datum(source: int, own_shape: Sequence[int], shape: Sequence[int]) -> Tensor:
+            return symbols.new(Data(source), own_shape).expand(shape)
 
         args = [value_of(token, self._traced, datum) for token in op.args]
         kwargs = {name: value_of(token, self._traced, datum) for name, token in op.kwargs}
@@ -160,11 +161,15 @@ class _Inputs:
     def __init__(self) -> None:
         self.slices: list[tuple[int, Slice]] = []
         self.constants: list[float] = []
+        self.addresses: list[Addresses] = []
 
-    def value(self, origin: Data | Constant, within: Slice) -> Value:
+    def value(self, origin: Data | Addresses | Constant, within: Slice) -> Value:
         if isinstance(origin, Constant):
             self.slices.append((CONSTANTS, Slice(len(self.constants))))
             self.constants.append(origin.value)
+        elif isinstance(origin, Addresses):
+            self.addresses.append(origin)
+            self.slices.append((CONSTANTS - len(self.addresses), within))
         else:
             self.slices.append((origin.source, within))
         return Value(DATA, len(self.slices) - 1)
