@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 import torch_lie_momentum as tlm
+from torch_lie_momentum.least_squares import plan
 
 from . import measure
 
@@ -53,6 +54,7 @@ def _limit(opt: tlm.LieLeastSquares, iterations: int) -> tlm.LieLeastSquares:
 def by_least_squares(make: Make, iterations: int) -> Run:
     """The time includes finding the problems, their pattern and its ordering."""
     opt = _limit(make(), iterations)
+    plan.kept.clear()
     began = time.perf_counter()
     opt.step()
     seconds = time.perf_counter() - began

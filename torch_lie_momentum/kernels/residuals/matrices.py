@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..lanes import Lanes, Vector, choose, dot
@@ -52,7 +53,8 @@ def cholesky(matrix: Vector) -> Vector:
     return [entry for row in lower for entry in row]
 
 
-class Sampling(NamedTuple):
+@dataclass(frozen=True)
+class Sampling:
     """``grid_sample``'s linear interpolation, in any number of dimensions."""
 
     repeats_the_border: bool
