@@ -135,7 +135,7 @@ print(f"{time.perf_counter() - began:.2f}")
 
 def in_new_process(program: str, cache: str) -> list[str]:
     """The words that it prints."""
-    env = os.environ | {"NUMBA_CACHE_DIR": cache}
+    env = os.environ | {"XDG_CACHE_HOME": cache}
     return subprocess.check_output([sys.executable, "-c", program], env=env, text=True).split()
 
 

@@ -98,7 +98,7 @@ def test_the_distributed_example(flags, tmp_path):
 @pytest.mark.slow
 def test_importing_the_package_is_silent_and_light():
     check = "import sys; from torch_lie_momentum import *\n"
-    check += "print({'numba', 'tensorboard', 'triton'} & set(sys.modules))"
+    check += "print({'llvmlite', 'tensorboard', 'triton'} & set(sys.modules))"
     done = python("-W", "always", "-c", check)
     assert (done.stdout.strip(), done.stderr) == ("set()", "")
 

@@ -3,7 +3,6 @@
 import os
 import platform
 import re
-import shutil
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,20 +10,20 @@ from unittest import mock
 
 import pytest
 import torch
+from llvmlite.binding import parse_assembly
 
 import torch_lie_momentum as tlm
 from tests.support.helpers import (
     CASE,
     F32,
     OPTIMIZERS,
-    ROOT,
     close,
     feed,
     identical,
     program,
     rotations,
 )
-from torch_lie_momentum.kernels.cpu import compiler, threads
+from torch_lie_momentum.kernels.cpu import cache, code, loop, threads
 from torch_lie_momentum.kernels.step_table import Variant
 
 ONE_STEP = """
@@ -61,16 +60,14 @@ def large_run(kind="nag", name="so3", **options):
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_arithmetic_is_in_vector_instructions(monkeypatch):
-    def afresh(compile_with, signature, function, name):
-        """Code from Numba's cache has no assembly to read."""
-        return compile_with(signature)(function)
-
-    monkeypatch.setattr(compiler, "cached", afresh)
-    kernel = compiler.compile_kernel(Variant("momentum", "rotation3", "float32", "exp", False))
-    assembly = kernel._library.get_asm_str()
+    modules = []
+    monkeypatch.setattr(code, "Function", lambda module, _: modules.append(str(module)))
+    loop.compile_step(Variant("momentum", "rotation3", "float32", "exp", False))
+    target, options = code._host()
+    assembly = target.create_target_machine(**options).emit_assembly(parse_assembly(modules[0]))
     packed, single = (re.findall(rf"(?:mul|add|sub|sqrt)\d*{k}s\b", assembly) for k in "ps")
     assert len(packed) > 100 and not single
-    assert not re.search(r"\b(fast|nnan|ninf)\b", kernel.inspect_llvm())
+    assert not re.search(r"\b(fast|nnan|ninf)\b", modules[0])
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "adam"])
@@ -173,13 +170,13 @@ def test_works_when_first_used_in_a_forked_child(in_the_parent):
 
 
 @pytest.mark.slow
-def test_a_broken_numba_gives_one_warning_and_the_tensor_path(tmp_path):
-    (tmp_path / "numba.py").write_text("raise OSError('no libLLVM')")
+def test_a_broken_llvmlite_gives_one_warning_and_the_tensor_path(tmp_path):
+    (tmp_path / "llvmlite.py").write_text("raise OSError('no libLLVM')")
     source = """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         step(); step(retraction="exp", trivialization="left")
-    ours = [w for w in caught if "Numba" in str(w.message)]
+    ours = [w for w in caught if "llvmlite" in str(w.message)]
     assert len(ours) == 1 and "no libLLVM" in str(ours[0].message)
     try:
         step(fused=True)
@@ -190,27 +187,29 @@ def test_a_broken_numba_gives_one_warning_and_the_tensor_path(tmp_path):
     assert "fused=True needs the kernel" in done.stdout
 
 
-@pytest.mark.slow
-def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path):
-    shutil.copytree(
-        ROOT / "torch_lie_momentum",
-        tmp_path / "torch_lie_momentum",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    source = """
-    step(fused=True)
-    of_the_step, of_the_log = tlm.kernels.loading._loaded.values()
-    print(of_the_step.function.cache_hits + of_the_log.function.cache_hits)
-    """
+def stored_number(number):
+    """By a function that is compiled anew."""
+    body, found = code.Body(1), torch.zeros((), dtype=torch.int64)
+    code.integers(body.arguments[0])[0] = number
+    function = body.compiled()
+    function.ctypes(found.data_ptr())
+    return found.item()
+
+
+def test_the_disk_cache_is_used_and_may_be_damaged_or_impossible(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "write", written := mock.Mock(wraps=cache.write))
+    assert [*map(stored_number, [1, 2, 1, 2])] == [1, 2, 1, 2] and written.call_count == 2
+    for entry in tmp_path.rglob("*.o"):
+        os.truncate(entry, entry.stat().st_size // 2)
+    assert [*map(stored_number, [1, 2, 1, 2])] == [1, 2, 1, 2] and written.call_count == 4
     # A file where a folder should be cannot be written to, even by root.
-    (tmp_path / "torch_lie_momentum/kernels/cpu/__pycache__").touch()
-    (tmp_path / "blocked").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(entry))
+    assert stored_number(1) == 1
 
-    def hits(cache):
-        env = os.environ | dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(cache))
-        return int(program(ONE_STEP + source, cwd=tmp_path, env=env).stdout)
 
-    assert [hits(tmp_path / "cache"), hits(tmp_path / "cache")] == [0, 2]
-    for entry in (tmp_path / "cache").rglob("*.nbc"):
-        entry.write_bytes(b"damaged")
-    assert [hits(tmp_path / each) for each in ("cache", "cache", "blocked")] == [0, 2, 0]
+def test_the_disk_cache_stays_small(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "_MOST_FILES", 4)
+    assert [*map(stored_number, range(9))] == [*range(9)]
+    assert 0 < len([*tmp_path.rglob("*.o")]) <= 4

@@ -65,16 +65,16 @@ def test_eliminating_points_gives_the_same_bits_in_any_number_of_shares(monkeypa
 
 
 @pytest.mark.slow
-def test_a_sparse_problem_is_solved_without_numba():
+def test_a_sparse_problem_is_solved_without_llvmlite():
     source = """
-        import sys; sys.modules["numba"] = sys.modules["llvmlite"] = None
+        import sys; sys.modules["llvmlite"] = None
         import pytest, torch, torch_lie_momentum as tlm
         w, chain = torch.zeros(300, dtype=torch.float64, requires_grad=True), torch.arange(299)
         errors = tlm.Residuals(
             lambda a, b: b - a - 1, (w, chain), (w, chain + 1), fixed={w: torch.arange(300) == 0}
         )
         opt = tlm.LieLeastSquares([w], errors)
-        with pytest.warns(RuntimeWarning, match="Numba is missing"):
+        with pytest.warns(RuntimeWarning, match="llvmlite is missing"):
             opt.step()
         expected = torch.arange(300).double()
         assert torch.allclose(w, expected) and torch.allclose(opt.covariance(w).flatten(), expected)

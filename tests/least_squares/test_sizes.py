@@ -41,10 +41,7 @@ def random_graph():
 
 
 def load_the_libraries():
-    """Any optimizer imports torch's compiler, and 10,000 rows get one of Numba's kernels.
-
-    They take 0.16 and 0.11 GB, more or less, by the machine and by what is installed.
-    """
+    """Any optimizer imports torch's compiler, and 10,000 rows get a kernel from llvmlite."""
     w = zeros(10_000, 1)
     tlm.LieLeastSquares([w], tlm.Residuals(lambda p: p - 1, (w, torch.arange(len(w))))).step()
 

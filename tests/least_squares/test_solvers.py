@@ -11,7 +11,6 @@ from torch.profiler import ProfilerActivity, profile
 from tests.support.helpers import F64, close, identical
 from torch_lie_momentum import Residuals
 from torch_lie_momentum.groups.euclidean import Numbers
-from torch_lie_momentum.kernels import loading
 from torch_lie_momentum.kernels.cpu import threads
 from torch_lie_momentum.least_squares import loops, products
 from torch_lie_momentum.least_squares.plan import Planner
@@ -167,10 +166,7 @@ def random_blocks(count):
     return solver, mask, links + links.T + 6 * len(mask) ** 0.5 * torch.eye(len(mask))
 
 
-@pytest.mark.parametrize("numba", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_a_sparse_matrix_is_solved_and_inverted(numba, monkeypatch):
-    if not numba:
-        monkeypatch.setattr(loading, "load_or_warn", lambda *_: None)
+def test_a_sparse_matrix_is_solved_and_inverted():
     solver, mask, matrix = random_blocks(80)
     vector = torch.randn(len(matrix), dtype=F64)
     for damping in torch.rand(2, len(matrix), dtype=F64):
@@ -218,7 +214,7 @@ def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
 
     monkeypatch.setattr("torch_lie_momentum.least_squares.solvers.sparse.aligned", out_of_memory)
     solver, mask, matrix = random_blocks(80)
-    with pytest.raises(MemoryError, match=r"factors of the normal equations, with \d+ unknowns"):
+    with pytest.raises(MemoryError, match=r"factors of the normal equations, with [\d,]+ unknowns"):
         solver.factor(matrix.T[mask.T], torch.zeros(len(matrix), dtype=F64))
 
 

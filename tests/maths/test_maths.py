@@ -311,7 +311,7 @@ def test_a_small_call_with_no_gradient_loads_no_compiler():
         se3.apply(se3.exp(x.detach()[:, :6]), so3.log(so3.random(1000)))
         with torch.no_grad():
             sim3.log(sim3.exp(x))
-        assert not {"numba", "llvmlite"} & set(sys.modules)
+        assert "llvmlite" not in sys.modules
         sim3.exp(x)
-        assert "numba" in sys.modules
+        assert "llvmlite" in sys.modules
     """)

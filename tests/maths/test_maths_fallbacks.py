@@ -239,14 +239,14 @@ def test_many_poses_in_tensor_ops_give_what_few_do():
         close(function(poses.expand(200, -1, 4, 4))[-1], function(poses))
 
 
-def test_without_numba_it_warns_once_and_takes_the_tensor_form(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch_lie_momentum.kernels.cpu.compiler", None)
+def test_without_llvmlite_it_warns_once_and_takes_the_tensor_form(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch_lie_momentum.kernels.cpu.loop", None)
     monkeypatch.setattr(loading, "_loaded", {})
     monkeypatch.setattr(loading, "_warned", set())
     monkeypatch.setattr(dispatch, "_call", dispatch._Call)
     poses = elements(6)
     monkeypatch.setattr(dispatch, "fused", None)  # which alone runs a kernel
-    with pytest.warns(RuntimeWarning, match="Numba") as caught:
+    with pytest.warns(RuntimeWarning, match="llvmlite") as caught:
         found = passes(lambda p: se3.log(se3.inverse(p)), [poses])
     assert len(caught) == 1
     close(found[0], -se3.log(poses))

@@ -29,6 +29,10 @@ _loaded: dict[Hashable, Any] = {}
 _warned: set[bool] = set()
 
 
+class Unavailable(RuntimeError):
+    """A kernel could not be built."""
+
+
 def load(key: Hashable, triton: bool, make: Callable[[], Any]) -> Any:
     """What `make` gives, or a string that says why it failed."""
     with _lock:
@@ -44,7 +48,7 @@ def attempt(triton: bool, make: Callable[[], Any]) -> Any:
     except Exception as error:  # a broken install may raise anything
         if _says_nothing_of_the_kernel(error):
             raise
-        name = "Triton" if triton else "Numba"
+        name = "Triton" if triton else "llvmlite"
         return f"{name} is missing or failed ({type(error).__name__}: {error})"
 
 

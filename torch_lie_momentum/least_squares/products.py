@@ -102,8 +102,9 @@ def column_sums(
     for kernel, incidence, jacobian, values in zip(
         kernels, incidences, jacobians, residuals, strict=True
     ):
-        tensors = (*map(incidence.span.of, sums), incidence.indices, jacobian, values)
-        kernel(*(tensor.contiguous().numpy() for tensor in tensors))
+        read = [each.contiguous() for each in (incidence.indices, jacobian, values)]
+        addresses = map(Tensor.data_ptr, [*map(incidence.span.of, sums), *read])
+        kernel.ctypes(*addresses, *jacobian.shape[:3])
     return sums
 
 

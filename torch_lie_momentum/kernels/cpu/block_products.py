@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
-
 from .code import Array, Body, Function, Int, integers, spread, vector_of
-from .compiler import cached
 from .job import Products
 from .simd import INT32
 
@@ -41,44 +38,35 @@ def compile_block_products(first_width: int, second_width: int) -> Function:
         ):
             target[0] = total
 
-    def one_share(_: None) -> tuple[None, Any, None]:
-        share = words.next_number(Products._fields.index("next_share"))
-        with code.when(share < job.share_count):
-            start, stop = integers(job.shares)[share], integers(job.shares)[share + 1]
-            with (
-                code.loop(job.count) as pair,
-                code.when(~((block := blocks[pair]) < start) & (block < stop)),
-            ):
-                first = Array(job.first).after(left[pair] * job.height * first_width)
-                second = Array(job.second).after(right[pair] * job.height * second_width)
-                add_product(block, first, second)
-        return None, share < job.share_count, None
-
-    code.repeated(one_share, None)
+    counter = words.after(Products._fields.index("next_share"))
+    with code.taking_turns(counter, job.share_count) as share:
+        start, stop = integers(job.shares)[share], integers(job.shares)[share + 1]
+        with (
+            code.loop(job.count) as pair,
+            code.when(~((block := blocks[pair]) < start) & (block < stop)),
+        ):
+            first = Array(job.first).after(left[pair] * job.height * first_width)
+            second = Array(job.second).after(right[pair] * job.height * second_width)
+            add_product(block, first, second)
     return code.compiled()
 
 
-def compile_column_sums(width: int) -> Any:
-    """For each column of J: the sums of J r, of J² and of (J r)²."""
+def compile_column_sums(width: int) -> Function:
+    """``sums(gradient, squares, scatter, nodes, jacobian, residuals, rows, columns, m)``.
 
-    def kernel(
-        gradient: Any, squares: Any, scatter: Any, nodes: Any, jacobian: Any, residuals: Any
-    ) -> None:
-        for row in range(nodes.shape[0]):
-            for column in range(nodes.shape[1]):
-                node = numba.uint64(nodes[row, column])
-                for i in range(width):
-                    slope = square = spread = 0.0
-                    for k in range(residuals.shape[1]):
-                        entry = jacobian[row, column, k, i]
-                        product = entry * residuals[row, k]
-                        slope += product
-                        square += entry * entry
-                        spread += product * product
-                    gradient[node, i] += slope
-                    squares[node, i] += square
-                    scatter[node, i] += spread
+    For each column of J, it adds to the sums of J r, of J² and of (J r)².
+    """
+    code, row = Body(9), vector_of(width)
+    *tables, nodes, jacobian, residuals, rows, columns, m = code.arguments
+    with code.loop(rows) as i, code.loop((i + 1) * columns, i * columns) as item:
 
-    table, jacobians = numba.float64[:, ::1], numba.float64[:, :, :, ::1]
-    signature = numba.void(table, table, table, numba.int64[:, ::1], jacobians, table)
-    return cached(numba.njit, signature, kernel, f"column_sums_{width}")
+        def add(k: Int, sums: list[Any]) -> list[Any]:
+            entries = Array(jacobian + (item * m + k) * (8 * width), row)[0]
+            products = entries * spread(Array(residuals)[i * m + k], width)
+            terms = products, entries.square(), products.square()
+            return [so_far + term for so_far, term in zip(sums, terms, strict=True)]
+
+        own = [Array(table + integers(nodes)[item] * (8 * width), row) for table in tables]
+        for target, total in zip(own, code.fold(0, m, add, [x[0] for x in own]), strict=True):
+            target[0] = total
+    return code.compiled()

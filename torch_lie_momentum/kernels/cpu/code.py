@@ -1,21 +1,24 @@
 """Integers, arrays and loops that emit LLVM code, to go with `Simd`.
 
-Numba would take many seconds for what this compiles in a fraction of one. It needs no optimizer,
-as a loop carries its values in registers from the start.
+It compiles in a fraction of a second, as it needs no optimizer: a loop carries its values in
+registers from the start.
 """
 
 from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from llvmlite import binding, ir
 
 from ..lanes import Lanes
-from .simd import INT32, INT64, Simd, first_lanes, splat
+from . import cache
+from .simd import BYTES, INT32, INT64, Simd, intrinsic, splat
 
 REAL = ir.DoubleType()
 State = TypeVar("State")
@@ -43,6 +46,11 @@ class Int:
     def __mul__(self, other: Int | int) -> Int:
         return self._with("mul", other)
 
+    __rmul__ = __mul__
+
+    def __mod__(self, other: Int | int) -> Int:
+        return self._with("urem", other)
+
     def __floordiv__(self, other: Int | int) -> Int:
         return self._with("udiv", other)
 
@@ -58,8 +66,25 @@ class Int:
     def minimum(self, other: Int | int) -> Int:
         return selected(self < other, self, other)
 
+    def maximum(self, other: Int | int) -> Int:
+        return selected(self > other, self, other)
+
     def real(self) -> Simd:
         return Simd(self.builder, self.builder.sitofp(self.value, REAL))
+
+
+class Variable(Int):
+    """An integer in memory. Each use reads it anew."""
+
+    def __init__(self, cell: Array) -> None:
+        self.builder, self._cell = cell.address.builder, cell
+
+    @property
+    def value(self) -> ir.Value:
+        return self._cell[0].value
+
+    def set(self, value: Int | int) -> None:
+        self._cell[0] = value
 
 
 def _raw(value: Any) -> ir.Value:
@@ -114,6 +139,13 @@ def reduced(function: Callable[[Any, Any], Any], vector: Any) -> Simd:
     return lane(vector, Int(build, 0))
 
 
+def count_of(mask: Any) -> Int:
+    """The number of true lanes."""
+    build = mask.builder
+    bits = build.bitcast(mask.value, ir.IntType(mask.value.type.count))
+    return Int(build, build.ctpop(build.zext(bits, INT64)))
+
+
 def total(vector: Any) -> Simd:
     return reduced(Simd.__add__, vector)
 
@@ -124,22 +156,22 @@ class Array:
     def __init__(self, address: Int, kind: ir.Type = REAL) -> None:
         self.address, self._kind, self._builder = address, kind, address.builder
 
-    def _pointer(self, index: Int | int) -> ir.Value:
+    def pointer(self, index: Int | int = 0) -> ir.Value:
         first = self._builder.inttoptr(self.address.value, self._kind.as_pointer())
         return self._builder.gep(first, [_raw(index)])
 
     def __getitem__(self, index: Int | int) -> Any:
         if self._kind == INT32:
-            narrow = self._builder.load(self._pointer(index), align=4)
+            narrow = self._builder.load(self.pointer(index), align=4)
             return Int(self._builder, self._builder.sext(narrow, INT64))
-        return _wrapped(self._builder, self._builder.load(self._pointer(index), align=4))
+        return _wrapped(self._builder, self._builder.load(self.pointer(index), align=4))
 
     def __setitem__(self, index: Int | int, value: Any) -> None:
-        self._builder.store(_raw(value), self._pointer(index), align=4)
+        self._builder.store(_raw(value), self.pointer(index), align=4)
 
     def after(self, count: Int | int) -> Array:
         """Without that many items."""
-        address = self._builder.ptrtoint(self._pointer(count), INT64)
+        address = self._builder.ptrtoint(self.pointer(count), INT64)
         return Array(Int(self._builder, address), self._kind)
 
     def record(self, fields: Any, index: Int | int = 0) -> Any:
@@ -147,10 +179,26 @@ class Array:
         own = self.after(index * len(fields._fields))
         return fields._make(own[i] for i in range(len(fields._fields)))
 
-    def next_number(self, index: int) -> Int:
-        """From a counter that threads share."""
-        found = self._builder.atomic_rmw("add", self._pointer(index), INT64(1), "monotonic")
+    def next_number(self, index: Int | int, step: Int | int = 1) -> Int:
+        """From a counter that threads share. Who sees it count sees all that this one wrote."""
+        found = self._builder.atomic_rmw("add", self.pointer(index), _raw(step), "acq_rel")
         return Int(self._builder, found)
+
+    def wait_for(self, index: Int) -> None:
+        """Until another thread has made that counter more than zero."""
+        build, counter = self._builder, self.pointer(index)
+        with Code(build).as_long_as(
+            lambda: Int(build, build.load_atomic(counter, "acquire", 8)) < 1
+        ):
+            pass
+
+
+class Argument(Array):
+    """A NumPy array that a routine is called with."""
+
+    def __init__(self, words: Iterator[Int], kind: ir.Type) -> None:
+        super().__init__(next(words), kind)
+        self.length, self.row_length = next(words), next(words)
 
 
 def integers(address: Int) -> Array:
@@ -174,15 +222,48 @@ class Code:
 
     def first_lanes(self, count: Int, lanes: int) -> Lanes:
         """True in that many of the lanes."""
-        return first_lanes(self.builder, count.value, vector_of(lanes))
+        numbers = ir.Constant(ir.VectorType(INT32, lanes), [*range(lanes)])
+        limit = self.builder.trunc(count.minimum(lanes).value, INT32)
+        limits = splat(self.builder, limit, numbers.type).value
+        return Simd(self.builder, self.builder.icmp_signed("<", numbers, limits))
+
+    def memory(self, kind: ir.Type, count: int = 1) -> Array:
+        """On the stack. In a loop it is the same each time."""
+        with self.builder.goto_entry_block():
+            self.builder.position_at_start(self.builder.block)
+            first = self.builder.alloca(kind, count)
+        return Array(Int(self.builder, self.builder.ptrtoint(first, INT64)), kind)
+
+    def variable(self, value: Int | int) -> Variable:
+        variable = Variable(self.memory(INT64))
+        variable.set(value)
+        return variable
+
+    def clear(self, address: Int, size: Int | int) -> None:
+        """That many bytes."""
+        self._on_bytes("llvm.memset.p0.i64", address, ir.IntType(8)(0), size)
+
+    def copy(self, target: Int, source: Int, size: Int | int) -> None:
+        self._on_bytes(
+            "llvm.memcpy.p0.p0.i64", target, self.builder.inttoptr(source.value, BYTES), size
+        )
+
+    def _on_bytes(self, name: str, target: Int, source: ir.Value, size: Int | int) -> None:
+        first, is_volatile = self.builder.inttoptr(target.value, BYTES), ir.IntType(1)(0)
+        intrinsic(self.builder, name, ir.VoidType(), first, source, _raw(size), is_volatile)
+
+    def int_from(self, function: Int) -> Int:
+        """What the C function at that address returns."""
+        pointer = self.builder.inttoptr(function.value, ir.FunctionType(INT32, []).as_pointer())
+        return Int(self.builder, self.builder.sext(self.builder.call(pointer, []), INT64))
 
     def call(self, address: Int, *arguments: Int) -> None:
         function = self.builder.inttoptr(address.value, _signature(len(arguments)).as_pointer())
         self.builder.call(function, [each.value for each in arguments])
 
-    def when(self, condition: Any) -> Any:
+    def when(self, condition: Any, is_rare: bool = False) -> Any:
         """A context."""
-        return self.builder.if_then(condition.value)
+        return self.builder.if_then(condition.value, likely=False if is_rare else None)
 
     def either(self, condition: Any, if_true: Callable[[], State], if_false: State) -> State:
         before = self.builder.block
@@ -210,11 +291,44 @@ class Code:
         return self.either(first < stop, lambda: self.repeated(counted, (first, state)), state)
 
     @contextmanager
-    def loop(self, stop: Int, start: Int | int = 0) -> Iterator[Int]:
+    def loop(self, stop: Int, start: Int | int = 0, step: int = 1) -> Iterator[Int]:
         first = Int(self.builder, _raw(start))
         with self.when(first < stop), self._looping(first) as (index, end):
             yield index
-            end(index + 1, index + 1 < stop)
+            following = index + step
+            end(following, following < stop)
+
+    @contextmanager
+    def backwards(self, stop: Int) -> Iterator[Int]:
+        with self.loop(stop) as count:
+            yield stop - 1 - count
+
+    @contextmanager
+    def as_long_as(self, condition: Callable[[], Any]) -> Iterator[None]:
+        with self.when(condition()), self._looping(None) as (_, end):
+            yield
+            end(None, condition())
+
+    @contextmanager
+    def taking_turns(self, counter: Array, stop: Int) -> Iterator[Int]:
+        """A loop over those numbers that no other thread takes from the counter."""
+        with self._looping(None) as (_, end):
+            number = counter.next_number(0)
+            with self.when(number < stop):
+                yield number
+            end(None, number < stop)
+
+    @contextmanager
+    def replacing(self, times: Int, values: list[Any]) -> Iterator[None]:
+        """A loop whose body replaces the items of `values`."""
+        given, before = list(values), self.builder.block
+        with self.when(times > 0):
+            with self._looping((times, given)) as ((remaining, values[:]), end):
+                yield
+                end((remaining - 1, values), remaining > 1)
+            within = self.builder.block
+        values[:] = self._phis(values, within)
+        self._also_from(values, given, before)
 
     @contextmanager
     def _looping(self, state: State) -> Iterator[tuple[State, Callable[[State, Any], None]]]:
@@ -264,14 +378,36 @@ class Function:
     def __init__(self, module: ir.Module, arguments: int) -> None:
         target, options = _host()
         module.triple = target.triple
-        parsed = binding.parse_assembly(str(module))
+        parsed = binding.parse_assembly(text := str(module))
         parsed.verify()
         self._engine = binding.create_mcjit_compiler(
             parsed, target.create_target_machine(**options)
         )
+        source = f"{binding.llvm_version_info} {options} {text}"
+        self._engine.set_object_cache(
+            lambda _, machine_code: cache.write(source, machine_code), lambda _: cache.read(source)
+        )
         self._engine.finalize_object()
+        self._engine.set_object_cache()  # which frees the text
         self.address = self._engine.get_function_address("kernel")
         self.ctypes = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(self.address)
+
+
+def arguments_like(job: Int, examples: Sequence[Any]) -> list[Any]:
+    """From the words of `launch.job_of`: an `Argument` for each array among the examples."""
+    words = map(integers(job).__getitem__, itertools.count())
+
+    def argument(given: Any) -> Any:
+        if isinstance(given, np.ndarray):
+            return Argument(words, REAL if given.dtype == np.float64 else INT64)
+        return given._make(map(argument, given)) if hasattr(given, "_make") else None
+
+    return [*map(argument, examples)]
+
+
+def has_feature(name: str) -> bool:
+    """One that LLVM does not know for this kind of CPU counts as there."""
+    return f"-{name}" not in _host()[1]["features"].split(",")
 
 
 @functools.cache

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import struct
 from array import array
+from collections.abc import Sequence
 from ctypes import addressof, c_char
 from typing import Any
 
 import numpy as np
 
 from ...common.scalars import Scalars
+from .. import loading
 from ..calls import Pass, Sizes
 from ..residuals.program import Program
 from ..residuals.straight_line import StraightLine
@@ -28,9 +31,9 @@ _PREFIX = struct.Struct(f"{len(Header._fields)}q{len(Scalars._fields)}d").pack
 
 class CpuKernel:
     def __init__(self, variant: Variant) -> None:
-        from .compiler import compile_kernel
+        from .loop import compile_step
 
-        self.function, self._itemsize = compile_kernel(variant), variant.itemsize
+        self.function, self._itemsize = compile_step(variant), variant.itemsize
 
     def step(self, table: Table, scalars: Scalars, drift_passes: int, sums: int = 0) -> None:
         team = threads.team_for(table.numbers * self._itemsize // _BYTES_FOR_A_THREAD)
@@ -51,9 +54,9 @@ class CpuFormula:
     piece = FORMULA_PIECE
 
     def __init__(self, variant: Pass) -> None:
-        from .compiler import compile_kernel
+        from .loop import compile_formula
 
-        self.function = compile_kernel(variant)
+        self.function = compile_formula(variant)
 
     def run(self, sizes: Sizes, addresses: list[int]) -> None:
         team = threads.team_for(sizes.rows * sizes.columns // _ELEMENTS_FOR_A_THREAD)
@@ -99,6 +102,37 @@ def _evaluation() -> Any:
     from .residuals import compile_evaluation
 
     return compile_evaluation()
+
+
+def routine(module: str, name: str, *arguments: Any, team: int = 1) -> None:
+    """Runs the loops that a function of that module emits.
+
+    Each argument is a contiguous array of float64 or int64, or a record, whose other fields are
+    left out. They must be of the same kinds at each call.
+    """
+
+    def make() -> Any:
+        from .code import Body, arguments_like
+
+        code, emit = Body(1), getattr(importlib.import_module(module), name)
+        emit(code, *arguments_like(code.arguments[0], arguments))
+        return code.compiled()
+
+    if isinstance(function := loading.load((module, name), False, make), str):
+        raise loading.Unavailable(function)
+    job = job_of(arguments)
+    threads.run(function, address(job), team)
+
+
+def job_of(arguments: Sequence[Any]) -> array[int]:
+    """Each array's address, its length, and that of its rows."""
+    job = array("q")
+    for each in arguments:
+        if isinstance(each, np.ndarray):
+            job.extend((address(each) if each.size else 0, len(each), each.shape[-1]))
+        elif isinstance(each, tuple):
+            job += job_of(each)
+    return job
 
 
 class Scratch:

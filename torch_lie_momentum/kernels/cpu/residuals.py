@@ -138,17 +138,14 @@ def compile_evaluation() -> Function:
     scratch = Array(job.scratch).after(own * job.scratch_size).address
     count = tiles.rows * tiles.columns
 
-    def some_chunks(_: None) -> tuple[None, Any, None]:
-        start = words.next_number(Evaluation._fields.index("next_chunk")) * _CHUNKS_AT_ONCE
-        stop = ((count + (CHUNK - 1)) // CHUNK).minimum(start + _CHUNKS_AT_ONCE)
-        with code.loop(stop, start) as number:
-            first = number * CHUNK
-            chunk = Chunk(code, tiles, scratch, first, (count - first).minimum(CHUNK))
-            chunk.run()
-            _store(code, chunk, chunk.outputs.after((tiles.size + 1) * chunk.blocks), job)
-        return None, start < stop, None
-
-    code.repeated(some_chunks, None)
+    span, counter = CHUNK * _CHUNKS_AT_ONCE, words.after(Evaluation._fields.index("next_chunk"))
+    with (
+        code.taking_turns(counter, (count + (span - 1)) // span) as turn,
+        code.loop(count.minimum((turn + 1) * span), turn * span, CHUNK) as first,
+    ):
+        chunk = Chunk(code, tiles, scratch, first, (count - first).minimum(CHUNK))
+        chunk.run()
+        _store(code, chunk, chunk.outputs.after((tiles.size + 1) * chunk.blocks), job)
     return code.compiled()
 
 

@@ -53,7 +53,7 @@ class _Emitter:
         self.variant, self.code = variant, Body(len(_Job._fields))
         self.job = _Job(*self.code.arguments)
         self.real = REAL if variant.dtype == "float64" else ir.FloatType()
-        self.s = Scalars(*map(self._real, Array(self.job.scalars).record(Scalars)))
+        self.s = Scalars(*(each.to(self.real) for each in Array(self.job.scalars).record(Scalars)))
         self.zero = self.s.lr.constant(0)
 
         self.runs = [(layout_named(name, False), length) for name, length in variant.runs]
@@ -73,14 +73,6 @@ class _Emitter:
         by_pole = ir.VectorType(self.real, _POLES)
         self.matrix = self._scratch(self.entries**2, by_pole)
         self.by_diagonal, self.solved = (self._scratch(self.entries, by_pole) for _ in range(2))
-
-    def _real(self, double: Any) -> Any:
-        build = self.code.builder
-        return (
-            double
-            if self.real is REAL
-            else simd.Simd(build, build.fptrunc(double.value, self.real))
-        )
 
     def _scratch(self, count: int, kind: ir.Type | None = None) -> Array:
         array = Array(self.job.scratch + self.scratch_bytes, kind or self.real)
@@ -134,7 +126,7 @@ class _Emitter:
 
     def _read(self, point: Array, grad: Array) -> None:
         """Into `self.point`, mended and decayed, and into `self.grad`, by the coordinates."""
-        loop = functools.partial(simd.repeat, self.code.builder, self.job.drift_passes.value)
+        loop = functools.partial(self.code.replacing, self.job.drift_passes)
         whole = self._sum(0, self.width, lambda i: abs(grad[i]))
         for layout, start, entries in self._elements():
             places = [start + j for j in range(layout.width)]

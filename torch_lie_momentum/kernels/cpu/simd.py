@@ -1,4 +1,4 @@
-"""Lanes that are SIMD vectors, and emit LLVM code while Numba compiles a kernel.
+"""Lanes that are SIMD vectors, and emit LLVM code.
 
 LLVM does not vectorise a loop over records of nine numbers. So a kernel says it outright: a `Simd`
 holds one component of as many elements as fit in 64 bytes, and `load` and `store` transpose between
@@ -8,17 +8,16 @@ records and lanes in registers. LLVM splits the vectors on narrower hardware.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 from .. import elementary
 from ..lanes import Lanes
 
 INT16, INT32, INT64 = ir.IntType(16), ir.IntType(32), ir.IntType(64)
+BYTES = ir.IntType(8).as_pointer()
 _INSTRUCTIONS = {"and": "and_", "not": "not_", "neg": "fneg", "select": "select"}
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _COMPARISONS = {"less": "<", "at_most": "<="}
@@ -56,14 +55,17 @@ class Simd(Lanes):
         if name in _INTRINSICS:
             lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
             symbol = f"llvm.{_INTRINSICS[name]}.{lanes}f{self.finfo.bits}"
-            signature = ir.FunctionType(kind, [kind] * len(operands))
-            function = cgutils.get_or_insert_function(build.module, signature, symbol)
-            return type(self)(build, build.call(function, operands))
+            return type(self)(build, intrinsic(build, symbol, kind, *operands))
         if name in _INSTRUCTIONS:
             return type(self)(build, getattr(build, _INSTRUCTIONS[name])(*operands))
         if name in _COMPARISONS:
             return type(self)(build, build.fcmp_ordered(_COMPARISONS[name], *operands))
         return type(self)(build, getattr(build, f"f{name}")(*operands, flags=self.flags))
+
+    def to(self, kind: ir.Type) -> Simd:
+        """A single number, in that precision."""
+        convert = self.builder.fptrunc if size_of(kind) == 4 else self.builder.fpext
+        return Simd(self.builder, convert(self.value, kind))
 
     def rounded(self, dtype: str) -> Simd:
         return Simd(
@@ -86,15 +88,13 @@ def _gathered(builder: ir.IRBuilder, addresses: ir.Value) -> ir.Value:
     return found
 
 
-def count(mask: Any) -> ir.Value:
-    """The number of true lanes, as an int64."""
-    bits = mask.builder.bitcast(mask.value, ir.IntType(mask.value.type.count))
-    return mask.builder.ctpop(mask.builder.zext(bits, INT64))
+def intrinsic(builder: ir.IRBuilder, name: str, result: ir.Type, *operands: ir.Value) -> ir.Value:
+    module, signature = builder.module, ir.FunctionType(result, [each.type for each in operands])
+    return builder.call(module.globals.get(name) or ir.Function(module, signature, name), operands)
 
 
-def accumulate(total: ir.Value, term: Any) -> None:
-    """Adds to the vector that `total` points to."""
-    term.builder.store(term.builder.fadd(term.builder.load(total), term.value), total)
+def size_of(number: ir.Type) -> int:
+    return {INT16: 2, ir.FloatType(): 4, ir.DoubleType(): 8}[number]
 
 
 def _element(kind: ir.Type) -> ir.Type:
@@ -129,27 +129,9 @@ def narrow(builder: ir.IRBuilder, floats: ir.Value, dtype: str) -> ir.Value:
     return builder.trunc(top, halves)
 
 
-@contextmanager
-def repeat(builder: ir.IRBuilder, times: ir.Value, values: list[Any]) -> Iterator[None]:
-    """A loop at run time. Its body replaces the items of `values`."""
-    cells = [cgutils.alloca_once_value(builder, item.value) for item in values]
-    with cgutils.for_range(builder, times):
-        values[:] = [Simd(builder, builder.load(cell)) for cell in cells]
-        yield
-        for item, cell in zip(values, cells, strict=True):
-            builder.store(item.value, cell)
-    values[:] = [Simd(builder, builder.load(cell)) for cell in cells]
-
-
 def splat(builder: ir.IRBuilder, number: ir.Value, kind: ir.VectorType) -> Simd:
     first = builder.insert_element(ir.Constant(kind, None), number, INT32(0))
     return Simd(builder, _shuffle(builder, first, first, [0] * kind.count))
-
-
-def first_lanes(builder: ir.IRBuilder, count: ir.Value, kind: ir.VectorType) -> Lanes:
-    """True in that many lanes."""
-    positions = Simd(builder, ir.Constant(kind, [float(i) for i in range(kind.count)]))
-    return positions < splat(builder, builder.sitofp(count, kind.element), kind)
 
 
 def read(builder: ir.IRBuilder, pointer: ir.Value, width: int) -> list[ir.Value]:
@@ -177,7 +159,7 @@ def load(
     for done, (index, vector) in enumerate(_to_lanes(builder, vectors)):
         components[index] = Simd(builder, vector)
         if ahead:
-            prefetch(builder, builder.gep(pointer, [INT64(ahead * width + done)]))
+            prefetch(builder, pointer, ahead * width + done)
     return [components[index] for index in range(width)]
 
 
@@ -185,11 +167,10 @@ def store(builder: ir.IRBuilder, pointer: ir.Value, components: Sequence[Any]) -
     write(builder, pointer, _to_records(builder, [item.value for item in components]))
 
 
-def prefetch(builder: ir.IRBuilder, pointer: ir.Value) -> None:
+def prefetch(builder: ir.IRBuilder, pointer: ir.Value, index: int) -> None:
     """Only a hint, so it may point past the end."""
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), *map(INT32, (0, 3, 1))])
+    place = builder.bitcast(builder.gep(pointer, [INT64(index)]), BYTES)
+    intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), place, *map(INT32, (0, 3, 1)))
     # An empty instruction that LLVM cannot move, which keeps the hints apart.
     builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 

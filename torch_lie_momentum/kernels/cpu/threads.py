@@ -1,7 +1,7 @@
 """Runs a kernel on several threads, with the GIL released.
 
 The threads are torch's own OpenMP team where there is one. They spin for a while after each torch
-op, so any other pool, Numba's included, would fight them for the cores.
+op, so any other pool would fight them for the cores.
 """
 
 from __future__ import annotations

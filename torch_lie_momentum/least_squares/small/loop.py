@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers, selected
-from ...kernels.cpu.simd import Simd
 from ...kernels.lanes import choose
 from ...kernels.layout_names import layout_named
 from ...kernels.residuals import moves
@@ -122,8 +121,7 @@ def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) 
     step = moves.Step(*([rows[name][i] for i in unknowns] for name in moves.Step._fields))
     point: Any = moves.moved(layout, [old[i] for i in range(layout.width)], step, reflects)
     if is_single:
-        singles = [code.builder.fptrunc(each.value, ir.FloatType()) for each in point]
-        point = [Simd(code.builder, code.builder.fpext(each, REAL)) for each in singles]
+        point = [each.to(ir.FloatType()).to(REAL) for each in point]
     for i, number in enumerate(point):
         new[i] = number
     for i, magnitude in enumerate(moves.magnitudes(layout, point)):

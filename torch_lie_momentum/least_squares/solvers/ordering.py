@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.sparse import symbolic
-from ...kernels.sparse.launch import run
+from ...kernels import loading
+from ...kernels.cpu.launch import routine
+
+SYMBOLIC = "torch_lie_momentum.kernels.sparse.symbolic"
 
 
 class Graph(NamedTuple):
@@ -29,35 +31,32 @@ class Ordering(NamedTuple):
 
 
 def ordering_of(upper: Any, widths: np.ndarray, most: float) -> Ordering | None:
-    """None if it would cost more than `most`. `upper` is a triangle of blocks, by columns."""
+    """None if it would cost more than `most`, or if no loop compiles.
+
+    `upper` is a triangle of blocks, by columns.
+    """
     symmetric = upper + upper.T
-    graph = _graph_of(symmetric)
-    order = _order_of(symmetric)
+    graphs, order = (_graph_of(upper), _graph_of(symmetric)), _order_of(symmetric)
     parents, heights, new_places = np.empty((3, len(order)), np.int64)
-    cost = run(
-        symbolic.elimination_tree,
-        *graph,
-        order,
-        inverse(order),
-        widths[order],
-        parents,
-        heights,
-        float(most),
-    )
-    if cost > most:
+    tree = Ordering(*graphs, order, inverse(order), widths[order], parents, heights, cost=0)
+    cost, work = np.zeros(1), np.ones((3, len(order) + 1), np.int64)
+    try:
+        routine(SYMBOLIC, "elimination_tree", tree, work[0], cost, np.full(1, float(most)))
+    except loading.Unavailable as failure:
+        loading.warn_once(False, f"{failure}, so no sparse factorization is used.")
         return None
-    run(symbolic.postorder, parents, new_places)
+    if cost[0] > most:
+        return None
+    routine(SYMBOLIC, "postorder", parents, new_places, *work[1:])
     old_places = inverse(new_places)
-    order, parents = order[old_places], np.append(new_places, -1)[parents[old_places]]
-    return Ordering(
-        upper=_graph_of(upper),
-        graph=graph,
+    order = order[old_places]
+    return tree._replace(
         order=order,
         places=inverse(order),
         widths=widths[order],
-        parents=parents,
+        parents=np.append(new_places, -1)[parents[old_places]],
         heights=heights[old_places],
-        cost=cost,
+        cost=cost[0].item(),
     )
 
 
