@@ -27,7 +27,7 @@ class Model(NamedTuple):
     All is in float64. A term that takes no variable has no part in it.
     """
 
-    jacobians: list[Tensor]  # for each incidence
+    jacobians: list[Values]  # for each incidence
     row_losses: Values  # for the rows of all terms, as `Problems.of_row` has them
     losses: Values  # for each problem
     squares: Values  # likewise: half the weighted errors' squares, the most that a step can gain

@@ -95,13 +95,13 @@ def _wrapped(builder: ir.IRBuilder, value: ir.Value) -> Any:
     return Int(builder, value) if value.type == INT64 else Simd(builder, value)
 
 
-def _mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """On each integer and each of the lanes in nested tuples and lists."""
-    if isinstance(first, Int | Simd):
+def mapped(function: Callable[..., Any], first: Any, *others: Any, leaves: Any = Int | Simd) -> Any:
+    """On each of the leaves in nested tuples and lists."""
+    if isinstance(first, leaves):
         return function(first, *others)
     if not isinstance(first, tuple | list):
         return first
-    items = [_mapped(function, *row) for row in zip(first, *others, strict=True)]
+    items = [mapped(function, *row, leaves=leaves) for row in zip(first, *others, strict=True)]
     return getattr(first, "_make", type(first))(items)
 
 
@@ -112,7 +112,7 @@ def selected(condition: Any, if_true: State, if_false: Any) -> State:
     def select(a: Any, b: Any) -> Any:
         return _wrapped(build, build.select(condition.value, a.value, _raw(b)))
 
-    return _mapped(select, if_true, if_false)
+    return mapped(select, if_true, if_false)
 
 
 def vector_of(lanes: int) -> ir.VectorType:
@@ -346,12 +346,12 @@ class Code:
         build.position_at_end(after)
 
     def _phis(self, state: State, block: ir.Block) -> State:
-        phis = _mapped(lambda x: _wrapped(self.builder, self.builder.phi(x.value.type)), state)
+        phis = mapped(lambda x: _wrapped(self.builder, self.builder.phi(x.value.type)), state)
         self._also_from(phis, state, block)
         return phis
 
     def _also_from(self, phis: State, state: State, block: ir.Block) -> None:
-        _mapped(lambda phi, x: phi.value.add_incoming(x.value, block), phis, state)
+        mapped(lambda phi, x: phi.value.add_incoming(x.value, block), phis, state)
 
 
 class Body(Code):

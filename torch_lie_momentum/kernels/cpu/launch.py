@@ -72,7 +72,7 @@ class CpuResidual:
         self.scratch_size = scratch_size(arithmetic.inputs, len(arithmetic.outputs))
         #: Those that add a tile to JᵀJ.
         self.products = program.output_sizes.jacobian * program.unknowns // 2
-        self._program = program
+        self._program, self.unknowns = program, program.unknowns
 
     def tiles(self, rows: int, columns: int, inputs: int) -> Tiles:
         program, kernel = self._program, self.function.address

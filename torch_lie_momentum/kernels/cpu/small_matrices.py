@@ -20,9 +20,6 @@ class Matrix:
         row, column = place
         return self._numbers[column * self._lanes + row]
 
-    def add(self, row: Int, column: Int, value: Any) -> None:
-        self._numbers[column * self._lanes + row] = self[row, column] + value
-
     def times(self, vector: Any) -> Any:
         def add(j: Int, found: Any) -> Any:
             return found + self.columns[j] * spread(lane(vector, j), self._lanes)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ...kernels.cpu import threads
-from ...kernels.cpu.launch import Scratch, address, words
+from ...kernels.cpu.launch import Scratch, address, job_of, words
 from ..fused.term import FusedTerm
 from ..memory import AT_REST, Ending, Memory, Stored, column
 from ..start import Start
@@ -44,6 +44,7 @@ class SmallProblems:
         self._trial = self._point.copy()
         self._inputs = schedule.inputs(address(self._trial), terms)
         self._bounds = start.space.bounds and torch.stack(start.space.bounds).numpy()
+        self._factor = schedule.sparse and schedule.sparse.blank(team=1)
         self._stored = stored.by_node.numpy()
         self._memory = np.zeros((problems.count, len(Memory._fields)))
         self._memory[problems.rest] = AT_REST
@@ -70,6 +71,7 @@ class SmallProblems:
         schedule = self._schedule
         team = threads.team_for(schedule.shares)
         scratch = Scratch(team, schedule.scratch_size)
+        factor = self._factor and job_of([self._factor])
         job = Job(
             next_problem=first,
             next_scratch=0,
@@ -80,6 +82,7 @@ class SmallProblems:
             tolerance=struct.unpack("q", struct.pack("d", tolerance))[0],
             structure=schedule.structure,
             inputs=address(self._inputs),
+            factor=address(factor) if factor else 0,
             bounds=0 if self._bounds is None else address(self._bounds),
             stored=address(self._stored),
             memory=address(self._memory),

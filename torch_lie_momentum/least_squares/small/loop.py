@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers, selected
+from ...kernels.cpu.code import REAL, Array, Body, Code, Function, Int, integers
 from ...kernels.lanes import choose
 from ...kernels.layout_names import layout_named
 from ...kernels.residuals import moves
@@ -16,18 +15,9 @@ from ..active_set import projected_gradient
 from ..backend import Trial
 from ..iterations import Outcome, Progress
 from ..memory import Memory
-from .problem import Problem
-from .tables import (
-    MOST_UNKNOWNS,
-    OF_A_MOVE,
-    Count,
-    Job,
-    Scratch,
-    Structure,
-    Tables,
-    Vectors,
-    scratch_sizes,
-)
+from .large import LargeProblem
+from .problem import Problem, SmallProblem
+from .tables import Count, Job, Scratch, Structure, Tables, Vectors, slots_from
 
 _TILES_OF_AN_ITERATION = 64  # what it costs beside its residuals
 
@@ -39,23 +29,29 @@ class _Loop(NamedTuple):
     budget: Int  # in tiles
 
 
-def compile_loop(lanes: int, has_bounds: bool) -> Function:
-    """It takes the address of a `Job`, on each thread. A problem that pauses can go on later."""
+def compile_loop(lanes: int | None, has_bounds: bool) -> Function:
+    """It takes the address of a `Job`, on each thread. A problem that pauses can go on later.
+
+    With no `lanes`, it is for a large problem.
+    """
     code = Body(1)
     words = integers(code.arguments[0])
     job = words.record(Job)
     structure = integers(job.structure).record(Structure)
     tolerance = Array(words.address)[Job._fields.index("tolerance")]
     own = job.scratch + words.next_number(Job._fields.index("next_scratch")) * job.scratch_size * 8
-    sizes = scratch_sizes(lanes, structure.most_tiles)
-    *parts, chunk = itertools.accumulate(sizes, lambda start, size: start + size * 8, initial=own)
-    tables = Tables(job, structure, Scratch(*parts), chunk)
+    starts = integers(structure.scratch_starts).record(Scratch)
+    tables = Tables(job, structure, Scratch._make(own + start for start in starts))
 
     def next_problem(budget: Int) -> tuple[Int, Any, None]:
         number = words.next_number(Job._fields.index("next_problem"))
 
         def solved() -> Int:
-            problem = Problem(code, tables, number, lanes, has_bounds)
+            problem = (
+                SmallProblem(code, tables, number, has_bounds, lanes)
+                if lanes
+                else LargeProblem(code, tables, number)
+            )
             return _solve(code, job, problem, tolerance, budget)
 
         def if_due() -> Int:
@@ -84,7 +80,7 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
         now, nothing = state.progress, code.real(0)
         attempt = iterations.propose(problem, now, tolerance, may_refine=True)
         untried = Outcome(attempt.step, Trial([], now.model, nothing, nothing), nothing)
-        outcome = code.either(
+        outcome = problem.only_if(
             attempt.verdict.moves, lambda: trials.corrected(problem, now, attempt), untried
         )
         now = iterations.conclude(problem, now, attempt, outcome)
@@ -93,7 +89,7 @@ def _solve(code: Code, job: Job, problem: Problem, tolerance: Any, budget: Int) 
         return following, again, following
 
     state = _Loop(first, budget - tiles)
-    end, left = code.either(is_finite, lambda: code.repeated(iterate, state), state)
+    end, left = problem.only_if(is_finite, lambda: problem.looping(iterate, state), state)
     problem.write(job.memory, memory.memory_of(problem, end, is_finite))
     problem.write(job.counts, Count(end.iterations, choose(end.goes_on, 0, code.real(1))))
     gradient = projected_gradient(problem.unknowns, end.model)
@@ -106,25 +102,29 @@ def _first(problem: Problem, job: Job, fresh: Progress) -> Progress:
     count, vectors = problem.read(job.counts, Count), problem.read_vectors(job.vectors, Vectors)
     recalled = memory.recalled(problem, fresh, problem.stored(), vectors.scale)
     paused = memory.search_of(problem.read(job.memory, Memory)), vectors.scale
-    search, scale = selected(count.iterations > 0, paused, (recalled.search, recalled.scale))
+    search, scale = problem.selected(
+        count.iterations > 0, paused, (recalled.search, recalled.scale)
+    )
     return fresh._replace(
         iterations=count.iterations, search=search, scale=scale, last_step=vectors.last_step
     )
 
 
 def compile_move(layout_name: str, left: bool, reflects: bool, is_single: bool) -> Function:
-    """``move(old, new, vectors)``, for one element. `vectors` starts at its first lane."""
+    """``move(numbers, slots, stride)``, for one element, from whose first lane the slots start."""
     code, layout = Body(3), layout_named(layout_name, left)
-    old, new, vectors = map(Array, code.arguments)
-    rows = {name: vectors.after(MOST_UNKNOWNS * i) for i, name in enumerate(OF_A_MOVE)}
+    numbers, slots = (
+        Array(code.arguments[0]),
+        slots_from(Array(code.arguments[1]), code.arguments[2]),
+    )
     unknowns = range(len(layout.metric))
-    step = moves.Step(*([rows[name][i] for i in unknowns] for name in moves.Step._fields))
-    point: Any = moves.moved(layout, [old[i] for i in range(layout.width)], step, reflects)
+    step = moves.Step(*([getattr(slots, name)[i] for i in unknowns] for name in moves.Step._fields))
+    point: Any = moves.moved(layout, [numbers[i] for i in range(layout.width)], step, reflects)
     if is_single:
         point = [each.to(ir.FloatType()).to(REAL) for each in point]
     for i, number in enumerate(point):
-        new[i] = number
+        numbers[i] = number
     for i, magnitude in enumerate(moves.magnitudes(layout, point)):
-        rows["magnitudes"][i] = magnitude
-        rows["weights"][i] = point[0] if layout_name == "number" else code.real(0)
+        slots.magnitudes[i] = magnitude
+        slots.weights[i] = point[0] if layout_name == "number" else code.real(0)
     return code.compiled()

@@ -3,40 +3,68 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 from ...kernels.cpu import code as emitted
 from ...kernels.cpu.code import Array, Code, Int, integers, selected, vector_of
 from ...kernels.cpu.small_matrices import Factors, Matrix
-from ...kernels.lanes import Lanes, Values, choose, filled_like
+from ...kernels.lanes import Lanes, Values, choose
 from ..backend import Backend, Precision, Result, State, Trial
 from ..memory import Memory
 from ..model import Model
+from ..products import ColumnSums
 from ..space import Point, Room, Unknowns
-from .sums import Sums
-from .tables import MOST_UNKNOWNS, VECTORS, Tables, Unknown
+from .sums import DenseSums, Sums
+from .tables import Tables, Unknown, slots_from
 
 
 class Problem(Backend):
     """A point stays in the job's tables. A model has the addresses of JᵀJ and of its losses."""
 
-    def __init__(
-        self, code: Code, tables: Tables, number: Int, lanes: int, has_bounds: bool
-    ) -> None:
-        self._code, self._tables, self._number, self._lanes = code, tables, number, lanes
+    _sums_kind: type[Sums]
+
+    def __init__(self, code: Code, tables: Tables, number: Int, has_bounds: bool) -> None:
+        self._code, self._tables, self._number = code, tables, number
         self._job, self._scratch, structure = tables.job, tables.scratch, tables.structure
-        first = integers(structure.first_unknowns)[number]
+        first, self._stride = integers(structure.first_unknowns)[number], structure.stride
         self._size = integers(structure.first_unknowns)[number + 1] - first
         self._unknowns = integers(structure.unknowns).after(first * len(Unknown._fields))
+        self._slots = slots_from(Array(self._scratch.vectors), self._stride)
+        self._zeros = self.spread(code.real(0))
         numbers = self.read_vectors(structure.of_unknowns, Unknowns)
         self.unknowns = numbers._replace(free=numbers.free > 0, is_weight=numbers.is_weight > 0)
         self.precision = self.read(structure.precision, Precision)
         self.is_underdetermined = Array(structure.is_underdetermined)[number] > 0
-        self._kinds = self._gathered(Array(structure.kinds))
         self._bounds = self.read_vectors(self._job.bounds, Room) if has_bounds else None
-        low, high = self._bounds or (filled_like(self._kinds, x) for x in (-math.inf, math.inf))
-        self._slot("free")[0], self._slot("low")[0], self._slot("high")[0] = numbers.free, low, high
+        low, high = self._bounds or map(self._zeros.constant, (-math.inf, math.inf))
+        self._fill(free=numbers.free, low=low, high=high)
+
+    # How it holds a vector
+
+    @abstractmethod
+    def _read(self, address: Int) -> Values: ...
+
+    @abstractmethod
+    def _write(self, address: Int, values: Values) -> None: ...
+
+    @abstractmethod
+    def _reduced(self, function: Callable[[Any, Any], Any], values: Values) -> Values:
+        """Of its own lanes, and of zeros."""
+
+    @abstractmethod
+    def selected(self, condition: Values, if_true: State, if_false: State) -> State: ...
+
+    @abstractmethod
+    def looping(
+        self, body: Callable[[State], tuple[State, Values, Result]], start: State
+    ) -> Result:
+        """As `repeated`, with no limit."""
+
+    def _fill(self, **vectors: Values) -> None:
+        for name, values in vectors.items():
+            self._write(getattr(self._slots, name).address, values)
 
     # The tables
 
@@ -56,27 +84,17 @@ class Problem(Backend):
         zeros = Memory(*[self._code.real(0)] * len(Memory._fields))
         return self._code.fold(0, self._size, raised, zeros)
 
-    def _slot(self, name: str = "result") -> Array:
-        """A vector in memory, of which single numbers can be read and written."""
-        number = VECTORS.index(name)
-        return Array(self._scratch.vectors + 8 * MOST_UNKNOWNS * number, vector_of(self._lanes))
-
     def _row(self, table: Int, number: int) -> Array:
         return Array(table).after(self._tables.structure.size * number)
 
     def _unknown(self, lane: Int) -> Unknown:
         return self._unknowns.record(Unknown, lane)
 
-    def _vector(self, number_in: Callable[[Int], Values]) -> Values:
-        """With zeros past the problem's unknowns."""
-        slot = self._slot()
-        slot[0] = self._code.lane_numbers(self._lanes).constant(0)
-        with self._code.loop(self._size) as lane:
-            Array(slot.address)[lane] = number_in(lane)
-        return slot[0]
-
     def _gathered(self, row: Array) -> Values:
-        return self._vector(lambda lane: row[self._unknown(lane).number])
+        self._fill(result=self._zeros)
+        with self._code.loop(self._size) as lane:
+            self._slots.result[lane] = row[self._unknown(lane).number]
+        return self._read(self._slots.result.address)
 
     def read_vectors(self, table: Int, fields: Any) -> Any:
         """From a table with a row for each field, and a column for each unknown."""
@@ -84,53 +102,40 @@ class Problem(Backend):
 
     def write_vectors(self, table: Int, vectors: tuple[Values, ...]) -> None:
         for i, values in enumerate(vectors):
-            row, slot = self._row(table, i), self._slot()
-            slot[0] = values
+            self._fill(result=values)
             with self._code.loop(self._size) as lane:
-                row[self._unknown(lane).number] = Array(slot.address)[lane]
+                self._row(table, i)[self._unknown(lane).number] = self._slots.result[lane]
 
     # What the iterations ask for
 
-    def _own(self, values: Values) -> Values:
-        return choose(self._code.first_lanes(self._size, self._lanes), values, 0)
-
     def total(self, values: Values) -> Values:
-        return emitted.total(self._own(values))
+        return self._reduced(Lanes.__add__, values)
 
     def largest(self, values: Values) -> Values:
-        return emitted.reduced(Lanes.maximum, self._own(values)).clamp_min(0)
-
-    def spread(self, values: Values) -> Values:
-        return emitted.spread(values, self._lanes)
+        return self._reduced(Lanes.maximum, values).clamp_min(0)
 
     def strongest(self, values: Values) -> Values:
-        def raised(lane: Int, found: Values) -> Values:
-            kind, value = (self.spread(emitted.lane(each, lane)) for each in (self._kinds, values))
-            return choose(self._kinds.eq(kind), found.maximum(value), found)
+        """The unknowns of a kind follow each other, so it takes a pass each way."""
+        numbers, kinds = self._slots.result, Array(self._tables.structure.kinds)
 
-        return self._code.fold(0, self._size, raised, values)
+        def raise_to(lane: Int, other: Int) -> None:
+            own, others = (kinds[self._unknown(each).number] for each in (lane, other))
+            numbers[lane] = choose(
+                own.eq(others), numbers[lane].maximum(numbers[other]), numbers[lane]
+            )
 
-    def _matrix(self, address: Any) -> Matrix:
-        return Matrix(self._code, address, self._lanes, self._size)
-
-    def factor(self, model: Model, damping: Values) -> Values:
-        matrix = self._matrix(model.jacobians[0])
-        self._factors = Factors(self._code, matrix, damping, self._scratch.factors)
-        return ~(emitted.reduced(Lanes.minimum, self._factors.pivots) > 0)
-
-    def solve(self, vector: Values) -> Values:
-        return self._factors.solve(self._own(vector))
-
-    def normal_times(self, model: Model, vector: Values) -> Values:
-        return self._matrix(model.jacobians[0]).times(vector)
+        self._fill(result=values)
+        with self._code.loop(self._size - 1) as lane:
+            raise_to(lane + 1, lane)
+        with self._code.backwards(self._size - 1) as lane:
+            raise_to(lane, lane + 1)
+        return self._read(numbers.address)
 
     def exact_normal_times(self, model: Model, vector: Values) -> Values:
         """It runs the kernels again, as no Jacobian is kept."""
-        self._sums(vector).normal_times()
-        return self._slot()[0]
-
-    def only_if(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
-        return self._code.either(is_needed, function, other)
+        self._fill(given=vector, result=self._zeros)
+        self._sums().normal_times(self._slots.result)
+        return self._read(self._slots.result.address)
 
     def repeated(
         self, function: Callable[[State], tuple[State, Values, Result]], start: State, most: int
@@ -139,7 +144,7 @@ class Problem(Backend):
             following, again, result = function(state[0])
             return (following, state[1] + 1), again & (state[1] < most), result
 
-        return self._code.repeated(counted, (start, self._code.integer(1)))
+        return self.looping(counted, (start, self._code.integer(1)))
 
     def chosen(
         self, accepted: Values, trial: Trial, point: Point, model: Model
@@ -150,61 +155,108 @@ class Problem(Backend):
             unknown = self._unknown(lane)
             with code.loop(unknown.first + unknown.width, start=unknown.first) as i:
                 Array(lost)[i] = Array(kept)[i]
-        return point, selected(accepted, trial.model, model)
+        return point, self.selected(accepted, trial.model, model)
 
     # The residuals
 
     def at_the_start(self) -> tuple[Model, Int]:
         """Also tells how many tiles it has."""
-        zeros = filled_like(self._kinds, 0)
-        trial, tiles = self._evaluated(
-            zeros, zeros, self._scratch.matrices, self._scratch.losses, self._scratch.losses
-        )
+        matrix, losses = self._scratch.matrices, self._scratch.losses
+        trial, tiles = self._evaluated(self._zeros, self._zeros, matrix, losses, losses)
         return trial.model, tiles
 
     def tried(self, first: Model, point: Point, diagonal: Values, step: Values) -> Trial:
         """It takes the half of the scratch memory that `first` does not hold."""
-        scratch = self._scratch
-        matrix = scratch.matrices * 2 + 8 * self._lanes**2 - first.jacobians[0]
-        losses = scratch.losses * 2 + self._tables.structure.most_tiles * 8 - first.row_losses
+        scratch, structure = self._scratch, self._tables.structure
+        matrix = scratch.matrices * 2 + structure.matrix_size * 8 - first.jacobians[0]
+        losses = scratch.losses * 2 + structure.most_tiles * 8 - first.row_losses
         return self._evaluated(step, diagonal, matrix, losses, first.row_losses)[0]
 
-    def _sums(self, given: Values) -> Sums:
-        """They read that vector, and add to the slot "result", which starts at zero."""
-        self._slot("given")[0], self._slot("result")[0] = given, filled_like(given, 0)
-        vectors = (Array(self._slot(name).address) for name in ("given", "result"))
-        return Sums(self._code, self._tables, self._number, *vectors)
+    def _sums(self) -> Sums:
+        return self._sums_kind(self._code, self._tables, self._number, self._slots.given)
 
     def _evaluated(
-        self, step: Values, diagonal: Values, address: Any, losses: Int, last_losses: Int
+        self, step: Values, diagonal: Values, matrix: Any, losses: Int, last_losses: Int
     ) -> tuple[Trial, Int]:
-        code, job = self._code, self._job
-        self._slot("values")[0], self._slot("diagonal")[0] = step, diagonal
+        code, slots, zeros = self._code, self._slots, self._zeros
+        self._fill(values=step, diagonal=diagonal, magnitudes=zeros, weights=zeros)
         with code.loop(self._size) as lane:
             unknown = self._unknown(lane)
             with code.when(unknown.width > 0):
-                element = job.trial + unknown.first * 8
-                code.call(unknown.move, element, element, self._scratch.vectors + lane * 8)
-        magnitudes, weights = (self._own(self._slot(name)[0]) for name in ("magnitudes", "weights"))
+                element = self._job.trial + unknown.first * 8
+                code.call(unknown.move, element, self._scratch.vectors + lane * 8, self._stride)
+        magnitudes = self._read(slots.magnitudes.address)
 
-        matrix, zeros = self._matrix(address), filled_like(step, 0)
-        with code.loop(self._size) as column:
-            matrix.columns[column] = zeros
-        sums = self._sums(magnitudes * self.unknowns.eps)
-        scatter = self._slot("scatter")
-        scatter[0] = zeros
-        totals = sums.model(matrix, Array(scatter.address), Array(losses), Array(last_losses))
-        gradient = self._slot()[0]
+        self._fill(
+            given=magnitudes * self.unknowns.eps, result=zeros, diagonal=zeros, scatter=zeros
+        )
+        code.clear(matrix, self._tables.structure.matrix_size * 8)
+        columns = ColumnSums(slots.result, slots.diagonal, slots.scatter)
+        totals = self._sums().model(Array(matrix), columns, Array(losses), Array(last_losses))
+        gradient, diagonal, scatter = (self._read(each.address) for each in columns)
+        room = self._bounds and Room(*(x - self._read(slots.weights.address) for x in self._bounds))
         model = Model(
-            jacobians=[address],
+            jacobians=[matrix],
             row_losses=losses,
             losses=totals.loss,
             squares=totals.squares,
             roundings=totals.roundings,
             gradient=gradient,
-            diagonal=self._vector(lambda lane: matrix[lane, lane]),
-            scatter=scatter[0],
+            diagonal=diagonal,
+            scatter=scatter,
             magnitudes=magnitudes,
-            room=self._bounds and Room(*(end - weights for end in self._bounds)),
+            room=room,
         )
         return Trial([], model, totals.reduction, totals.change), totals.tiles
+
+
+class SmallProblem(Problem):
+    """Its vectors are in registers, and its JᵀJ is dense."""
+
+    _sums_kind = DenseSums
+
+    def __init__(
+        self, code: Code, tables: Tables, number: Int, has_bounds: bool, lanes: int
+    ) -> None:
+        self._lanes = lanes
+        super().__init__(code, tables, number, has_bounds)
+
+    def _read(self, address: Int) -> Values:
+        return Array(address, vector_of(self._lanes))[0]
+
+    def _write(self, address: Int, values: Values) -> None:
+        Array(address, vector_of(self._lanes))[0] = values
+
+    def _own(self, values: Values) -> Values:
+        return choose(self._code.first_lanes(self._size, self._lanes), values, 0)
+
+    def _reduced(self, function: Callable[[Any, Any], Any], values: Values) -> Values:
+        return emitted.reduced(function, self._own(values))
+
+    def spread(self, values: Values) -> Values:
+        return emitted.spread(values, self._lanes)
+
+    def _matrix(self, model: Model) -> Matrix:
+        (address,) = model.jacobians
+        return Matrix(self._code, address, self._lanes, self._size)
+
+    def factor(self, model: Model, damping: Values) -> Values:
+        self._factors = Factors(self._code, self._matrix(model), damping, self._scratch.work)
+        return ~(emitted.reduced(Lanes.minimum, self._factors.pivots) > 0)
+
+    def solve(self, vector: Values) -> Values:
+        return self._factors.solve(self._own(vector))
+
+    def normal_times(self, model: Model, vector: Values) -> Values:
+        return self._matrix(model).times(vector)
+
+    def selected(self, condition: Values, if_true: State, if_false: State) -> State:
+        return selected(condition, if_true, if_false)
+
+    def only_if(self, is_needed: Values, function: Callable[[], Result], other: Result) -> Result:
+        return self._code.either(is_needed, function, other)
+
+    def looping(
+        self, body: Callable[[State], tuple[State, Values, Result]], start: State
+    ) -> Result:
+        return self._code.repeated(body, start)

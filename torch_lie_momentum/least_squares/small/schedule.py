@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,26 @@ from ...kernels import loading
 from ...kernels.cpu.job import LANES
 from ...kernels.cpu.launch import OPERATIONS_FOR_A_THREAD, CpuResidual, address, words
 from ...kernels.layout_names import layout_named
+from ...kernels.residuals.tables import CHUNK
 from ..fused.term import FusedTerm
 from ..layout import Variable
 from ..plan import Plan
+from ..solvers import runs
+from ..solvers.pattern import Pattern, TooCostly
+from ..solvers.sparse import Sparse, padded
 from ..start import Start
-from .tables import MOST_UNKNOWNS, Segment, Structure, Unknown, scratch_sizes
+from .tables import MOST_LONG_VECTORS, MOST_UNKNOWNS, Scratch, Segment, Slots, Structure, Unknown
 
 # One problem has one thread, and no pause within an iteration.
 _MOST_OPERATIONS = 5e8
 _MANY_PROBLEMS = 8
+# Past these, in one evaluation and in one factorization, the batched iterations' threads pay.
+_MOST_OF_A_LARGE_ONE, _MOST_MULTIPLICATIONS = 1.5e7, 2e7
+_COST_OF_A_SPARSE_PRODUCT = 3
 
 
 def schedule_of(start: Start, terms: Sequence[FusedTerm]) -> Schedule | None:
-    """None unless all problems are small, all the kernels are on the CPU, and nothing swings."""
+    """None unless all kernels are on the CPU, nothing swings, and the problems suit the loop."""
     layout, problems, variables = start.plan.layout, start.plan.problems, start.space.variables
     taken = {incidence.variable for incidence in layout.all_incidences()}
     if not all(isinstance(term.kernel.launcher, CpuResidual) for term in terms):
@@ -32,26 +40,70 @@ def schedule_of(start: Start, terms: Sequence[FusedTerm]) -> Schedule | None:
     if not problems.rest or len(taken) < len(variables) or any(v.swing for v in variables):
         return None
     size = int(np.bincount(problems.of_unknown.numpy())[: problems.rest].max())
-    if size > MOST_UNKNOWNS:
+    has_bounds = any(variable.bounds for variable in variables)
+    # Each width is a loop to compile. So a graph, which may grow, takes the widest at once.
+    is_a_graph = any(each.indices.shape[1] > 1 for each in layout.all_incidences())
+    lanes = max(LANES, 1 << (size - 1).bit_length())
+    if (is_a_graph or size > LANES) and problems.rest < _MANY_PROBLEMS:
+        lanes = max(lanes, MOST_UNKNOWNS)
+    is_alone = problems.rest == 1 and not has_bounds
+    pattern = (
+        _pattern_of(start.plan, terms)
+        if is_alone and (is_a_graph or size > MOST_UNKNOWNS)
+        else None
+    )
+    if not (pattern or size <= MOST_UNKNOWNS):
         return None
-    lanes = _lanes_for(start.plan, size)
-    loop = _loaded("compile_loop", lanes, any(variable.bounds for variable in variables))
+    loop = _loaded("compile_loop", None if pattern else lanes, has_bounds)
     moves = [_move_of(variable) for variable in variables]
     if not (loop and all(moves)):
         return None
-    found = Schedule(start, terms, lanes, loop, [move.address for move in moves])
+    found = Schedule(start, terms, pattern or lanes, loop, [move.address for move in moves])
     return found if found.most_operations <= _MOST_OPERATIONS else None
 
 
-def _lanes_for(plan: Plan, size: int) -> int:
-    """Each width is a loop to compile, and all give the same bits.
+def _nodes_of(term: FusedTerm) -> np.ndarray:
+    """``(rows, columns)``."""
+    return np.hstack([incidence.nodes() for incidence in term.incidences])
 
-    So a graph, which may grow, takes the widest at once, unless it is one of many.
-    """
-    is_a_graph = any(each.indices.shape[1] > 1 for each in plan.layout.all_incidences())
-    if (is_a_graph or size > LANES) and plan.problems.rest < _MANY_PROBLEMS:
-        return MOST_UNKNOWNS
-    return max(LANES, 1 << (size - 1).bit_length())
+
+def _pattern_of(plan: Plan, terms: Sequence[FusedTerm]) -> Pattern | None:
+    """Of a large problem, or None if it is too large."""
+    kernels = [(term.grid.rows * term.grid.columns, term.kernel.launcher) for term in terms]
+    work = sum(
+        n * (each.operations + _COST_OF_A_SPARSE_PRODUCT * each.products) for n, each in kernels
+    )
+    if work > _MOST_OF_A_LARGE_ONE:
+        return None
+    is_free = plan.problems.is_free
+    pairs = np.hstack([_pairs_of(_nodes_of(term)) for term in terms])
+    blocks = pairs[:, is_free[pairs].all(0)]
+    if (blocks[0] == blocks[1]).any():  # a row takes a node twice
+        return None
+    with suppress(TooCostly):
+        pattern = Pattern(plan.layout.widths(), is_free - 1, blocks, cheap=_MOST_MULTIPLICATIONS)
+        return pattern if pattern.parts[0].ordering else None
+    return None
+
+
+def _pairs_of(nodes: np.ndarray) -> np.ndarray:
+    """Two rows, with each two nodes of each row."""
+    return nodes.T[np.stack(np.triu_indices(nodes.shape[1], 1))].reshape(2, -1)
+
+
+def _places(term: FusedTerm, pattern: Pattern, lane_of: np.ndarray) -> np.ndarray:
+    """As `Segment.places`. What belongs to a fixed unknown goes past the last value."""
+    spans = [each.span for each in term.incidences for _ in range(each.indices.shape[1])]
+    nodes, (own, within) = _nodes_of(term).T, runs.entries(words([span.width for span in spans]))
+    firsts = [
+        x.first_unknown + (i - x.first_node) * x.width for x, i in zip(spans, nodes, strict=True)
+    ]
+    lanes = lane_of[np.stack(firsts)[own] + within[:, None]]
+    tops = pattern.tops(*np.broadcast_arrays(nodes[:, None], nodes))
+    a, b = np.tril_indices(len(own))
+    row, column = np.minimum(lanes[a], lanes[b]), np.maximum(lanes[a], lanes[b])
+    places = pattern.column_starts()[column] + tops[own[a], own[b]] + row
+    return np.where(row < 0, pattern.value_count, places)
 
 
 def _move_of(variable: Variable) -> Any:
@@ -74,11 +126,16 @@ class Schedule:
     """A part of a plan. It holds no number of a point, and no data."""
 
     def __init__(
-        self, start: Start, terms: Sequence[FusedTerm], lanes: int, loop: Any, moves: Sequence[int]
+        self,
+        start: Start,
+        terms: Sequence[FusedTerm],
+        form: int | Pattern,
+        loop: Any,
+        moves: Sequence[int],
     ) -> None:
-        """`moves` has a kernel's address for each variable."""
+        """`form` is the lanes, or a large problem's pattern. `moves` are the variables' kernels."""
         layout, problems = start.plan.layout, start.plan.problems
-        self.loop = loop
+        self.loop, self._pattern = loop, form if isinstance(form, Pattern) else None
         self._kept: list[Any] = [(term.kernel, term.tiling) for term in terms]  # and the tables
         #: Where the numbers of each variable start in a point, and where the last end.
         self.first_numbers = np.cumsum([0, *(x.numel() for x in start.point)]).tolist()
@@ -90,9 +147,30 @@ class Schedule:
         lane_of[order] = np.arange(layout.size) - first_unknowns[problem_of[order]]
         lane_of[~layout.free.numpy()] = -1
         self._inputs, self._sources = _inputs(start, terms, self.first_numbers)
-        segments, owners = self._segments(start, terms, self._address(lane_of))
-        tiles = np.bincount(owners, segments[:, -1], problems.count)[:-1]
+        segments, owners = self._segments(start, terms, lane_of)
+        tiles = np.bincount(owners, Segment(*segments.T).tile_count, problems.count)[:-1]
         most_tiles = (int(tiles.max()) // LANES + 2) * LANES
+        kernels = [term.kernel.launcher for term in terms]
+        #: A large problem's factorization.
+        self.sparse: Sparse | None = None
+        if isinstance(form, Pattern):
+            stride, matrix_size = padded(form.size), padded(form.value_count + 1)
+            work, in_a_chunk = MOST_LONG_VECTORS * stride, CHUNK
+            assert form.parts[0].ordering
+            self.sparse = Sparse(form.parts[0].ordering, form.value_count)
+        else:
+            stride, matrix_size, work, in_a_chunk = form, form**2, 2 * form**2, 1
+        unknowns = padded(max(each.unknowns for each in kernels)) * in_a_chunk
+        sizes = Scratch(
+            vectors=len(Slots._fields) * stride,
+            work=work,
+            matrices=2 * matrix_size,
+            losses=2 * most_tiles,
+            lanes=unknowns,
+            weights=unknowns,
+            chunk=max(each.scratch_size for each in kernels),
+        )
+        self.scratch_size = sum(sizes)
 
         traits = start.traits()
         kinds = start.space.strongest(torch.arange(layout.size, dtype=torch.float64, device="cpu"))
@@ -100,6 +178,9 @@ class Schedule:
             problems=problems.rest,
             size=layout.size,
             most_tiles=most_tiles,
+            stride=stride,
+            matrix_size=matrix_size,
+            scratch_starts=self._address(8 * runs.starts(words(sizes))),
             precision=self._address(np.stack(traits.precision, 1)),
             is_underdetermined=self._address(traits.is_underdetermined.double().numpy()),
             of_unknowns=self._address(np.stack(start.plan.unknowns)),
@@ -112,38 +193,38 @@ class Schedule:
         #: The address of its `Structure`.
         self.structure = self._address(words(structure))
 
-        kernels = [term.kernel.launcher for term in terms]
         self.tile_operations = max(each.operations + each.products for each in kernels)
         #: In one evaluation of a problem.
         self.most_operations = self.tile_operations * tiles.max()
         work = int((tiles.sum() + len(tiles) * LANES) * self.tile_operations)
         #: As `threads.team_for` takes them.
         self.shares = min(len(tiles), work // OPERATIONS_FOR_A_THREAD)
-        for_a_chunk = max(each.scratch_size for each in kernels)
-        self.scratch_size = sum(scratch_sizes(lanes, most_tiles)) + for_a_chunk
 
     def _address(self, table: np.ndarray) -> int:
         self._kept.append(table)
         return address(table)
 
     def _segments(
-        self, start: Start, terms: Sequence[FusedTerm], lane_of: int
+        self, start: Start, terms: Sequence[FusedTerm], lane_of: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """In the order of their problems, and those problems."""
         spans = dict(enumerate(start.plan.layout.spans))
-        first_lanes = {i: lane_of + 8 * span.first_unknown for i, span in spans.items()}
+        table = self._address(lane_of)
+        first_lanes = {i: table + 8 * span.first_unknown for i, span in spans.items()}
         widths = {i: span.width for i, span in spans.items()}
         segments, owners, first_input = [], [], 0
         for term, of_rows in zip(terms, start.plan.problems.of_rows_by_term, strict=True):
             tiles = term.kernel.launcher.tiles(*term.grid[:2], first_input)
             first_input += tiles.input_count * self._inputs.strides[0]
-            rows, edges, owner = _runs(term, of_rows.numpy())
-            found = Segment(
-                tiles=self._address(words(tiles)),
-                lanes=self._address(words(term.by_node(first_lanes, widths))),
-                rows=self._address(rows) + 8 * edges[:-1],
-                tile_count=np.diff(edges) * term.grid.columns,
-            )
+            lanes = self._address(words(term.by_node(first_lanes, widths)))
+            found = Segment(self._address(words(tiles)), lanes, tiles.rows * tiles.columns)
+            if self._pattern:
+                places, owner = _places(term, self._pattern, lane_of), words([0])
+                found = found._replace(places=self._address(places), row_count=len(of_rows))
+            else:
+                rows, edges, owner = _runs(term, of_rows.numpy())
+                counts = np.diff(edges) * term.grid.columns
+                found = found._replace(rows=self._address(rows) + 8 * edges[:-1], tile_count=counts)
             segments.append(_table(found, len(owner)))
             owners.append(owner)
         owner = np.concatenate(owners)
@@ -208,7 +289,7 @@ def _runs(term: FusedTerm, problem_of: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """An order of the rows, the edges of its runs that take the same nodes, and their problems."""
     if len(problem_of) == 1:  # as in a term with no index, whose grid may have more rows
         return np.arange(term.grid.rows, dtype=np.int64), words([0, term.grid.rows]), problem_of
-    nodes = np.concatenate([incidence.indices.numpy().T for incidence in term.incidences])
+    nodes = _nodes_of(term).T
     rows = np.lexsort(nodes)
     nodes = nodes.take(rows, 1)
     changes = np.flatnonzero((nodes[:, 1:] != nodes[:, :-1]).any(0)) + 1

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ...kernels.cpu.code import Array, Code, Int, State, integers, reduced, spread, total
+from ...kernels.cpu.code import Array, Code, Int, State, integers, reduced, selected, spread, total
 from ...kernels.cpu.job import LANES
 from ...kernels.cpu.residuals import BLOCK, Chunk
-from ...kernels.cpu.small_matrices import Matrix
 from ...kernels.lanes import Lanes, choose
 from ...kernels.residuals.tables import CHUNK, Stream, Tiles
 from ..model import AT_ZERO
 from ..products import ColumnSums
 from .tables import Segment, Tables
+
+#: From a place in the runs of a chunk's outputs, some vectors to add up.
+Terms = Callable[[Int], list[Any]]
+#: It gets a tile, and those sums over all the tiles that take the same nodes.
+Adder = Callable[[Int, list[Any]], None]
 
 
 class Totals(NamedTuple):
@@ -28,6 +33,7 @@ class Totals(NamedTuple):
 class _Rows(NamedTuple):
     """What a kernel has given for a chunk. The residuals and each column are a run of vectors."""
 
+    segment: Segment
     chunk: Chunk
     length: Int  # of each run
     unknowns: Int
@@ -40,32 +46,50 @@ class _Rows(NamedTuple):
         return self.residuals.after((unknown + 1) * self.length)
 
 
-class Sums:
-    def __init__(
-        self, code: Code, tables: Tables, problem: Int, given: Array, result: Array
-    ) -> None:
-        """`given` and `result` have a number for each lane."""
-        self._code, self._tables, self._problem = code, tables, problem
-        self._given, self._result, scratch = given, result, tables.scratch
-        #: For each unknown of a tile, its lane and its `given` number. A fixed one has −1 and 0.
-        self._lanes, self._weights = integers(scratch.lanes), Array(scratch.weights)
+class Sums(ABC):
+    """An unknown of a tile has a **lane** in its problem's vectors, or −1 if it is fixed."""
+
+    def __init__(self, code: Code, tables: Tables, problem: Int, given: Array) -> None:
+        """`given` has a number for each lane."""
+        self._code, self._tables, self._problem, self._given = code, tables, problem, given
+        self._lanes, self._weights = integers(tables.scratch.lanes), Array(tables.scratch.weights)
         self._zeros = code.lane_numbers(LANES).constant(0)
 
-    def model(self, matrix: Matrix, scatter: Array, losses: Array, last_losses: Array) -> Totals:
-        """From each unknown's resolution, it adds JᵀJ to `matrix` and the gradient to the result.
+    @abstractmethod
+    def _run(self, rows: _Rows) -> None:
+        """Runs the kernel, and notes the lanes and their given numbers."""
 
-        It also adds to the `Model.scatter`, and writes the loss of each tile.
-        """
+    @abstractmethod
+    def _lane(self, unknown: Int, tile: Int) -> Int: ...
+
+    @abstractmethod
+    def _weight(self, rows: _Rows, unknown: Int, i: Int) -> Any:
+        """Its given numbers, for that place in a run."""
+
+    @abstractmethod
+    def _add_up(self, rows: _Rows, terms: Terms, count: int, add: Adder) -> None: ...
+
+    @abstractmethod
+    def _entry_adder(self, matrix: Array, rows: _Rows, a: Int, b: Int) -> Adder:
+        """To JᵀJ, for two unknowns of a tile, of which `b` is not the later."""
+
+    def model(
+        self, matrix: Array, columns: ColumnSums, losses: Array, last_losses: Array
+    ) -> Totals:
+        """Adds to JᵀJ and the column sums, and writes each tile's loss. It is given resolutions."""
 
         def add(rows: _Rows, so_far: Totals) -> Totals:
-            self._add_products(rows, matrix, scatter)
+            with self._code.loop(rows.unknowns) as a:
+                self._add_products(rows, a, matrix, columns)
             found = self._add_losses(rows.chunk, so_far, losses, last_losses)
             # One error beyond its rounding is all that needs to be known.
             is_open = reduced(Lanes.maximum, so_far.roundings) <= AT_ZERO
             roundings = self._code.either(
                 is_open, lambda: self._roundings(rows, so_far.roundings), so_far.roundings
             )
-            squares = found.squares + self._dot(rows, rows.residuals, rows.residuals) * 0.5
+            squares = self._code.fold(
+                0, rows.length, lambda i, x: x + rows.residuals[i].square() * 0.5, found.squares
+            )
             return found._replace(squares=squares, roundings=roundings)
 
         zeros = self._zeros
@@ -73,15 +97,14 @@ class Sums:
         tiles, *sums, roundings = self._over_chunks(add, nothing)
         return Totals._make([tiles, *map(total, sums), reduced(Lanes.maximum, roundings)])
 
-    def normal_times(self) -> None:
+    def normal_times(self, result: Array) -> None:
         """Adds Jᵀ(J v) to the result, for the given v."""
 
         def add(rows: _Rows, _: None) -> None:
             with self._code.loop(rows.length) as i:
                 rows.residuals[i] = self._along_a_row(rows, i, lambda term: term)
-            with self._code.loop(rows.unknowns) as a, self._code.when(self._lanes[a] > -1):
-                lane, slope = self._lanes[a], self._dot(rows, rows.column(a), rows.residuals)
-                self._result[lane] = self._result[lane] + total(slope)
+            with self._code.loop(rows.unknowns) as a:
+                self._add_to([result], rows, a, lambda i: [rows.column(a)[i] * rows.residuals[i]])
 
         self._over_chunks(add, None)
 
@@ -96,24 +119,25 @@ class Sums:
 
             def add_chunk(i: Int, so_far: State) -> State:
                 count = (segment.tile_count - i * CHUNK).minimum(CHUNK)
-                chunk = Chunk(code, tiles, self._tables.chunk, i * CHUNK, count)
-                chunk.run(order=integers(segment.rows))
-                with code.loop(tiles.unknowns) as a:
-                    stream = integers(segment.lanes).record(Stream, a)
-                    self._lanes[a] = lane = integers(chunk.element(stream, 0))[0]
-                    given = self._given.after(lane)
-                    self._weights[a] = code.either(lane > -1, lambda: given[0], code.real(0))
-                return add(_Rows(chunk, tiles.size * chunk.blocks, tiles.unknowns), so_far)
+                chunk = Chunk(code, tiles, self._tables.scratch.chunk, i * CHUNK, count)
+                rows = _Rows(segment, chunk, tiles.size * chunk.blocks, tiles.unknowns)
+                self._run(rows)
+                return add(rows, so_far)
 
             return code.fold(0, (segment.tile_count + (CHUNK - 1)) // CHUNK, add_chunk, so_far)
 
         return code.fold(first[self._problem], first[self._problem + 1], add_segment, start)
 
+    def _note_lane(self, rows: _Rows, unknown: Int, tile: Int | int, place: Int) -> None:
+        stream = integers(rows.segment.lanes).record(Stream, unknown)
+        self._lanes[place] = lane = integers(rows.chunk.element(stream, tile))[0]
+        self._weights[place] = selected(lane < 0, self._code.real(0), self._given[lane.maximum(0)])
+
     def _along_a_row(self, rows: _Rows, i: Int, function: Callable[[Any], Any]) -> Any:
         """The sum of that function of each free unknown's derivative times its given number."""
 
         def add(a: Int, found: Any) -> Any:
-            weight = spread(self._weights[a], LANES)
+            weight = self._weight(rows, a, i)
             return found + choose(weight.eq(0), 0, function(rows.column(a)[i] * weight))
 
         return self._code.fold(0, rows.unknowns, add, self._zeros)
@@ -146,31 +170,97 @@ class Sums:
         found = self._code.fold(0, chunk.blocks, add_block, so_far)
         return found._replace(tiles=so_far.tiles + chunk.count)
 
-    def _dot(self, rows: _Rows, a: Array, b: Array) -> Any:
-        """For each lane."""
-        return self._code.fold(1, rows.length, lambda i, found: found + a[i] * b[i], a[0] * b[0])
+    def _add_to(self, vectors: list[Array], rows: _Rows, unknown: Int, terms: Terms) -> None:
+        def add(tile: Int, sums: list[Any]) -> None:
+            with self._code.when((lane := self._lane(unknown, tile)) > -1):
+                for vector, value in zip(vectors, sums, strict=True):
+                    vector[lane] += value
 
-    def _column_sums(self, rows: _Rows, column: Array) -> ColumnSums:
-        def add(i: Int, sums: ColumnSums) -> ColumnSums:
-            product = column[i] * rows.residuals[i]
-            return ColumnSums(
-                sums.gradient + product,
-                sums.diagonal + column[i].square(),
-                sums.scatter + product.square(),
-            )
+        self._add_up(rows, terms, len(vectors), add)
 
-        nothing = ColumnSums(*[self._zeros] * 3)
-        return ColumnSums(*map(total, self._code.fold(0, rows.length, add, nothing)))
+    def _add_products(self, rows: _Rows, a: Int, matrix: Array, columns: ColumnSums) -> None:
+        own = rows.column(a)
 
-    def _add_products(self, rows: _Rows, matrix: Matrix, scatter: Array) -> None:
-        code = self._code
-        with code.loop(rows.unknowns) as a, code.when((row := self._lanes[a]) > -1):
-            own = rows.column(a)
-            sums = self._column_sums(rows, own)
-            self._result[row] = self._result[row] + sums.gradient
-            scatter[row] = scatter[row] + sums.scatter
-            matrix.add(row, row, sums.diagonal)
-            with code.loop(a) as b, code.when((other := self._lanes[b]) > -1):
-                product = total(self._dot(rows, own, rows.column(b)))
-                matrix.add(row, other, product)
-                matrix.add(other, row, product)
+        def of_the_column(i: Int) -> list[Any]:
+            product = own[i] * rows.residuals[i]
+            return [*ColumnSums(product, own[i].square(), product.square())]
+
+        self._add_to([*columns], rows, a, of_the_column)
+        with self._code.loop(a + 1) as b:
+            other, add = rows.column(b), self._entry_adder(matrix, rows, a, b)
+            self._add_up(rows, lambda i: [own[i] * other[i]], 1, add)
+
+    def _summed(self, stop: Int, terms: Terms, count: int) -> list[Any]:
+        def add(i: Int, sums: list[Any]) -> list[Any]:
+            return [so_far + term for so_far, term in zip(sums, terms(i), strict=True)]
+
+        return self._code.fold(0, stop, add, [self._zeros] * count)
+
+
+class DenseSums(Sums):
+    """All the tiles of a segment take the same nodes. JᵀJ has a whole vector for each column."""
+
+    def _run(self, rows: _Rows) -> None:
+        rows.chunk.run(order=integers(rows.segment.rows))
+        with self._code.loop(rows.unknowns) as a:
+            self._note_lane(rows, a, tile=0, place=a)
+
+    def _lane(self, unknown: Int, tile: Int) -> Int:
+        return self._lanes[unknown]
+
+    def _weight(self, rows: _Rows, unknown: Int, i: Int) -> Any:
+        return spread(self._weights[unknown], LANES)
+
+    def _add_up(self, rows: _Rows, terms: Terms, count: int, add: Adder) -> None:
+        add(self._code.integer(0), [*map(total, self._summed(rows.length, terms, count))])
+
+    def _entry_adder(self, matrix: Array, rows: _Rows, a: Int, b: Int) -> Adder:
+        row, column, stride = self._lanes[a], self._lanes[b], self._tables.structure.stride
+
+        def add(_: Int, sums: list[Any]) -> None:
+            with self._code.when(row.minimum(column) > -1):
+                matrix[row * stride + column] += sums[0]
+                with self._code.when(b < a):
+                    matrix[column * stride + row] += sums[0]
+
+        return add
+
+
+class SparseSums(Sums):
+    """A segment is a whole term, each of whose tiles has its own lanes. JᵀJ has a `Pattern`."""
+
+    def _run(self, rows: _Rows) -> None:
+        rows.chunk.run()
+        with (
+            self._code.loop(rows.unknowns) as a,
+            self._code.loop(rows.chunk.blocks * LANES) as tile,
+        ):
+            self._note_lane(rows, a, tile, place=a * CHUNK + tile)
+
+    def _lane(self, unknown: Int, tile: Int) -> Int:
+        return self._lanes[unknown * CHUNK + tile]
+
+    def _weight(self, rows: _Rows, unknown: Int, i: Int) -> Any:
+        return Array(self._weights.after(unknown * CHUNK).address, BLOCK)[i % rows.chunk.blocks]
+
+    def _add_up(self, rows: _Rows, terms: Terms, count: int, add: Adder) -> None:
+        code, blocks = self._code, rows.chunk.blocks
+        sums, size = (
+            [code.memory(BLOCK, CHUNK // LANES) for _ in range(count)],
+            rows.length // blocks,
+        )
+        with code.loop(blocks) as block:
+            found = self._summed(size, lambda i: terms(i * blocks + block), count)
+            for each, vector in zip(sums, found, strict=True):
+                each[block] = vector
+        with code.loop(rows.chunk.count) as tile:
+            add(tile, [Array(each.address)[tile] for each in sums])
+
+    def _entry_adder(self, matrix: Array, rows: _Rows, a: Int, b: Int) -> Adder:
+        segment, pair = rows.segment, a * (a + 1) // 2 + b
+        places = integers(segment.places).after(pair * segment.row_count)
+
+        def add(tile: Int, sums: list[Any]) -> None:
+            matrix[places[rows.chunk.rows[tile].minimum(segment.row_count - 1)]] += sums[0]
+
+        return add

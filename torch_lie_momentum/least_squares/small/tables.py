@@ -4,14 +4,27 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ...kernels.residuals.program import MOST_UNKNOWNS_IN_A_TILE
+MOST_UNKNOWNS = 64  # of a small problem
+MOST_LONG_VECTORS = 96  # that the loop for a large one stores
 
-MOST_UNKNOWNS = 64
 
-#: The vectors, each of the most lanes, that a move reads and writes.
-OF_A_MOVE = ("values", "diagonal", "free", "low", "high", "magnitudes", "weights")
-#: Those, and the ones of `Sums`. "result" also serves any other use.
-VECTORS = (*OF_A_MOVE, "given", "result", "scatter")
+class Slots(NamedTuple):
+    """Vectors in memory, of which single numbers can be read and written."""
+
+    values: Any  # a move reads these five
+    diagonal: Any
+    free: Any
+    low: Any
+    high: Any
+    magnitudes: Any  # and writes these two
+    weights: Any
+    given: Any
+    result: Any
+    scatter: Any
+
+
+def slots_from(first: Any, stride: Any) -> Slots:
+    return Slots._make(first.after(stride * i) for i in range(len(Slots._fields)))
 
 
 class Count(NamedTuple):
@@ -30,12 +43,15 @@ class Vectors(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """Rows of one term that take the same nodes. All are int64s, as in the records below."""
+    """Some rows of one term. All are int64s, as in the records below."""
 
     tiles: Any  # the address of the term's `Tiles`, whose inputs count from `Job.inputs`
     lanes: Any  # the address of a `Stream` for each of a tile's unknowns, which gives its lane
-    rows: Any  # the address of their numbers
     tile_count: Any
+    rows: Any = 0  # in a small problem, the address of their numbers
+    #: In a large one, that of the places in JᵀJ: for each two unknowns of a tile, one for each row.
+    places: Any = 0
+    row_count: Any = 0  # one, if the term has no index
 
 
 class Unknown(NamedTuple):
@@ -53,7 +69,10 @@ class Structure(NamedTuple):
 
     problems: Any  # how many
     size: Any  # how many unknowns
-    most_tiles: Any  # in any problem
+    most_tiles: Any  # in any problem, and room for a whole vector past the last
+    stride: Any  # the numbers in a vector
+    matrix_size: Any
+    scratch_starts: Any  # a `Scratch`, in bytes
     precision: Any  # a `Precision` of float64s for each problem
     is_underdetermined: Any
     of_unknowns: Any  # `Unknowns`, with a row of float64s for each field
@@ -74,6 +93,7 @@ class Job(NamedTuple):
     tolerance: Any  # the bits of a float64
     structure: Any
     inputs: Any  # the `Stream`s of all terms
+    factor: Any  # a large problem's `Factor`
     bounds: Any  # a `Room`, with a row for each field
     stored: Any  # a `Memory` for each node
     memory: Any  # a `Memory` for each problem
@@ -84,14 +104,15 @@ class Job(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """The parts of a thread's memory, in order. That for a chunk follows."""
+    """The parts of a thread's memory, in order."""
 
-    vectors: Any  # as `VECTORS`
-    factors: Any  # L, and L D
+    vectors: Any  # the `Slots`
+    work: Any  # for the factors of a small problem, or the vectors of a large one
     matrices: Any  # JᵀJ at the point and at the trial
     losses: Any  # likewise, of each tile
-    lanes: Any  # of the unknowns of a tile
+    lanes: Any  # of the unknowns of a chunk's tiles
     weights: Any  # a number for each of those
+    chunk: Any
 
 
 class Tables(NamedTuple):
@@ -100,16 +121,3 @@ class Tables(NamedTuple):
     job: Job
     structure: Structure
     scratch: Scratch
-    chunk: Any  # the address of its memory for a chunk
-
-
-def scratch_sizes(lanes: int, most_tiles: Any) -> Scratch:
-    """In numbers. `most_tiles` must leave room for a whole vector past the last."""
-    return Scratch(
-        vectors=len(VECTORS) * MOST_UNKNOWNS,
-        factors=2 * lanes * lanes,
-        matrices=2 * lanes * lanes,
-        losses=most_tiles * 2,
-        lanes=MOST_UNKNOWNS_IN_A_TILE,
-        weights=MOST_UNKNOWNS_IN_A_TILE,
-    )

@@ -40,8 +40,14 @@ class Pattern:
     The parts lie end to end, in the values and in an order of the unknowns that is its own.
     """
 
-    def __init__(self, widths: np.ndarray, problem_of: np.ndarray, blocks: np.ndarray) -> None:
-        """A node whose problem is −1 is left out. `blocks` holds two rows of nodes."""
+    def __init__(
+        self, widths: np.ndarray, problem_of: np.ndarray, blocks: np.ndarray, cheap: float = 0
+    ) -> None:
+        """A node whose problem is −1 is left out. `blocks` holds two rows of nodes.
+
+        A problem is never dense if a sparse factorization takes only `cheap` multiplications.
+        """
+        self._cheap = cheap
         self._widths, self._graph = widths, _upper_graph(len(widths), blocks)
         self.parts: list[Submatrix] = []
         self.value_count = self.size = 0
@@ -70,10 +76,10 @@ class Pattern:
         self._first_row[nodes] = runs.starts(self._widths[nodes]) - problem_starts
         shares = np.add.reduceat(blocks_in_column[nodes], firsts) / (counts * (counts + 1) / 2)
 
-        is_dense = sizes <= _SMALL
+        is_dense = sizes <= (0 if self._cheap else _SMALL)
         for i in np.flatnonzero(~is_dense):
             own = nodes[firsts[i] : firsts[i] + counts[i]]
-            ordering = self._ordering_of(own) if shares[i] < _DENSE_SHARE else None
+            ordering = self._ordering_of(own) if self._cheap or shares[i] < _DENSE_SHARE else None
             is_dense[i] = ordering is None
             if ordering:
                 self._add_sparse(problems[i : i + 1], own, int(sizes[i]), ordering)
@@ -95,7 +101,9 @@ class Pattern:
             np.searchsorted(nodes, columns.indices).astype(columns.indices.dtype),
             columns.indptr,
         )
-        return ordering_of(type(columns)(structure, (len(nodes),) * 2), self._widths[nodes], most)
+        return ordering_of(
+            type(columns)(structure, (len(nodes),) * 2), self._widths[nodes], self._cheap or most
+        )
 
     def _add_sparse(
         self, problems: np.ndarray, nodes: np.ndarray, size: int, ordering: Ordering
@@ -129,16 +137,29 @@ class Pattern:
         self.parts.append(Submatrix(problems, nodes, size, ordering, values, unknowns))
         self.value_count, self.size = values.stop, unknowns.stop
 
+    def column_starts(self) -> np.ndarray:
+        """For each unknown of the parts' nodes, the place of its column's first value."""
+        nodes = np.hstack([part.nodes for part in self.parts])
+        own, within = runs.entries(self._widths[nodes])
+        return self._first_value[nodes[own]] + within * self._height[nodes[own]]
+
+    def tops(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For blocks, in either order: how far below its row each number lies in its column."""
+        row, column = np.minimum(first, second), np.maximum(first, second)
+        tops, sparse = np.zeros_like(row), self._is_sparse[column]
+        row, keys = row[sparse], column[sparse] * len(self._widths) + row[sparse]
+        tops[sparse] = (
+            self._block_tops[np.searchsorted(self._block_keys, keys)] - self._first_row[row]
+        )
+        return tops
+
     def places(self, first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         """Of the numbers ``(blocks, *shape)`` in the rows of `first` and the columns of `second`.
 
         A block below the diagonal lies where its transpose does.
         """
         row, column = np.minimum(first, second), np.maximum(first, second)
-        tops = self._first_row[row]
-        sparse = np.flatnonzero(self._is_sparse[column])
-        keys = column[sparse] * len(self._widths) + row[sparse]
-        tops[sparse] = self._block_tops[np.searchsorted(self._block_keys, keys)]
+        tops = self.tops(row, column) + self._first_row[row]
         is_upper, height = first <= second, self._height[column]
         down, across = np.where(is_upper, 1, height), np.where(is_upper, height, 1)
         rows = (self._first_value[column] + tops)[:, None] + down[:, None] * np.arange(shape[0])

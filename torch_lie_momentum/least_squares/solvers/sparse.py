@@ -55,6 +55,13 @@ class Factor(NamedTuple):
     room: np.ndarray  # likewise, for the square of the widest panel
 
 
+_INTEGERS, _REALS = np.empty(0, np.int64), np.empty(0)
+#: It shows the kinds of the arrays.
+BLANK_FACTOR = Factor(Panels(*[_INTEGERS] * 8), *[_INTEGERS] * 8)._replace(
+    numbers=_REALS, vector=_REALS, room=_REALS
+)
+
+
 def padded(width: Any) -> Any:
     return (width + LANES - 1) // LANES * LANES
 
