@@ -68,6 +68,60 @@ def test_problems_of_several_nodes_and_terms(poses):
     close(*results, 1e-9)
 
 
+@pytest.mark.parametrize("max_iter", [1, 3, 100])
+@pytest.mark.parametrize("dtype", [F64, F32], ids=str)
+def test_one_sparse_problem_with_held_parts_shared_weights_and_outliers(max_iter, dtype):
+    """It has more edges than a chunk has tiles, and a term with several tiles in a row."""
+    truth, results = se3.exp(torch.randn(40, 6, dtype=dtype) / 4), []
+    first = torch.arange(150) % 40
+    second = (first + torch.randint(1, 5, first.shape)) % 40
+    noise, points = torch.randn(150, 6, dtype=dtype) ** 3 / 100, torch.randn(7, 3, dtype=dtype)
+    seen = se3.log(se3.between(truth[first], truth[second])) + noise
+    for fused in True, False:
+        x, bias = torch.eye(4, dtype=dtype).repeat(41, 1, 1), torch.zeros(6, dtype=dtype)
+        terms = [
+            tlm.Residuals(
+                lambda a, b, bias: se3.log(se3.between(a, b)) + bias - seen,
+                (x.requires_grad_(), first),
+                (x, second),
+                bias.requires_grad_(),
+                robust=tlm.robust.huber(0.1),
+                fixed={x: {"translation": torch.arange(41)[:, None] == torch.tensor([3, 3, 9])}},
+                fused=fused,
+            ),
+            tlm.Residuals(
+                lambda a: se3.apply(a[:, None], points) - se3.apply(truth[:3, None], points),
+                (x, [0, 1, 2]),
+                fixed={x: torch.arange(41) == 5},
+                fused=fused,
+            ),
+            tlm.Residuals(lambda bias: 3 * bias, bias, fused=fused),
+        ]
+        groups = [{"params": [x], "manifold": "se3"}, {"params": [bias]}]
+        opt = tlm.LieLeastSquares(groups, terms, max_iter=max_iter)
+        opt.step()
+        assert opt.status == ("converged" if max_iter == 100 else "max_iter")
+        results.append([x, bias])
+    torch.testing.assert_close(*results, rtol=0, atol=1e-7 if dtype == F64 else 2e-3)
+
+
+def test_a_sparse_problem_goes_on_from_a_pause_with_the_same_bits(monkeypatch):
+    def solved_chain():
+        w, links = torch.zeros(300, dtype=F64, requires_grad=True), torch.arange(299)
+        errors = tlm.Residuals(
+            lambda a, b: torch.stack([10 * (b - a.square()), 1 - a], 1), (w, links), (w, links + 1)
+        )
+        opt = tlm.LieLeastSquares([w], errors, max_iter=2000)
+        opt.step()
+        assert opt.status == "converged" and opt.state[w]["step"] > 20
+        return w
+
+    close(expected := solved_chain(), torch.ones(300, dtype=F64))
+    monkeypatch.setattr(launch, "_FIRST_BUDGET", 1)
+    monkeypatch.setattr(launch, "_PAUSE_AFTER", 0)
+    identical(solved_chain(), expected)
+
+
 def solved(scene, rows=slice(None)):
     poses = scene.poses.detach().clone().requires_grad_()
     points = scene.points[rows]
