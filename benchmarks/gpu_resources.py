@@ -16,10 +16,9 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from helpers import measure
-from torch_lie_momentum.kernels import step
-from torch_lie_momentum.kernels.calls import Pass
-from torch_lie_momentum.kernels.gpu import formula_source, launch, source
-from torch_lie_momentum.kernels.step_table import Variant
+from torch_lie_momentum.compiler import printer
+from torch_lie_momentum.kernels import gpu, launch, step
+from torch_lie_momentum.kernels.variants import Pass, Variant
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -42,12 +41,12 @@ class Resources(NamedTuple):
 
 def resources(variant: Variant | Pass, target: str) -> Resources:
     if isinstance(variant, Pass):
-        signature = dict.fromkeys(formula_source.arguments(variant), "i64")
+        signature = dict.fromkeys(gpu.formula_arguments(variant), "i64")
     else:
         signature = {"table": "*i64", "sums": f"*fp{8 * variant.itemsize}"}
-        signature |= dict.fromkeys(source.INTEGERS, "i64")
+        signature |= dict.fromkeys(gpu.INTEGERS, "i64")
     amd, function = target.startswith("gfx"), launch.triton_function(variant)
-    kernel = triton.compile(ASTSource(function, signature), TARGETS[target], launch.options(amd))
+    kernel = triton.compile(ASTSource(function, signature), TARGETS[target], printer.options(amd))
     if amd:
         report, names = kernel.asm["amdgcn"], (r"\.vgpr_count:", r"\.private_segment_fixed_size:")
     else:

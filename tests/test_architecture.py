@@ -1,11 +1,12 @@
 import ast
 import graphlib
 import importlib.util
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from tests.support.helpers import ROOT
 
 PACKAGE = "torch_lie_momentum"
+BASICS = {"compiler", "common"}
 
 
 def imports():
@@ -39,12 +40,21 @@ def test_imports_between_folders_go_one_way():
             used[module.split(".")[1]] |= {other.split(".")[1] for other in others}
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
-        "optim": {"least_squares", "engine", "parameters", "groups", "kernels", "common"},
-        "least_squares": {"groups", "maths", "kernels", "common"},
-        "engine": {"parameters", "groups", "kernels", "common"},
-        "parameters": {"groups", "kernels", "common"},
+        "optim": {"least_squares", "linear", "engine", "parameters", "groups", "kernels"} | BASICS,
+        "least_squares": {"linear", "groups", "maths", "kernels"} | BASICS,
+        "linear": {"compiler"},
+        "engine": {"parameters", "groups", "kernels"} | BASICS,
+        "parameters": {"groups", "kernels"} | BASICS,
         "groups": {"so3", "se3", "sim3", "maths", "common"},
-        "maths": {"kernels", "common"},
-        "kernels": {"common"},
+        "maths": {"kernels"} | BASICS,
+        "kernels": BASICS,
+        "compiler": {"common"},
         "common": set(),
     }
+
+
+def test_no_two_classes_have_one_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / PACKAGE).rglob("*.py")]
+    classes = [node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    counts = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []

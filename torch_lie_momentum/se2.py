@@ -11,8 +11,7 @@ from torch import Tensor
 
 from .common.precision import widened
 from .maths import evaluate
-from .maths.arguments import require, require_pose
-from .maths.tensor_forms import pose_of
+from .maths.tensor_forms import pose_of, require, require_pose
 
 __all__ = ["apply", "between", "compose", "exp", "from_parts", "inverse", "log"]
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from . import se3
 from .common.precision import widened
 from .maths import evaluate
-from .maths.arguments import require, require_pose
+from .maths.tensor_forms import require, require_pose
 
 __all__ = ["apply", "between", "compose", "exp", "from_parts", "inverse", "log", "scale"]
 

@@ -29,8 +29,7 @@ from torch import Tensor
 from .common.matrices import identity_like
 from .common.precision import widened
 from .maths import evaluate
-from .maths.arguments import require
-from .maths.series import cotangent_rest, sine_rest, versine
+from .maths.tensor_forms import cotangent_rest, require, sine_rest, versine
 
 __all__ = [
     "cay",

@@ -23,8 +23,9 @@ from tests.support.helpers import (
     program,
     rotations,
 )
-from torch_lie_momentum.kernels.cpu import cache, code, loop, threads
-from torch_lie_momentum.kernels.step_table import Variant
+from torch_lie_momentum.compiler import cache, code, host
+from torch_lie_momentum.kernels.cpu import compile_step
+from torch_lie_momentum.kernels.variants import Variant
 
 ONE_STEP = """
     import sys, warnings, torch, torch_lie_momentum as tlm
@@ -62,7 +63,7 @@ def large_run(kind="nag", name="so3", **options):
 def test_the_arithmetic_is_in_vector_instructions(monkeypatch):
     modules = []
     monkeypatch.setattr(code, "Function", lambda module, _: modules.append(str(module)))
-    loop.compile_step(Variant("momentum", "rotation3", "float32", "exp", False))
+    compile_step(Variant("momentum", "rotation3", "float32", "exp", False))
     target, options = code._host()
     assembly = target.create_target_machine(**options).emit_assembly(parse_assembly(modules[0]))
     packed, single = (re.findall(rf"(?:mul|add|sub|sqrt)\d*{k}s\b", assembly) for k in "ps")
@@ -78,14 +79,14 @@ def test_the_result_does_not_depend_on_the_threads(kind, thread_count, monkeypat
     for count in (2, 5):
         thread_count(count)
         identical(large_run(kind), expected)
-    monkeypatch.setattr(threads, "_openmp", lambda: None)
-    monkeypatch.setattr(threads, "_COST_OF_A_NEW_THREAD", 1)
+    monkeypatch.setattr(host, "_openmp", lambda: None)
+    monkeypatch.setattr(host, "_COST_OF_A_NEW_THREAD", 1)
     identical(large_run(kind), expected)
 
 
 def test_without_openmp_only_a_large_call_starts_a_thread(thread_count, monkeypatch):
     thread_count(2)
-    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    monkeypatch.setattr(host, "_openmp", lambda: None)
     with mock.patch.object(threading, "Thread", wraps=threading.Thread) as started:
         tlm.so3.exp(torch.zeros(8192, 3))
         assert not started.called
@@ -95,13 +96,13 @@ def test_without_openmp_only_a_large_call_starts_a_thread(thread_count, monkeypa
 
 @pytest.mark.skipif(sys.platform != "linux", reason="torch has GNU's OpenMP there")
 def test_a_process_that_is_no_fork_uses_torchs_own_team():
-    assert threads.numbering()
+    assert host.numbering()
 
 
 def test_uses_as_many_threads_as_torch_and_one_for_small_steps(thread_count, monkeypatch):
     """The large step is enough for three even where they must be started, as on Windows."""
-    teams, run, params = [], threads.run, [rotations(n, dtype=F32) for n in (100, 400_000)]
-    monkeypatch.setattr(threads, "run", lambda *a: (teams.append(a[2]), run(*a)))
+    teams, run, params = [], host.run, [rotations(n, dtype=F32) for n in (100, 400_000)]
+    monkeypatch.setattr(host, "run", lambda *a: (teams.append(a[2]), run(*a)))
     thread_count(3)
     for r in params:
         feed(tlm.LieMomentum([r], 0.1), r, [torch.ones_like(r)])

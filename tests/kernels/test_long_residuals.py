@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from llvmlite import binding
 
-from torch_lie_momentum.kernels.cpu import code, residuals
-from torch_lie_momentum.kernels.cpu.job import LANES
-from torch_lie_momentum.kernels.cpu.launch import address
-from torch_lie_momentum.kernels.residuals.straight_line import StraightLine
+from torch_lie_momentum.compiler import code
+from torch_lie_momentum.compiler.host import LANES, address
+from torch_lie_momentum.compiler.straight_line import StraightLine
+from torch_lie_momentum.least_squares.fused import cpu
 
 LENGTH = 600
 
@@ -35,7 +35,7 @@ FUNCTIONS = {
 def compiled(name):
     """The kernel, and the module that LLVM got."""
     with mock.patch.object(code, "Function", wraps=code.Function) as made:
-        kernel = residuals.compile_kernel(StraightLine(FUNCTIONS[name], 2))
+        kernel = cpu.compile_kernel(StraightLine(FUNCTIONS[name], 2))
     return kernel, made.call_args.args[0]
 
 

@@ -27,10 +27,10 @@ from tests.support.helpers import (
     identical,
     program,
 )
+from torch_lie_momentum.compiler import loading
 from torch_lie_momentum.engine import kernel_path
-from torch_lie_momentum.kernels import layouts, loading, rules
-from torch_lie_momentum.kernels.gpu import launch
-from torch_lie_momentum.kernels.step_table import Variant
+from torch_lie_momentum.kernels import launch, layouts, rules
+from torch_lie_momentum.kernels.variants import Variant
 
 pytestmark = [
     pytest.mark.slow,
@@ -201,7 +201,7 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     elif fault == "missing":
         monkeypatch.setitem(sys.modules, "triton", None)
     else:
-        monkeypatch.setattr(launch, "source", lambda _: "def step(table):\n    tl.nothing()\n")
+        monkeypatch.setattr(launch.gpu, "step_source", lambda _: "def step(table):\n    tl.nothing()\n")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         identical(run("nag", CASE["xyzw"], None)[0], expected)

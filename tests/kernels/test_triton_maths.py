@@ -13,10 +13,10 @@ from tests.support.helpers import F32, F64, close
 from tests.support.literal import guarded
 from tests.support.maths_cases import FUNCTION, FUNCTIONS, in_tensor_ops, passes, took_a_kernel
 from torch_lie_momentum import se3
-from torch_lie_momentum.kernels import loading, reverse
-from torch_lie_momentum.kernels.calls import Pass
+from torch_lie_momentum.compiler import loading, reverse
+from torch_lie_momentum.kernels import launch
 from torch_lie_momentum.kernels.formulas import FORMULAS
-from torch_lie_momentum.kernels.gpu import launch
+from torch_lie_momentum.kernels.variants import Pass
 from torch_lie_momentum.maths import dispatch, fused
 
 pytestmark = [
@@ -31,7 +31,7 @@ def fences(monkeypatch):
     monkeypatch.setattr(loading, "TRITON_DEVICES", ("cpu", "cuda"))
     monkeypatch.setattr(loading, "_loaded", {})
     monkeypatch.setattr(loading, "_warned", set())
-    monkeypatch.setattr(dispatch, "_call", functools.cache(dispatch._Call))
+    monkeypatch.setattr(dispatch, "_call", functools.cache(dispatch._FormulaCall))
     found = []
 
     def empty(*args, **kwargs):

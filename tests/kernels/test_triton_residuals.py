@@ -14,8 +14,8 @@ from tests.least_squares.fused.helpers import assert_as_by_autograd, by_rows
 from tests.support.helpers import F32, F64, ROOT, close, program
 from tests.support.scenes import scans
 from torch_lie_momentum import se3
-from torch_lie_momentum.kernels.gpu import launch, printer
-from torch_lie_momentum.least_squares.fused import term
+from torch_lie_momentum.compiler import printer
+from torch_lie_momentum.least_squares.fused import launch, term
 
 pytestmark = [
     pytest.mark.slow,
@@ -94,7 +94,8 @@ def test_it_compiles_for_each_target():
     env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     source = f"""
         import torch, triton, torch_lie_momentum as tlm
-        from gpu_resources import TARGETS, ASTSource, launch
+        from gpu_resources import TARGETS, ASTSource, printer
+        from torch_lie_momentum.least_squares.fused import launch
         pose, points = torch.eye(4, requires_grad=True), torch.randn(9, 3)
         volume = torch.randn(1, 1, 4, 4, 4)
         def errors(x):
@@ -107,7 +108,7 @@ def test_it_compiles_for_each_target():
         function = launch.residual_function(program, program.code())
         signature = dict(streams="*i64", count="i64", columns="i64")
         for target in {targets()!r}:
-            options = launch.options(amd=target.startswith("gfx"))
+            options = printer.options(amd=target.startswith("gfx"))
             assert triton.compile(ASTSource(function, signature), TARGETS[target], options).kernel
     """
     program(source, env=env | {"PYTHONPATH": str(ROOT / "benchmarks")}, timeout=900)

@@ -13,7 +13,7 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import F32, F64, close, identical
 from tests.support.scenes import weights
 from torch_lie_momentum import se2, se3
-from torch_lie_momentum.kernels import loading
+from torch_lie_momentum.compiler import loading
 from torch_lie_momentum.least_squares import plan
 
 
@@ -112,8 +112,8 @@ def test_every_change_is_noticed(rows, seed):
 @pytest.fixture
 def plans(monkeypatch):
     """Gets an entry for each plan that is made."""
-    made, layout = [], plan.Layout
-    monkeypatch.setattr(plan, "Layout", lambda *args: made.append(1) or layout(*args))
+    made, layout = [], plan.layout_of
+    monkeypatch.setattr(plan, "layout_of", lambda *args: made.append(1) or layout(*args))
     return made
 
 
@@ -265,4 +265,4 @@ def test_a_graph_that_grows_compiles_one_loop(monkeypatch):
     for length in 1, 3, 6, 12:
         poses = torch.eye(3, dtype=F64).repeat(length + 1, 1, 1).requires_grad_()
         tlm.LieLeastSquares([poses], window(poses, 0, length), manifold="se2").step()
-    assert len([key for key in loops if key[0] == "compile_loop"]) == 1
+    assert len([key for key in loops if str(key[0]).endswith("compile_loop")]) == 1

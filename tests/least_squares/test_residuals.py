@@ -26,8 +26,8 @@ from tests.support.helpers import (
     solve,
 )
 from torch_lie_momentum import se3
-from torch_lie_momentum.least_squares.solvers import pattern
-from torch_lie_momentum.least_squares.solvers.direct import Direct
+from torch_lie_momentum.linear import pattern
+from torch_lie_momentum.linear.solvers import Direct
 
 WITH_AN_ALGEBRA = [case for case in CASES if case.name != "sphere"]
 

@@ -10,16 +10,16 @@ from torch.profiler import ProfilerActivity, profile
 
 from tests.support.helpers import F64, close, identical
 from torch_lie_momentum import Residuals
-from torch_lie_momentum.groups.euclidean import Numbers
-from torch_lie_momentum.kernels.cpu import threads
-from torch_lie_momentum.least_squares import loops, products
+from torch_lie_momentum.compiler import host
+from torch_lie_momentum.groups.base import Numbers
 from torch_lie_momentum.least_squares.plan import Planner
 from torch_lie_momentum.least_squares.residuals import term_of
-from torch_lie_momentum.least_squares.solvers.block_sums import BlockSums, Items
-from torch_lie_momentum.least_squares.solvers.iterative import Iterative
-from torch_lie_momentum.least_squares.solvers.ordering import ordering_of
-from torch_lie_momentum.least_squares.solvers.sparse import Sparse
 from torch_lie_momentum.least_squares.variables import variable_of
+from torch_lie_momentum.linear import products
+from torch_lie_momentum.linear.block_sums import BlockSums, Items
+from torch_lie_momentum.linear.pattern import ordering_of
+from torch_lie_momentum.linear.solvers import Iterative
+from torch_lie_momentum.linear.sparse import Sparse
 
 
 def equations_of(inputs_by_term, fixed=None):
@@ -86,7 +86,7 @@ every_shape = pytest.mark.parametrize("make", [mixture, cameras_and_points])
 @every_shape
 @pytest.mark.parametrize("way", ["chunks", "iterative", "kernel"])
 def test_the_solution_is_the_dense_one(make, way, monkeypatch):
-    monkeypatch.setattr(loops, "_WORTH_A_KERNEL", 100 if way == "kernel" else math.inf)
+    monkeypatch.setattr(products, "_WORTH_A_KERNEL", 100 if way == "kernel" else math.inf)
     layout, problems, solver = make()
     iterative = way == "iterative"
     solver = Iterative(layout, problems) if iterative else solver
@@ -187,7 +187,7 @@ def test_the_factor_has_the_same_bits_on_any_number_of_threads(monkeypatch):
     solver, mask, matrix = random_blocks(400)
     found = []
     for team in 1, 2, 5:
-        monkeypatch.setattr(threads, "team_for", lambda _, team=team: team)
+        monkeypatch.setattr(host, "team_for", lambda _, team=team: team)
         assert not solver.factor(matrix.T[mask.T], 0 * matrix[0])
         found.append(solver.solve(matrix[0] + 1))
     identical(found[1:], found[:-1])
@@ -212,7 +212,7 @@ def test_factors_that_do_not_fit_in_memory_are_named(monkeypatch):
     def out_of_memory(_):
         raise MemoryError
 
-    monkeypatch.setattr("torch_lie_momentum.least_squares.solvers.sparse.aligned", out_of_memory)
+    monkeypatch.setattr("torch_lie_momentum.linear.sparse.aligned", out_of_memory)
     solver, mask, matrix = random_blocks(80)
     with pytest.raises(MemoryError, match=r"factors of the normal equations, with [\d,]+ unknowns"):
         solver.factor(matrix.T[mask.T], torch.zeros(len(matrix), dtype=F64))

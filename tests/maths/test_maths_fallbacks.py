@@ -17,7 +17,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from tests.support.helpers import F32, F64, close, identical
 from tests.support.maths_cases import FUNCTIONS, elements, in_tensor_ops, passes
 from torch_lie_momentum import se3, so3
-from torch_lie_momentum.kernels import loading
+from torch_lie_momentum.compiler import loading
 from torch_lie_momentum.maths import dispatch
 
 every_function = pytest.mark.parametrize("function", FUNCTIONS, ids=str)
@@ -240,10 +240,10 @@ def test_many_poses_in_tensor_ops_give_what_few_do():
 
 
 def test_without_llvmlite_it_warns_once_and_takes_the_tensor_form(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch_lie_momentum.kernels.cpu.loop", None)
+    monkeypatch.setitem(sys.modules, "torch_lie_momentum.kernels.cpu", None)
     monkeypatch.setattr(loading, "_loaded", {})
     monkeypatch.setattr(loading, "_warned", set())
-    monkeypatch.setattr(dispatch, "_call", dispatch._Call)
+    monkeypatch.setattr(dispatch, "_call", dispatch._FormulaCall)
     poses = elements(6)
     monkeypatch.setattr(dispatch, "fused", None)  # which alone runs a kernel
     with pytest.warns(RuntimeWarning, match="llvmlite") as caught:

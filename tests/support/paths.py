@@ -3,7 +3,7 @@
 import pytest
 
 from torch_lie_momentum.least_squares import linearizer
-from torch_lie_momentum.least_squares.small import schedule
+from torch_lie_momentum.least_squares.loop import launch
 
 PATHS = [
     "compiled loop",
@@ -22,5 +22,5 @@ def path(request, monkeypatch):
     if request.param == "autograd":
         monkeypatch.setattr(linearizer, "recorded", _not_recorded)
     if request.param == "kernel alone":
-        monkeypatch.setattr(schedule, "MOST_UNKNOWNS", 0)
+        monkeypatch.setattr(launch, "schedule_of", lambda *_: None)
     return request.param

@@ -22,7 +22,7 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import F64, OPTIMIZERS, VECTOR, close, descend, identical, scalars
 from tests.support.ranks import STRINGS, Model, groups, run, whole
 from torch_lie_momentum.engine import tensor_path
-from torch_lie_momentum.parameters import split
+from torch_lie_momentum.parameters import placement
 
 # Odd numbers of rows make uneven shards, and a single row an empty one.
 REAL = {
@@ -230,7 +230,7 @@ def failure_within_a_step(folder):
 def one_matrix_at_a_time(folder):
     """And the collectives that the manual lists."""
     kinds = {f"layer{i}": REAL["tall"] for i in range(6)}
-    model, gather = shard(Weights(kinds)), split.gather
+    model, gather = shard(Weights(kinds)), placement.gather
     wholes, held = [], []
 
     def watched(*arguments):
@@ -241,7 +241,7 @@ def one_matrix_at_a_time(folder):
 
     for kind, gathers in [("nag", 5), ("adam", 3), ("muon", 3)]:
         opt = OPTIMIZERS[kind](model.parameters(), manifold="stiefel")
-        with mock.patch.object(split, "gather", watched):
+        with mock.patch.object(placement, "gather", watched):
             descend(opt, model, 2)
         with CommDebugMode() as mode:
             opt.step()

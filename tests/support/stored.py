@@ -5,8 +5,8 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch.nn.functional import normalize
 
+from torch_lie_momentum.groups.lookup import named
 from torch_lie_momentum.groups.manifold import LieManifold
-from torch_lie_momentum.groups.strings import named
 
 WIDTHS = {
     "rotvec": 3,

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from .limits import FAR_OFF
 from .precision import exact, working_dtype
+from .scalars import FAR_OFF, LEAST_BOTTOM_ROW
 
 _ORDERS = 3
 
@@ -94,7 +95,7 @@ def log(rotation: Tensor) -> Tensor:
     scale = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]  # which changes no angle
     known = known & ((gram / scale - identity_like(gram)).abs().amax((-2, -1), True) <= FAR_OFF)
     wide = torch.where(known, wide, identity_like(wide))
-    value = _Logarithm.apply(wide.detach())
+    value = _ByScipy.apply(wide.detach())
     # In the eigenvectors of the logarithm, the inverse of dexp scales each entry.
     angles, vectors = torch.linalg.eigh(-1j * value)
     gaps = angles[..., :, None] - angles[..., None, :]
@@ -107,7 +108,7 @@ def log(rotation: Tensor) -> Tensor:
     return torch.where(known, value, math.nan).to(rotation.dtype)
 
 
-class _Logarithm(torch.autograd.Function):
+class _ByScipy(torch.autograd.Function):
     """SciPy's value, as a Function so that ``torch.func`` hands it plain tensors."""
 
     @staticmethod
@@ -122,7 +123,7 @@ class _Logarithm(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int], rotation: Tensor) -> tuple[Tensor, int]:
-        return _Logarithm.apply(rotation.movedim(in_dims[0], 0)), 0
+        return _ByScipy.apply(rotation.movedim(in_dims[0], 0)), 0
 
 
 def _log_of_one(rotation: np.ndarray) -> np.ndarray:
@@ -138,3 +139,45 @@ def _log_of_one(rotation: np.ndarray) -> np.ndarray:
     flipped = np.setdiff1d(np.flatnonzero(blocks.diagonal() < 0), [*planes, *(planes + 1)])
     angles[flipped[1::2], flipped[:-1:2]] = math.pi
     return basis @ (angles - angles.T) @ basis.T
+
+
+# Tells the matrices for which a formula of the group would give a wrong answer.
+#
+# Each test broadcasts against the matrices. It has a twin in `kernels/formulas`, and a test holds
+# the two to each other.
+
+
+_MATRIX = (-2, -1)
+
+
+def far_from_orthogonal(matrix: Tensor) -> Tensor:
+    """A matrix that is not finite is far. It has no matmul, which autocast would round."""
+    matrix = matrix.detach()
+    gram = (matrix[..., :, None, :] * matrix[..., None, :, :]).sum(-1)
+    eye = torch.eye(matrix.shape[-1], dtype=gram.dtype, device=gram.device)
+    return ~(vector_norm(gram - eye, 2, _MATRIX, True) < FAR_OFF)
+
+
+def transposed(pose: Tensor) -> Tensor:
+    """With the translation in the bottom row, if it has that row, and none in the last column."""
+    return (_bottom_row(pose) > LEAST_BOTTOM_ROW) & ~_has_translation(pose)
+
+
+def not_affine(pose: Tensor) -> Tensor:
+    return _bottom_row(pose) > torch.where(_has_translation(pose), FAR_OFF, LEAST_BOTTOM_ROW)
+
+
+def _bottom_row(pose: Tensor) -> Tensor:
+    """The size of what should be zeros."""
+    n = pose.shape[-1] - 1
+    return vector_norm(pose.detach()[..., n:, :n], 1, _MATRIX, True)
+
+
+def _has_translation(pose: Tensor) -> Tensor:
+    n = pose.shape[-1] - 1
+    return vector_norm(pose.detach()[..., :n, n:], 1, _MATRIX, True) > 0
+
+
+def nan_where(bad: Tensor, values: Tensor) -> Tensor:
+    """By a factor, so that the gradient of those elements is NaN too."""
+    return values * torch.where(bad, torch.nan, 1.0).to(values.dtype)

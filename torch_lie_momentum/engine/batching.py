@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.limits import PROJECTION_PASSES
+from ..common.scalars import PROJECTION_PASSES
 from ..groups.base import Group, Motion
-from ..kernels.step_table import Table
+from ..kernels.variants import Table
 from ..parameters import gate
 from ..parameters.places import Place
 from ..parameters.state import State
-from . import backends, members
-from .batch import Batch
-from .rule import Rule
-from .slot import Slot
+from . import backends, staging
+from .batch import Batch, Rule, Slot
 
 
 class Settings(NamedTuple):
@@ -108,7 +106,7 @@ def partition(entries: Sequence[Entry], settings: Settings) -> list[BatchOutline
             key = key._replace(serial=("alone", index))
         elif not key.kernels:
             joined_bytes[key] += entry.place.param.numel() * entry.slot.dtype.itemsize
-            key = key._replace(serial=joined_bytes[key] // members.JOINED_BYTES)
+            key = key._replace(serial=joined_bytes[key] // staging.JOINED_BYTES)
         batches[key].append(index)
 
     outlines = []
@@ -147,7 +145,7 @@ def _key(
         sharding=slot.sharding,
         step=step if step_matters else None,
         drift_phase=None if step_matters else step % (settings.stabilize or 1),
-        join_key=None if kernels or sparse else members.join_key(slot, param),
+        join_key=None if kernels or sparse else staging.join_key(slot, param),
     )
 
 

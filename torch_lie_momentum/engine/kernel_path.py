@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.scalars import Scalars
-from ..kernels.step_table import Table
+from ..kernels.variants import Table
 from ..parameters import gate
 from .batch import Batch
 from .staging import stage

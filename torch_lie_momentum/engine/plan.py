@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..parameters import admission, checks, placement
+from ..parameters import admission, checks, gate, placement
 from ..parameters.lost_manifolds import Watch
 from ..parameters.places import Options, Place, places
 from ..parameters.state import State
 from . import batching
-from .batch import Batch
+from .batch import Batch, Slot
 from .batching import BatchOutline, Entry, Settings
-from .reuse import Snapshot
-from .slot import Slot
 
 
 class Gathered(NamedTuple):
@@ -30,7 +30,7 @@ class Gathered(NamedTuple):
 _NOTHING = Gathered([], [], [])
 
 
-class Plan:
+class GroupPlan:
     """Admits the parameters one by one and batches them, and reuses that while nothing changes.
 
     Beyond one look at each parameter's gradient, its time goes only on those that have one.
@@ -148,3 +148,41 @@ def _is_dummy_step(place: Place, slot: Slot, state: State) -> bool:
         return False
     nonzero = placement.shard(grad, like=place.param).count_nonzero()
     return bool(placement.sum_over_ranks(nonzero, placement.sharding(place.param)) == 0)
+
+
+_grad, _step = attrgetter("grad"), itemgetter("step")
+
+
+class Snapshot:
+    """What a param group's tensors and state were like at the last step.
+
+    It holds no tensor. Its loops are `map`s, as they run at every step, on every parameter.
+    """
+
+    def __init__(self, params: list[Tensor], states: list[State], slots: Sequence[Slot]) -> None:
+        self._readers = [slot.read for slot in slots]
+        self._manifolds = _manifolds(params)
+        self._tensors = gate.Fingerprint(self._tensors_of(params, states))
+        self._grads = gate.MovingFingerprint([*map(_grad, params)])
+        self._next_steps = [step + 1 for step in map(_step, states)]
+
+    def advance(self, params: list[Tensor], states: list[State]) -> list[int] | None:
+        """The gradients' addresses, if they and one more step are all that has changed."""
+        try:
+            if [*map(_step, states)] != self._next_steps:
+                return None
+            tensors = self._tensors_of(params, states)
+        except (KeyError, TypeError, RuntimeError):  # a state or a key is missing, or malformed
+            return None
+        if _manifolds(params) != self._manifolds or not self._tensors.matches(tensors):
+            return None
+        self._next_steps = [step + 1 for step in self._next_steps]
+        return self._grads.relocate([*map(_grad, params)])
+
+    def _tensors_of(self, params: list[Tensor], states: list[State]) -> list[Tensor]:
+        pairs = zip(self._readers, states, strict=True)
+        return params + [tensor for read, state in pairs for tensor in read(state)]
+
+
+def _manifolds(params: list[Tensor]) -> list[Any]:
+    return [*map(getattr, params, repeat("manifold"), repeat(None))]

@@ -13,9 +13,8 @@ from ..groups.base import Group, Motion
 from ..parameters import gate, placement
 from ..parameters.state import extents
 from . import kernel_path, tensor_path
-from .batch import Batch
-from .members import Member, Part
-from .rule import Rule
+from .batch import Batch, Rule
+from .staging import Member, Part
 
 
 def step(batch: Batch, scalars: Scalars) -> None:

@@ -10,17 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common import torch_internals
+from ..common import conversions, torch_internals
 from ..common.precision import exact_matmuls
 from ..common.scalars import Scalars
 from ..groups.base import Constrained, Group, Motion, last
-from ..parameters import placement
 from ..parameters.state import State
-from .batch import Batch
-from .members import Arrays, Member, Part, count, join, parts, scatter, split
-from .rule import Rule
-from .slot import Slot
-from .staging import stage
+from .batch import Batch, Rule, Slot
+from .staging import Arrays, Member, Part, count, join, parts, scatter, split, stage
 
 
 def step(batch: Batch, scalars: Scalars) -> None:
@@ -86,7 +82,7 @@ def _as_it_lies(slot: Slot, param: Any, state: State) -> Member:
     *buffers, skipped, saturated = slot.read(state)
     arrays = Arrays(slot.group.as_points(param), slot.group.as_points(param.grad), buffers)
     if slot.stored.is_complex:
-        arrays = arrays.map(placement.real)
+        arrays = arrays.map(conversions.real)
     return Member(arrays, skipped, saturated)
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..common.matrices import finite, identity_like, matrix_exp
 from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
-from .numerics import angles, implicit
-from .numerics.algebra import Algebra
+from .numerics import angles
+from .numerics.algebra import Algebra, retract, solve_reconstruction
 
 _ATTEMPTS = 12
 
@@ -152,9 +152,9 @@ def _attempt(
     algebra: Algebra, g: Tensor, eta: Tensor, retraction: str, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """g τ(ξ), and where it solves the equation and is on the group once stored in `dtype`."""
-    xi, good = implicit.solve(algebra, eta, retraction)
+    xi, good = solve_reconstruction(algebra, eta, retraction)
     xi = torch.where(good[:, None], xi, 0)
-    moved = (g + g @ implicit.retract(algebra.matrix(xi), retraction)).to(dtype).double()
+    moved = (g + g @ retract(algebra.matrix(xi), retraction)).to(dtype).double()
     good &= moved.isfinite().all(-1).all(-1)
     # Off a compact group, a long step can reach a matrix too ill-conditioned to represent.
     long = good & (torch.linalg.vector_norm(xi, dim=-1) > 1)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.limits import ROUND_ENOUGH
 from ..common.matrices import nearest_orthonormal, nearest_rotation
 from ..common.products import MOST_TERMS, norm
+from ..common.scalars import ROUND_ENOUGH
 from .base import PROJECT, TOLERANCE, Constrained, Motion, Outcome
 from .numerics import cross_products, polar
 

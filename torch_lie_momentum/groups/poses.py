@@ -10,8 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..common.matrices import identity_like
-from ..common.membership import nan_where, not_affine
+from ..common.matrices import identity_like, nan_where, not_affine
 from .base import TOLERANCE, Constrained, Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles

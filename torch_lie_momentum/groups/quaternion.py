@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import so3
 from ..common import torch_internals
 from ..common.products import norm
-from ..maths.series import quaternion_parts
+from ..maths.tensor_forms import quaternion_parts
 from .base import Motion, Outcome, element_shape
 from .manifold import LieManifold
 from .numerics import angles, cross_products

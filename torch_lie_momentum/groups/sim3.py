@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import sim3, so3
-from ..common.limits import LONGEST_GROWTH, SCALE_RANGE
+from ..common.scalars import LONGEST_GROWTH, SCALE_RANGE
 from .base import Motion
 from .numerics.cross_products import dot
 from .poses import PoseManifold, Poses, in_the_world, join, linear, translation

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.limits import FAR_OFF
+from ..common.scalars import FAR_OFF
 from .base import Motion, Outcome
 from .numerics import angles
 from .orthogonal import SmallRotations

@@ -3,19 +3,156 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..common.matrices import as_complex
 from ..common.products import batch_innermost, by_columns
-from .base import Motion, Outcome
+from .base import Constrained, Motion, Outcome
 from .numerics import polar
 from .orthogonal import Orthogonal
-from .recast import Filters
 from .son import rotations
 from .unitary import UnitaryMatrices
+
+# Groups of matrices whose numbers are held in another form. The maths is the matrices' own.
+
+
+@dataclass(frozen=True)
+class Recast(Constrained):
+    matrices: Constrained
+
+    multiplies = True
+
+    @abstractmethod
+    def _matrix(self, point: Tensor) -> Tensor:
+        """A point, or a gradient, as `matrices` takes it."""
+
+    @abstractmethod
+    def _point(self, matrix: Tensor) -> Tensor:
+        """The inverse of `_matrix`."""
+
+    def _unpacked(self, vector: Tensor) -> Tensor:
+        """A vector as `matrices` takes it."""
+        return vector
+
+    def _packed(self, vector: Tensor) -> Tensor:
+        return vector
+
+    @property
+    def algebra_shape(self) -> tuple[int, ...]:
+        return self.matrices.algebra_shape
+
+    @property
+    def drifts(self) -> bool:  # type: ignore[override]
+        return self.matrices.drifts
+
+    @property
+    def has_planes(self) -> bool:
+        return self.matrices.has_planes
+
+    def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
+        vector = self.matrices.gradient(self._matrix(point), self._matrix(grad), left, scale)
+        return self._packed(vector)
+
+    def covector(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._packed(self.matrices.covector(self._matrix(point), self._unpacked(vector)))
+
+    def carried(self, point: Tensor, vector: Tensor) -> Tensor:
+        return self._packed(self.matrices.carried(self._matrix(point), self._unpacked(vector)))
+
+    def tangent(self, point: Tensor, values: Tensor) -> Tensor:
+        return self._packed(self.matrices.tangent(self._matrix(point), self._unpacked(values)))
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor | None:
+        return self.matrices.angle(self._unpacked(step), retraction)
+
+    def can_saturate(self, retraction: str) -> bool:
+        return self.matrices.can_saturate(retraction)
+
+    def distance(self, point: Tensor) -> Tensor:
+        return self.matrices.distance(self._matrix(point))
+
+    def without_drift(self, point: Tensor) -> Tensor:
+        return self._point(self.matrices.without_drift(self._matrix(point)))
+
+    def project(self, point: Tensor) -> Tensor:
+        return self._point(self.matrices.project(self._matrix(point)))
+
+    def fault(self, point: Tensor) -> str | None:
+        return self.matrices.fault(self._matrix(point))
+
+
+@dataclass(frozen=True)
+class Filters(Recast):
+    """One weight ``(out, ...)``, taken as the matrix ``(out, all the rest)``."""
+
+    name = "stiefel_conv"
+    uniform = False  # it has no batch
+
+    def _matrix(self, point: Tensor) -> Tensor:
+        return point.flatten(1)
+
+    def _point(self, matrix: Tensor) -> Tensor:
+        return matrix.reshape(self.shape)
+
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        matrix = self._matrix(point)
+        outcome = self.matrices.move(matrix, step, motion, vectors)
+        if not point.is_contiguous():  # as with channels_last, where the matrix is a copy
+            point.copy_(self._point(matrix).clone())
+        return outcome
+
+
+@dataclass(frozen=True)
+class ComplexPairs(Recast):
+    """Complex matrices, as pairs of real numbers."""
+
+    paired = True
+
+    @staticmethod
+    def of(matrices: Constrained) -> ComplexPairs:
+        return ComplexPairs((*matrices.shape, 2), matrices)
+
+    @property
+    def name(self) -> str:
+        return self.matrices.name
+
+    @property
+    def uniform(self) -> bool:  # type: ignore[override]
+        return self.matrices.uniform
+
+    @property
+    def embedded(self) -> bool:  # type: ignore[override]
+        return self.matrices.embedded
+
+    @property
+    def algebra_shape(self) -> tuple[int, ...]:
+        return (*self.matrices.algebra_shape, 2)
+
+    def _matrix(self, point: Tensor) -> Tensor:
+        return as_complex(point)
+
+    def _point(self, matrix: Tensor) -> Tensor:
+        return torch.view_as_real(matrix)
+
+    def _unpacked(self, vector: Tensor) -> Tensor:
+        return as_complex(vector)
+
+    def _packed(self, vector: Tensor) -> Tensor:
+        return torch.view_as_real(vector)
+
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        matrix = torch.view_as_complex(point)  # never a copy
+        masks = self.matrices.move(matrix, as_complex(step), motion, vectors)
+        return Outcome(*(None if mask is None else mask.unsqueeze(-1) for mask in masks))
+
+    def angle(self, step: Tensor, retraction: str) -> Tensor | None:
+        angles = super().angle(step, retraction)
+        return None if angles is None else angles.unsqueeze(-1)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .lanes import Lanes, Vector
+from ..compiler.lanes import Lanes, Vector
 
 
 class Pole(NamedTuple):

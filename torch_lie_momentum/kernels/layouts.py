@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..common.limits import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
-from .lanes import Lanes, Vector, cross, dot, size
+from ..common.scalars import LONGEST_GROWTH, ROUND_ENOUGH, SCALE_RANGE
+from ..compiler.lanes import Lanes, Vector, cross, dot, size
 from .solvers import change, expm1, turn
 
 #: The new point, and where the step was cut short.

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..common.fields import PACKED_POSES, Fields
+from ..compiler.lanes import Lanes, Vector, cross, dot, size
 from .formulas import rotation_vectors
 from .formulas.rotations import scaled
-from .lanes import Lanes, Vector, cross, dot, size
-from .layouts import GroupLayout, Moved, Rotation3, limited_growth
+from .layouts import GroupLayout, Moved, Rotation3, layouts, limited_growth
 from .solvers import turn
 
 
@@ -53,7 +54,7 @@ def _normalized(vector: Vector) -> Vector:
 
 
 @dataclass
-class TwoRows(GroupLayout):
+class TwoRowsLayout(GroupLayout):
     is_offset: bool
 
     width, metric, blocks = 6, (2, 2, 2), (3,)
@@ -226,8 +227,8 @@ def packed_layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
         "rotvec": RotationVector(retraction, left),
         "quat_xyzw": Quaternion(retraction, left, scalar_at=3),
         "quat_wxyz": Quaternion(retraction, left, scalar_at=0),
-        "6d": TwoRows(retraction, left, is_offset=False),
-        "6d_offset": TwoRows(retraction, left, is_offset=True),
+        "6d": TwoRowsLayout(retraction, left, is_offset=False),
+        "6d_offset": TwoRowsLayout(retraction, left, is_offset=True),
     }
     poses: dict[str, GroupLayout] = {
         name: PackedPose(retraction, left, rotations[fields.rotation], fields)
@@ -237,3 +238,8 @@ def packed_layouts(retraction: str, left: bool) -> dict[str, GroupLayout]:
     se3 = PyposePose(retraction, left, so3, PACKED_POSES["xyz+quat_xyzw"])
     others = {"xyz": Translation(retraction, left), "pypose_so3": so3, "pypose_se3": se3}
     return rotations | poses | others
+
+
+@functools.cache
+def layout_named(name: str, left: bool, retraction: str = "exp") -> GroupLayout:
+    return (layouts(retraction, left) | packed_layouts(retraction, left))[name]

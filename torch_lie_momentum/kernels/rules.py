@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..common.scalars import Scalars
+from ..compiler.lanes import Lanes, Vector, size
 from . import whitening
-from .lanes import Lanes, Vector, size
 from .layouts import GroupLayout
 
 

@@ -9,9 +9,58 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ..common.limits import SKEW_LIMIT
-from .lanes import Lanes, Vector, choose, is_double, polynomial, rough_cube_root
-from .lengths import Length, length_of
+from ..common.scalars import SKEW_LIMIT
+from ..compiler.lanes import (
+    Lanes,
+    Vector,
+    choose,
+    dot,
+    is_double,
+    polynomial,
+    rough_cube_root,
+    size,
+)
+
+# Below these squares, the fourth roots of the rounding, a series of four terms is exact.
+_SERIES_REACH = {False: 0.0186, True: 1.22e-4}
+
+
+class Length(NamedTuple):
+    """The length of a vector, for functions of it.
+
+    Near zero a series in the square takes over from a formula that is 0/0 there.
+
+    Each branch gets a harmless value where it is unused, or its NaN would reach the gradient.
+    """
+
+    square: Lanes
+    is_near: Lanes
+    near_square: Lanes  # zero where it is far
+    far: Lanes  # the length itself, or anything positive where it is near
+
+    def even(self, exact: Lanes, series: Sequence[float]) -> Lanes:
+        """`exact` is worked out from `far`, and `series` is in the square."""
+        return choose(self.is_near, polynomial(self.near_square, series), exact)
+
+
+def length_of(vector: Sequence[Lanes], reach: float = 1, any_size: bool = False) -> Length:
+    """`reach` shrinks the range of the series. `any_size` is for a step, which has no gradient."""
+    square = dot(vector, vector)
+    is_near = square < reach * _SERIES_REACH[is_double(square)]
+    if any_size:
+        return Length(square, is_near, square, _without_overflow(vector))
+    far = choose(is_near, 1.0, square).sqrt()
+    return Length(square, is_near, choose(is_near, square, 0.0), far)
+
+
+def _without_overflow(vector: Sequence[Lanes]) -> Lanes:
+    """The 2-norm, rescaled by a power of two where its square would overflow."""
+    bound = size(vector)
+    exponent = bound.finfo.maxexp
+    huge, scale = bound > 2.0 ** (exponent // 2 - 2), 2.0 ** (exponent * 3 // 4)
+    shrink = huge.choose(bound.like(1 / scale), 1)
+    scaled = [component * shrink for component in vector]
+    return dot(scaled, scaled).sqrt() * huge.choose(bound.like(scale), 1)
 
 
 class Turn(NamedTuple):
@@ -115,3 +164,27 @@ def _inverse_gamma(degree: int) -> list[float]:
 
 
 _INVERSE_GAMMA = {False: _inverse_gamma(10), True: _inverse_gamma(21)}  # by `is_double`
+
+
+def sinc(turn: Turn) -> Lanes:
+    """sin t/t."""
+    return turn.scalar * turn.factor * 2
+
+
+def versine(turn: Turn) -> Lanes:
+    """(1 − cos t)/t², in the half-angle form that does not cancel."""
+    return turn.factor * turn.factor * 2
+
+
+def sine_rest(turn: Turn) -> Lanes:
+    """(t − sin t)/t³."""
+    angle = turn.length
+    exact = (1 - sinc(turn)) / (angle.far * angle.far)
+    return angle.even(exact, (1 / 6, -1 / 120, 1 / 5040, -1 / 362880))
+
+
+def cotangent_rest(turn: Turn) -> Lanes:
+    """(1 − (t/2) cot(t/2))/t²."""
+    angle = turn.length
+    exact = (1 - turn.scalar / (turn.factor * 2)) / (angle.far * angle.far)
+    return angle.even(exact, (1 / 12, 1 / 720, 1 / 30240, 1 / 1209600))

@@ -7,17 +7,17 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ..common.scalars import Scalars
+from ..compiler.lanes import Lanes, Vector, size
 from . import rules, whitening
-from .lanes import Lanes, Vector, size
-from .layout_names import layout_named
 from .layouts import GroupLayout, Moved
-from .step_table import Variant
+from .packed_layouts import layout_named
+from .variants import Variant
 
 #: It repeats its body at run time, and the body replaces the items of the list.
 Loop = Callable[[Vector], AbstractContextManager[None]]
 
 
-class Result(NamedTuple):
+class Stepped(NamedTuple):
     arrays: list[Vector]  # the new point, then the new buffers
     sound: Lanes  # where false, the element keeps its old values and counts as skipped
     saturated: Lanes | None
@@ -42,7 +42,7 @@ def with_overwrites(master: Vector, visible: Vector, dtype: str) -> Vector:
 
 def update(
     variant: Variant, arrays: list[Vector], grad: Vector, s: Scalars, drift_loop: Loop
-) -> Result:
+) -> Stepped:
     layout, stored, grad = layout_of(variant), _by_rows(variant, arrays[0]), _by_rows(variant, grad)
     if variant.rule == "whitening":
         ready = prepared(layout, stored, grad, size(grad) <= 0, s, drift_loop)
@@ -55,7 +55,7 @@ def update(
         step, buffers, sound = rules.UPDATES[variant.rule](layout, point, lie_grad, arrays[1:], s)
         point, saturated = layout.move(point, step)
     arrays = [_as_stored(variant, point), *buffers]
-    return Result(arrays, sound, None if saturated is None else saturated & sound)
+    return Stepped(arrays, sound, None if saturated is None else saturated & sound)
 
 
 def _without_drift(

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..common.scalars import Scalars
+from ..compiler.lanes import Lanes, Values, Vector, choose, dot, is_double, size
 from . import inverse_root
 from .inverse_root import Pole
-from .lanes import Lanes, Values, Vector, choose, dot, is_double, size
 from .layouts import GroupLayout
 
 TURN, SHIFT = 0, 1  # among the blocks

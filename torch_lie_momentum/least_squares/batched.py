@@ -2,22 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import iterations, memory, products, trials, trust_region
+from ..linear import products
+from ..linear.solvers import NormalEquations
+from . import iterations, memory, trust_region
 from . import model as models
-from .active_set import projected_gradient
-from .backend import Backend, Result, State, Trial
-from .iterations import Outcome, Progress
-from .jacobians import Linearized
+from .iterations import Progress, Tried
+from .jacobians import Linearized, underdetermines
+from .linearizer import Linearizer
 from .memory import Ending, Memory, Stored
-from .model import Model
-from .plan import NormalEquations
-from .space import Point
-from .start import Start
+from .model import Backend, Model, Precision, Result, State, Trial
+from .plan import Plan
+from .space import Point, Space
+from .steps import projected_gradient
+
+_LEAST_SUM_EPS = 1e-14
+
+
+class Traits(NamedTuple):
+    """For each problem, what follows from the shapes and the dtypes of its residuals."""
+
+    precision: Precision
+    is_underdetermined: Tensor
+
+
+class Start(NamedTuple):
+    plan: Plan
+    space: Space
+    linearizer: Linearizer
+    point: Point
+
+    @property
+    def forms(self) -> Hashable:
+        """All that the `traits` depend on, beside the plan."""
+        return tuple([(each.dtype, each.shape[-1]) for each in self.linearizer.residuals])
+
+    def traits(self) -> Traits:
+        return self.plan.part(self.forms, self._traits)
+
+    def _traits(self) -> Traits:
+        linearizer, layout, problems = self.linearizer, self.plan.layout, self.plan.problems
+        eps = problems.largest(self.plan.unknowns.eps)
+        loss_eps, all_rows = torch.zeros_like(eps), torch.zeros_like(eps)
+        is_underdetermined = torch.zeros_like(eps, dtype=torch.bool)
+        terms = zip(linearizer.terms, layout.incidences, linearizer.residuals, strict=True)
+        problems_by_term = iter(problems.of_rows_by_term)
+        for term, incidences, residuals in terms:
+            if not incidences:  # then it is in no problem
+                continue
+            rows = torch.bincount(next(problems_by_term), minlength=problems.count).double()
+            all_rows += rows
+            loss_eps = loss_eps.maximum(rows.sign() * torch.finfo(residuals.dtype).eps)
+            if underdetermines(term, incidences, residuals):
+                is_underdetermined |= rows > 0
+        sum_eps = (torch.finfo(torch.float64).eps * all_rows.sqrt()).clamp_min(_LEAST_SUM_EPS)
+        return Traits(Precision(eps, loss_eps, sum_eps), is_underdetermined)
 
 
 class Batched(Backend):
@@ -142,19 +186,19 @@ class Batched(Backend):
         may_be_slight = verdict.resets | (now.search.damping < trust_region.USUAL_LEAST)
         flags = [
             verdict.moves,
-            trials.may_be_corrected(now, attempt),
+            iterations.may_be_corrected(now, attempt),
             attempt.goes_on & may_be_slight,
             attempt.goes_on,
         ]
         moves, may_correct, self._may_refine, goes_on = torch.stack(flags).any(1).tolist()
         if not moves:
             nothing = torch.zeros_like(now.model.losses)
-            outcome = Outcome(attempt.step, Trial(now.point, now.model, nothing, nothing), nothing)
+            outcome = Tried(attempt.step, Trial(now.point, now.model, nothing, nothing), nothing)
         elif may_correct or now.model.room:
-            outcome = trials.corrected(self, now, attempt)
+            outcome = iterations.corrected(self, now, attempt)
             self._release()
         else:
-            outcome = trials.tried(self, now, attempt)
+            outcome = iterations.tried(self, now, attempt)
         return iterations.conclude(self, now, attempt, outcome), goes_on
 
     def tried(self, first: Model, point: Point, diagonal: Tensor, step: Tensor) -> Trial:

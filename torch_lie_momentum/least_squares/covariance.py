@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, where
 
 from ..common import fields
-from ..common.devices import converted
+from ..common.conversions import converted
 from ..groups.base import Group
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses, linear
 from ..groups.so3 import StoredRotations
+from ..linear.layout import Span
+from ..linear.solvers import Direct, NormalEquations
 from . import rank
-from .layout import Span, Variable
 from .model import Model
-from .plan import NormalEquations
-from .solvers.direct import Direct
 from .space import Space
+from .variables import Variable
 
 _GROUPS = ("euclidean", "so3", "se2", "se3", "sim3", *fields.ROTATIONS, *fields.PACKED_POSES)
 # A variance is not determined if the damping has this share in it. Random vectors estimate it.

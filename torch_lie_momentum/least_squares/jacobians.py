@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import graphs, passes
-from .layout import Incidence, Variable
+from ..linear.layout import Incidence
+from . import passes
 from .passes import Leaf, NoSecondDerivatives
 from .residuals import Term, rows_of
-from .swings import mapped
+from .variables import Variable, mapped
 
 # A pass for an unknown goes through the backward pass, in tensor ops, and costs about this many.
 _COST_OF_A_SECOND_PASS = 8
@@ -137,7 +137,7 @@ def _fill_indexed(values: Tensor, leaves: Sequence[Leaf]) -> None:
 def _in_reverse(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
     """A backward pass multiplies a masked NaN by zero, where a forward one leaves it out."""
     passes.reverse_mode(values, leaves, are_whole)
-    if graphs.masks(values) and _has_a_stray_nan(values, leaves):
+    if passes.has_a_mask(values) and _has_a_stray_nan(values, leaves):
         with suppress(NoSecondDerivatives):
             again = [leaf._replace(jacobian=torch.empty_like(leaf.jacobian)) for leaf in leaves]
             passes.forward_mode(values, again, are_whole)

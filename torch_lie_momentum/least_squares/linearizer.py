@@ -8,15 +8,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..kernels import loading
-from . import graphs, jacobians
-from .fused import self_test
-from .fused.call import Recording, recorded
+from ..compiler import loading
+from ..linear.layout import Layout
+from . import jacobians, passes
 from .fused.symbols import Refused
-from .fused.term import CompilerFailed, FusedTerm, compiled
+from .fused.term import CompilerFailed, FusedTerm, Recording, compiled, recorded, self_test
 from .jacobians import Linearized
-from .layout import Layout, Variable
 from .residuals import InvalidFunction, Term
+from .variables import Variable
 
 Inspector = Callable[[Tensor, list[Tensor]], None]
 
@@ -54,7 +53,7 @@ class Linearizer:
         self.fused: list[FusedTerm | None] = []
         self._by_autograd: dict[int, Linearized] = {}
         self._foreseen: set[int] = set()  # the terms whose calls showed that they have no state
-        with graphs.recording(start):
+        with passes.recording_a_graph(start):
             for number in range(len(terms)):
                 self._add(number, earlier[number] if number < len(earlier) else None)
 
@@ -111,7 +110,7 @@ class Linearizer:
             fused = FusedTerm(recording, code, incidences, values.shape)
             if not fused.kernel.is_trusted:
                 expected = jacobians.by_autograd(term, incidences, self._start, values, anchors)
-                self_test.compare(fused.linearized(self._start), expected, code.eps)
+                self_test(fused.linearized(self._start), expected, code.eps)
                 fused.kernel.is_trusted = True
         except Refused as refusal:
             _check_not_demanded(term, str(refusal))
@@ -137,7 +136,7 @@ class Linearizer:
         return self._without_fixed(found, variables)
 
     def _differentiated(self, number: int, variables: Sequence[Variable]) -> Linearized:
-        with graphs.recording(variables):
+        with passes.recording_a_graph(variables):
             values, anchors, _ = self._called(number, variables, records=False)
             if values.shape != (shape := self.residuals[number].shape):
                 raise InvalidFunction(
@@ -183,7 +182,7 @@ class Linearizer:
         Rows may have begun to mix. A function may have state or random numbers, which its kernel
         has frozen, or may overflow in float32, where its kernel does not.
         """
-        with graphs.recording(end):
+        with passes.recording_a_graph(end):
             for number, (term, fused) in enumerate(zip(self.terms, self.fused, strict=True)):
                 if fused:
                     if cause := self._change(number, fused, end):

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..kernels.lanes import Values, choose, filled_like
+from ..compiler.lanes import Values, choose, filled_like
 from . import trust_region
-from .active_set import projected_gradient
-from .backend import Backend
 from .iterations import Progress
-from .model import Model
+from .model import Backend, Model
 from .space import Point
+from .steps import projected_gradient
 from .trust_region import Search
 
 # The bits of `Memory.flags`, from the lowest.

@@ -9,17 +9,16 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
-from .layout import Incidence, Layout, Variable
-from .problems import Problems
+from ..linear.layout import Incidence, Problems
+from ..linear.pattern import TooCostly
+from ..linear.solvers import Direct, Iterative, NormalEquations
 from .residuals import Term
-from .solvers.direct import Direct
-from .solvers.iterative import Iterative
-from .solvers.pattern import TooCostly
 from .space import unknowns_of
+from .variables import Variable, layout_of
 
 Part = TypeVar("Part")
 
@@ -31,17 +30,9 @@ _MOST_PLANS, _MOST_SIZE = 32, 1 << 22
 _MOST_PARTS = 8
 
 
-class NormalEquations(NamedTuple):
-    """(JᵀJ + damping) x = b."""
-
-    layout: Layout
-    problems: Problems
-    solver: Direct | Iterative
-
-
 class Plan:
     def __init__(self, key: Hashable, terms: Sequence[Term], variables: Sequence[Variable]) -> None:
-        self.key, self.layout = key, Layout(terms, variables)
+        self.key, self.layout = key, layout_of(terms, variables)
         self.unknowns = unknowns_of(self.layout, variables)
         self.problems = Problems(self.layout)
         self.all_are_free = bool(self.layout.free.all())

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, where
 
-from . import products
+from ..linear import products
+from ..linear.solvers import NormalEquations
 from .model import Model, damping_scales
-from .plan import NormalEquations
 from .space import Space
 from .trust_region import LEAST_FACTORED
 

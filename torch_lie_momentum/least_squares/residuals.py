@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from . import reminders
 from .bounds import Bounds, checked, common
 

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.devices import converted
-from ..common.limits import STIFF
+from ..common.conversions import converted
 from ..common.precision import exact_matmuls
+from ..common.scalars import STIFF
+from ..compiler import loading, memory
+from ..compiler.lanes import Values, choose
 from ..groups.base import Constrained, Group, Motion
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
-from ..kernels.lanes import Values, choose
-from . import loops
+from ..linear.layout import Layout
 from .bounds import Bounds
-from .layout import Layout, Variable
+from .variables import Variable
 
 Point = list[Tensor]
 _LARGEST_ANGLE = 10
@@ -131,7 +133,7 @@ class Space:
         ):
             if variable.swing:
                 own = variable.swing.turns(variable.group, old, own)
-            new = loops.moved(variable, old, own, stiffness, free) if may_compile else None
+            new = _moved_by_a_kernel(variable, old, own, stiffness, free) if may_compile else None
             found.append(_moved(variable, old, own, stiffness) if new is None else new)
         return found
 
@@ -189,3 +191,39 @@ def _evened(group: Group, vectors: Tensor) -> Tensor:
     rows = vectors.flatten(-len(group.algebra_shape))
     parts = rows.split(group.blocks, -1) if group.blocks else [rows]
     return torch.cat([part.amax(-1, keepdim=True).expand_as(part) for part in parts], -1)
+
+
+def is_surely_on(group: Group, points: Tensor) -> bool:
+    """If so, the tensor ops that would check them, and take far longer, can be left out."""
+    eps = torch.finfo(points.dtype).eps
+    check = _on_elements("compile_check", group, points, group.reflects, eps)
+    if not check:
+        return False
+    numbers, result = points.double().contiguous(), ctypes.c_int64(1)
+    count = numbers.numel() // math.prod(group.shape)
+    check.ctypes(numbers.data_ptr(), count, ctypes.addressof(result))
+    return bool(result.value)
+
+
+def _moved_by_a_kernel(
+    variable: Variable, points: Tensor, step: Tensor, diagonal: Tensor, free: Tensor
+) -> Tensor | None:
+    """As `Space.moved` does, or None for its tensor ops."""
+    group = variable.group
+    moves = _on_elements("compile_moves", group, points, variable.left, group.reflects)
+    if not moves:
+        return None
+    numbers = points.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+    vectors = [each.double().contiguous() for each in (step, diagonal, free)]
+    count = numbers.numel() // math.prod(group.shape)
+    moves.ctypes(numbers.data_ptr(), count, *map(Tensor.data_ptr, vectors))
+    return numbers.to(points.dtype)
+
+
+def _on_elements(name: str, group: Group, points: Tensor, *options: Any) -> Any:
+    """What the function `name` of `moves` compiles, or None."""
+    if group.flat or not group.kernel:
+        return None
+    if not (points.is_cpu and memory.passes(points, contiguous=False)):
+        return None
+    return loading.for_the_cpu(f"least_squares.moves.{name}", group.kernel, *options)

@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..kernels.lanes import Values, choose, filled_like
+from ..compiler.lanes import Values, choose, filled_like
 
 #: With less, a free gauge would have no factorization.
 LEAST_FACTORED = 1e-14

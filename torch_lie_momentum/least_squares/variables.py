@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +14,25 @@ from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
 from ..groups.so2 import PlaneRotations
 from ..groups.so3 import Rotations, StoredRotations
+from ..linear.layout import Incidence, Layout, Span
 from .bounds import Bounds, broadcasts, common
-from .layout import Variable
 from .residuals import PARTS, FixedPart, Term, spread
+
+
+class Variable(NamedTuple):
+    """A parameter that a solver may move."""
+
+    param: Tensor
+    group: Group
+    left: bool
+    fixed: Tensor | None = None  # a mask over its unknowns, in the `vector_shape`
+    bounds: Bounds | None = None
+    swing: Swing | None = None
+
+    @property
+    def vector_shape(self) -> tuple[int, ...]:
+        pair = (2,) if self.group.flat and self.param.is_complex() else ()
+        return (*self.group.batch_shape(self.param), *pair, *self.group.algebra_shape)
 
 
 def used_rows(param: Tensor, terms: Sequence[Term]) -> Tensor | None:
@@ -132,3 +150,109 @@ def fixed_elements(
     for mask in masks:
         fixed |= spread(taken(mask, rows), fixed)
     return fixed
+
+
+def layout_of(terms: Sequence[Term], variables: Sequence[Variable]) -> Layout:
+    device, spans = _common_device(variables), _spans(terms, variables)
+    numbers = {id(variable.param): i for i, variable in enumerate(variables)}
+    layout = Layout(spans, [_incidences(term, numbers, spans, device) for term in terms], device)
+    for variable, span in zip(variables, spans, strict=True):
+        if variable.fixed is not None:
+            layout.free[span.unknowns] &= ~variable.fixed.to(device).flatten()
+    return layout
+
+
+def _incidences(
+    term: Term, numbers: dict[int, int], spans: Sequence[Span], device: torch.device
+) -> list[Incidence]:
+    rows = 1 if term.rows is None else term.rows
+    positions: dict[int, list[int]] = {}
+    for position, each in enumerate(term.inputs):
+        takes_some = each.indices is None or each.indices.numel() > 0
+        if rows and takes_some and id(each.param) in numbers:
+            positions.setdefault(numbers[id(each.param)], []).append(position)
+    incidences = []
+    for variable, own in positions.items():
+        everything = torch.arange(spans[variable].length, device=device).expand(rows, -1)
+        indices = [term.inputs[position].indices for position in own]
+        columns = [everything if i is None else i.reshape(rows, -1) for i in indices]
+        index = torch.cat([each.to(device) for each in columns], 1)
+        incidences.append(Incidence(variable, spans[variable], own, index))
+    return incidences
+
+
+def _spans(terms: Sequence[Term], variables: Sequence[Variable]) -> list[Span]:
+    indexed = {id(each.param) for term in terms for each in term.inputs if each.indices is not None}
+    spans, first_node, first_unknown = [], 0, 0
+    for variable in variables:
+        is_indexed, size = id(variable.param) in indexed, math.prod(variable.vector_shape)
+        count = len(variable.param) if is_indexed else 1
+        spans.append(
+            Span(first_node, first_unknown, count, size // count, is_indexed, variable.vector_shape)
+        )
+        first_node += count
+        first_unknown += size
+    return spans
+
+
+def _common_device(variables: Sequence[Variable]) -> torch.device:
+    """The host stands in for several devices, and for MPS, which has no float64."""
+    devices = {variable.param.device for variable in variables}
+    if len(devices) != 1 or variables[0].param.is_mps:
+        return torch.device("cpu")
+    return devices.pop()
+
+
+# Rotations of which one axis is held: they swing from their start, and never twist about it.
+#
+# Turns about the other two axes would add up to a twist. A turn adds none if it is at right angles
+# to the bisector of the held axis and of where the swing so far has taken that axis. So the two
+# free unknowns bring a turn about the held axis with them. That is exact for a step of any length.
+
+
+# After half a turn there is no bisector, and every twist is a swing too.
+_LEAST_COSINE = 1e-12
+
+
+class Swing(NamedTuple):
+    """Of all the elements of a variable, in float64."""
+
+    axes: Tensor  # (elements, 3): one at an axis that is held alone, and else zero
+    start: Tensor  # (elements, 3, 3)
+
+    def maps(self, group: Group, point: Tensor) -> Tensor:
+        """For each element, the matrix from its unknowns to its turn."""
+        axes = self.axes[..., None]
+        bisectors = axes + rotations_of(group, point) @ (self.start.mT @ axes)
+        cosines = (bisectors * axes).sum(1, keepdim=True).clamp_min(_LEAST_COSINE)
+        eye = torch.eye(3, dtype=axes.dtype, device=axes.device)
+        return eye - (axes * bisectors.mT / cosines).nan_to_num(0)
+
+    def turns(self, group: Group, point: Tensor, steps: Tensor) -> Tensor:
+        """From the unknowns of the elements, their vectors of the algebra."""
+        return mapped(steps.reshape(len(self.axes), -1), self.maps(group, point).mT).view_as(steps)
+
+
+def mapped(rows: Tensor, maps: Tensor) -> Tensor:
+    """Multiplies the first three numbers of each row, which are a turn's, by its matrix."""
+    turns = (rows[..., :3, None] * maps.to(rows.device)).sum(-2)
+    return torch.cat([turns, rows[..., 3:]], -1)
+
+
+def lone_axes(group: Group, fixed: Tensor | None) -> Tensor | None:
+    """As `Swing.axes`, from the mask over the unknowns. None if no axis is held alone."""
+    if fixed is None or not isinstance(group, Rotations | StoredRotations | Poses | PackedPoses):
+        return None
+    held = group.parts(fixed)[0] if isinstance(group, Poses | PackedPoses) else fixed
+    if held.shape[-1] != 3:
+        return None
+    axes = (held & (held.sum(-1, keepdim=True) == 1)).reshape(-1, 3)
+    return axes.to("cpu" if axes.is_mps else axes.device).double() if axes.any() else None
+
+
+def rotations_of(group: Group, point: Tensor) -> Tensor:
+    """``(elements, 3, 3)``, with no scale."""
+    point = point.detach().to("cpu" if point.is_mps else point.device).double()
+    matrices = group.matrices(point) if isinstance(group, PackedPoses | StoredRotations) else point
+    linear = matrices[..., :3, :3].reshape(-1, 3, 3)
+    return linear / linear.norm(dim=1, keepdim=True)

@@ -1,7 +1,6 @@
 """Evaluates the formulas behind `so3`, `se2`, `se3` and `sim3`, on a kernel or in tensor ops.
 
-`dispatch` chooses the path. `fused` runs a kernel, over a batch that `batch_table` has laid
-out, and `self_test` holds a Triton kernel to the `tensor_forms` first.
+`dispatch` chooses the path: `fused` runs a kernel, and `tensor_forms` does without.
 """
 
 from .dispatch import evaluate

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,13 +17,18 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import handle_torch_function, has_torch_function
 
 from ..common import torch_internals
-from ..common.recording import recording
-from ..kernels import loading, memory
-from ..kernels.calls import Pass
-from ..kernels.cpu.launch import CpuFormula
-from ..kernels.gpu.launch import TritonFormula
-from . import fused, self_test, tensor_forms
-from .batch_table import Shape, table_of
+from ..compiler import loading, memory
+from ..kernels.launch import CpuFormula, TritonFormula
+from ..kernels.variants import Pass
+from . import fused, tensor_forms
+from .fused import Shape, table_of
+
+
+class _RecordingFlag(threading.local):
+    is_on = False
+
+
+recording = _RecordingFlag()
 
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 # With no gradient, fewer elements than this are not worth loading a compiler.
@@ -60,7 +66,7 @@ def _recognised(tensors: Sequence[Tensor]) -> bool:
     return first.dtype in _DTYPES and (first.is_cpu or first.is_cuda)
 
 
-class _Call:
+class _FormulaCall:
     """All that follows from a call's shapes, dtype and device, which is worked out once."""
 
     def __init__(self, name: str, dtype: torch.dtype, device: torch.device, *shapes: Shape) -> None:
@@ -85,7 +91,7 @@ class _Call:
         return self._kernels[wanted]
 
 
-_call = functools.lru_cache(maxsize=1024)(_Call)
+_call = functools.lru_cache(maxsize=1024)(_FormulaCall)
 
 
 def _load(variant: Pass, device: torch.device) -> Any:
@@ -95,7 +101,7 @@ def _load(variant: Pass, device: torch.device) -> Any:
         if not triton:
             return CpuFormula(variant)
         kernel = TritonFormula(variant, device)
-        self_test.compare(kernel, variant, device)
+        fused.self_test(kernel, variant, device)
         return kernel
 
     key = variant, device
@@ -115,7 +121,7 @@ class _Fused(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, call: _FormulaCall, *inputs: Tensor) -> Tensor:
         ctx.call = call
         ctx.save_for_backward(*inputs)
         if kernel := call.kernel():
@@ -136,7 +142,7 @@ class _Fused(torch.autograd.Function):
         return None, *tensor_forms.gradients(call.name, inputs, seed, wanted)
 
 
-def _check_shapes(call: _Call, inputs: Sequence[Tensor]) -> None:
+def _check_shapes(call: _FormulaCall, inputs: Sequence[Tensor]) -> None:
     """Autograd notices a change in place, but none of ``.data``."""
     for tensor, shape in zip(inputs, call.shapes, strict=True):
         if tensor.shape != shape:

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..common.membership import far_from_orthogonal, nan_where, not_affine, transposed
+from ..common.matrices import far_from_orthogonal, nan_where, not_affine, transposed
+from ..kernels import solvers
 from ..kernels.formulas import FORMULAS
+from ..kernels.solvers import length_of
 
 _MANY_NUMBERS = 1 << 15
 
@@ -116,3 +118,38 @@ _ON_WHOLE_MATRICES: dict[str, Callable[..., Tensor]] = {
     "se3_between": _between,
     "se3_inverse": _inverse,
 }
+
+
+def _on_tensors(function: Callable[[solvers.Turn], Any]) -> Callable[[Tensor], Tensor]:
+    """Its result is ``(..., 1, 1)``, to multiply matrices."""
+
+    def evaluate(vector: Tensor) -> Tensor:
+        numbers: Any = vector.unbind(-1)
+        return function(solvers.turn(numbers, "exp"))[..., None, None]
+
+    return evaluate
+
+
+versine = _on_tensors(solvers.versine)
+sine_rest = _on_tensors(solvers.sine_rest)
+cotangent_rest = _on_tensors(solvers.cotangent_rest)
+
+
+def quaternion_parts(vector: Tensor) -> tuple[Tensor, Tensor]:
+    """cos(t/2), and the axis times sin(t/2)."""
+    numbers: Any = vector.split(1, -1)
+    length = length_of(numbers)
+    turn: Any = solvers.by_half_angle(length, length.far * 0.5)
+    return turn.scalar, turn.factor * vector
+
+
+def require(tensor: Tensor, *shape: int) -> None:
+    if tensor.shape[-len(shape) :] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"expected shape (..., {wanted}), got {tuple(tensor.shape)}")
+    if not tensor.is_floating_point():
+        raise TypeError(f"expected a real floating-point tensor, got {tensor.dtype}")
+
+
+def require_pose(pose: Tensor, axes: int = 3) -> None:
+    require(pose, axes if pose.shape[-2:-1] == (axes,) else axes + 1, axes + 1)

@@ -12,8 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine.batch import Batch
-from ..engine.rule import Rule, for_each_element
+from ..engine.batch import Batch, Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..groups.lookup import declaration
 from ..parameters import checks, placement

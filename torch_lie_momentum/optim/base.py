@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,11 +16,38 @@ from ..common.warning import warn
 from ..groups.base import Group
 from ..parameters import checks, parametrizations
 from ..parameters.lost_manifolds import Watch
-from ..parameters.places import Place, check_patterns, joins, places
+from ..parameters.places import Options, Place, check_patterns, joins, places
 from ..parameters.state import COUNTERS, State, Tails, keyed, overwrite, unkeyed
 from . import checkpoint
 from .options import Check, from_a_config, ignored, plain, validate
-from .view import View
+
+
+class View(NamedTuple):
+    """They are the optimizer's own, but where a tensor stands in for some of its parameters."""
+
+    param_groups: list[Options]
+    states: Mapping[Tensor, State]
+
+
+class Redirected(Mapping[Tensor, State]):
+    """An optimizer's `state`, in which a stand-in finds that of its owner."""
+
+    def __init__(self, states: Mapping[Tensor, State], owners: dict[Tensor, Tensor]) -> None:
+        self._states, self._owners = states, owners
+
+    def __getitem__(self, tensor: Tensor) -> State:
+        return self._states[self._owners.get(tensor, tensor)]
+
+    def get(self, tensor: Tensor, default: State | None = None) -> State | None:  # type: ignore[override]
+        """It adds no entry, as `state[tensor]` would."""
+        return self._states.get(self._owners.get(tensor, tensor), default)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self._states)
+
+    def __len__(self) -> int:
+        return len(self._states)
+
 
 _SHARED_OUT = (
     "ZeroRedundancyOptimizer shares the parameters out among the ranks, so a comma in manifold "

@@ -14,21 +14,19 @@ from torch.optim.optimizer import ParamsT
 from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine import run
-from ..engine.batch import Batch
+from ..engine.batch import Batch, Rule
 from ..engine.batching import Settings
-from ..engine.plan import Gathered, Plan
-from ..engine.rule import Rule
+from ..engine.plan import Gathered, GroupPlan
 from ..groups.base import Group
 from ..least_squares import reminders
 from ..least_squares.bounds import Bounds
 from ..least_squares.variables import check_may_have_bounds
-from ..parameters import agreement, checks, split
+from ..parameters import agreement, checks, placement
 from ..parameters.places import Place, all_places
 from ..parameters.state import Tails, overwrite
-from .base import LieOptimizer
+from .base import LieOptimizer, View
 from .options import Check, may_change_in_place, single, validate
 from .terms import take_bounds
-from .view import View
 
 _NOTHING_DECAYS = (
     "weight_decay acts only on ordinary weights, and in PoseAdam on translations, scales and "
@@ -45,7 +43,7 @@ class _Validated(NamedTuple):
 
 class FirstOrder(LieOptimizer):
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
-        self._plans: list[Plan] = []
+        self._plans: list[GroupPlan] = []
         self._validated: dict[int, _Validated] = {}
         super().__init__(params, defaults)
 
@@ -79,7 +77,7 @@ class FirstOrder(LieOptimizer):
         else:
             bounds = self._take_bounds()
             view = self._begin()
-            with split.together(view.param_groups):
+            with placement.together(view.param_groups):
                 for batch, scalars in self._work(view, traced=False):
                     run.step(batch, scalars)
             self._end()
@@ -108,7 +106,7 @@ class FirstOrder(LieOptimizer):
         self._bounds = self._take_bounds()
         view = self._begin()
         params = [param for options in view.param_groups for param in options["params"]]
-        with split.together(view.param_groups):
+        with placement.together(view.param_groups):
             updates, self._write_backs = run.prepare_graph(self._work(view, traced=True), params)
         return updates
 
@@ -124,7 +122,7 @@ class FirstOrder(LieOptimizer):
         """Every param group is checked before the first batch is given out."""
         checks.check_no_capture()
         if len(self._plans) != len(self.param_groups):
-            self._plans = [Plan(i, self._watch) for i in range(len(self.param_groups))]
+            self._plans = [GroupPlan(i, self._watch) for i in range(len(self.param_groups))]
         gathered = []
         for index, (plan, stepped) in enumerate(zip(self._plans, view.param_groups, strict=True)):
             self._validate(index, self.param_groups[index])

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from ..common.precision import working_dtype
 from ..groups.base import Constrained, Group
-from ..parameters import placement, split
+from ..parameters import placement
 from ..parameters.places import Options, Place
 
 # They choose among torch's implementations, and change no step.
@@ -61,7 +61,7 @@ class OnGroup(NamedTuple):
 
 
 def on_group(param: Tensor, group: Group, moments: Moments) -> OnGroup:
-    if split.is_split(param, group):
+    if placement.is_split(param, group):
         raise ValueError("it is split across ranks, so Adam's state cannot be converted for it")
     point, first, second = (
         group.as_points(real(placement.shard(each, like=param).to(working_dtype(param.dtype))))

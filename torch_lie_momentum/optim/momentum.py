@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,17 +11,17 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine.batch import Batch
+from ..engine import run
+from ..engine.batch import Batch, Rule, Total, for_each_element
 from ..engine.plan import Gathered
-from ..engine.rule import Rule, Total, for_each_element
 from ..groups.base import Group, Motion, Outcome
+from ..parameters import gate
 from ..parameters.placement import local
 from ..parameters.places import Declaration, Place
-from ..parameters.state import State
-from . import adaptive
+from ..parameters.state import Rowless, State
+from .base import View
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, number, single
-from .view import View
 
 _MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1, tensors=True)
 
@@ -52,8 +52,74 @@ def _add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
     )
 
 
+# Adaptive momentum: μ = k/(k + 3), where k counts the steps since the motion last ran uphill.
+#
+# A param group has one k. It is a tensor that the states of all its parameters share, because state
+# is what every kind of checkpoint keeps, for every rank.
+
+
+States = Mapping[Tensor, State]
+
+
+def alignment(
+    group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
+) -> Tensor:
+    """⟨y', x⟩ for each element, or zero where that is not finite."""
+    descent = group.stretch(
+        gradient(group, point, grad, s, motion.left, -s.lr), s.translation_scale
+    )
+    return group.inner(point, descent, buffers[0]).nan_to_num_(0, 0, 0)
+
+
+def _states(options: dict[str, Any], states: States) -> list[State]:
+    return [states[param] for param in options["params"] if "x" in states.get(param, ())]
+
+
+def counter_is_freed(options: dict[str, Any], states: States) -> bool:
+    for param in options["params"]:
+        if isinstance(k := states.get(param, {}).get("k"), Tensor):
+            return gate.overruns(k)
+    return False
+
+
+def share_counter(options: dict[str, Any], states: States) -> None:
+    found = _states(options, states)
+    k = next((state["k"] for state in found if "k" in state), None)
+    if k is None:
+        k = torch.zeros((), dtype=torch.int64, device=found[0]["x"].device)
+    k = torch.as_tensor(k, dtype=torch.int64, device=found[0]["x"].device)
+    for state in found:
+        state[Rowless("k")] = k
+
+
+def _advance_the_counter(
+    options: dict[str, Any], states: States, batches: list[Batch], common: list[tuple[Any, ...]]
+) -> float | Tensor:
+    """This step's μ. It stays on the device, unless the kernel has summed on the host."""
+    first, last = batches[0].states[0], batches[-1].states[-1]
+    if not isinstance(first.get("k"), Tensor) or first["k"] is not last.get("k"):
+        share_counter(options, states)
+    k = first["k"]
+    total = run.total(zip(batches, [Scalars(*each) for each in common], strict=True), k.device)
+    if isinstance(total, float) and k.is_cpu:
+        view = k.numpy()
+        count = int(view) if total > 0 else 0
+        view[()] = count + 1
+        return count / (count + 3)
+    k.mul_(total > 0)
+    wide = any(batch.slot.dtype == torch.float64 for batch in batches) and k.device.type != "mps"
+    steps = k.to(torch.float64 if wide else torch.float32)
+    k.add_(1)
+    return steps / (steps + 3)
+
+
+def last_momentum(options: dict[str, Any], states: States) -> float:
+    k = next((int(state["k"]) for state in _states(options, states) if "k" in state), 0)
+    return max(k - 1, 0) / (k + 2)
+
+
 _FIXED = Rule("momentum", for_each_element(["x", "y", "z"]), update)
-_ADAPTIVE = _FIXED._replace(total=Total("alignment", adaptive.alignment))
+_ADAPTIVE = _FIXED._replace(total=Total("alignment", alignment))
 _RULES = {False: lambda group: _FIXED, True: lambda group: _ADAPTIVE}
 
 
@@ -155,7 +221,7 @@ class LieMomentum(FirstOrder):
 
     def _validate(self, index: int, options: dict[str, Any]) -> None:
         super()._validate(index, options)
-        if _is_adaptive(options) and adaptive.counter_is_freed(options, self.state):
+        if _is_adaptive(options) and counter_is_freed(options, self.state):
             raise ValueError(
                 f"{Place(options, index)}: its state 'k' has lost its storage. Bring it back "
                 "before the step"
@@ -165,7 +231,7 @@ class LieMomentum(FirstOrder):
         momentum, epsilon = options["momentum"], float(options["nesterov"])
         common = [common_scalars(options, batch.slot.group) for batch in batches]
         if _is_adaptive(options):
-            momentum = adaptive.advance(options, self.state, batches, common)
+            momentum = _advance_the_counter(options, self.state, batches, common)
         else:
             momentum = single(momentum)
         return [Scalars(*fields, momentum, epsilon) for fields in common]  # type: ignore[call-arg]
@@ -173,12 +239,12 @@ class LieMomentum(FirstOrder):
     def _take_over(self, options: dict[str, Any], gathered: Gathered, view: View) -> list[Batch]:
         batches = super()._take_over(options, gathered, view)
         if _is_adaptive(options):
-            adaptive.share_counter(options, self.state)
+            share_counter(options, self.state)
         return batches
 
     def _figures(self, options: dict[str, Any]) -> dict[str, float]:
         if _is_adaptive(options):
-            return {"momentum": adaptive.last_momentum(options, self.state)}
+            return {"momentum": last_momentum(options, self.state)}
         return {"momentum": float(options["momentum"])}
 
     def _last_step(

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from ..common.matrices import as_complex
 from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
-from ..engine.rule import Rule, for_each_element
+from ..engine.batch import Rule, for_each_element
 from ..groups.base import Group, Motion, Outcome
 from ..groups.numerics import polar
 from ..parameters.placement import local

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..engine import staging
-from ..groups import strings
+from ..groups import lookup
 from ..groups.numerics.angles import RETRACTIONS
 from ..parameters import gate
 from ..parameters.placement import has_values, whole
@@ -55,9 +55,9 @@ def _manifold(name: str, value: Any) -> None:
     by_name = isinstance(value, Mapping) and value and all(isinstance(k, str) for k in value)
     for string in value.values() if by_name else [] if value is None else [value]:
         if not isinstance(string, str):
-            raise strings.malformed(string)
-        for part in dict.fromkeys(strings.parts(string)):
-            strings.parsed(part)
+            raise lookup.malformed(string)
+        for part in dict.fromkeys(lookup.parts(string)):
+            lookup.parsed(part)
 
 
 FLAG = one_of((True, False))

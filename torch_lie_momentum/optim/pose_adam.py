@@ -13,19 +13,19 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
+from ..engine.batch import Rule
 from ..engine.batching import Settings
-from ..engine.rule import Rule
 from ..groups.base import Group
-from ..groups.joined import Joined
+from ..groups.packed import Joined
 from ..kernels.whitening import LEAST_SHARE
 from ..parameters.placement import local
 from ..parameters.places import Declaration, Place, joins, places
 from ..parameters.state import State
 from . import whitening
 from .adam import ADAM, LieAdam
+from .base import Redirected, View
 from .from_adam import Moments, OnGroup, moments_of
 from .stand_ins import StandIns
-from .view import Redirected, View
 
 # Whitening stretches the steps along a valley. Until the model has formed they are only noise, so
 # it sets in gradually. Both numbers were tuned on scenes like those in the benchmarks.

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from ..common.precision import exact_matmuls, working_dtype
 from ..common.warning import warn
 from ..groups.base import Constrained
 from ..groups.lookup import declaration
-from ..parameters import checks, parametrizations, placement, split
+from ..parameters import checks, parametrizations, placement
 from ..parameters.places import Declaration, Place, all_places, check_patterns
 from .options import MANIFOLD, from_a_config
 
@@ -41,7 +41,7 @@ def project_(params: ParamsT, manifold: Declaration = None) -> None:
     for options in groups:
         check_patterns(options["manifold"], groups)
     every = all_places(groups)
-    with split.together(groups):
+    with placement.together(groups):
         for place in every:
             with place:
                 if (projected := _projected_share(place)) is not None:
@@ -57,7 +57,7 @@ def _projected_share(place: Place) -> Tensor | None:
     """This rank's numbers, or None if they stay as they are."""
     param = place.param
     group, mine = checks.checked_group(place), placement.shard(param)
-    is_split = split.is_split(param, group)
+    is_split = placement.is_split(param, group)
     has_work = isinstance(group, Constrained) and (mine.numel() or is_split)
     if not (has_work and placement.has_values(mine)):
         return None
@@ -67,8 +67,10 @@ def _projected_share(place: Place) -> Tensor | None:
     assert isinstance(group, Constrained)
     if not is_split:
         return _projected(param, group)
-    (whole,) = split.gather([param], param, group)
-    return split.share(_projected(whole, group) if whole.numel() else whole, param, param, group)
+    (whole,) = placement.gather([param], param, group)
+    return placement.share(
+        _projected(whole, group) if whole.numel() else whole, param, param, group
+    )
 
 
 def _projected(param: Tensor, group: Constrained) -> Tensor:

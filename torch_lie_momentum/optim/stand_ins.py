@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from ..common.fields import PACKED_POSES
-from ..groups import strings
-from ..groups.base import Constrained, Group
-from ..groups.euclidean import Numbers
-from ..groups.joined import Joined, Run, Translations
+from ..groups import lookup
+from ..groups.base import Constrained, Group, Numbers
+from ..groups.packed import Joined, Repeats, Translations
 from ..parameters import checks, gate
 from ..parameters.places import Options, Place, places
 from ..parameters.state import State, fitted
@@ -26,9 +25,9 @@ from .from_adam import Moments
 from .whitening import LONGEST_ROW
 
 
-class _Member(NamedTuple):
+class _JoinedParameter(NamedTuple):
     position: int
-    run: Run
+    run: Repeats
     dim: int  # that holds the numbers of a row, unless they are a matrix
 
     def rows(self, numbers: Tensor) -> Tensor:
@@ -43,20 +42,24 @@ class _Member(NamedTuple):
         return rows if self.dim == -1 else rows.movedim(-1, self.dim)
 
 
-def _member(place: Place) -> _Member | None:
+def _member(place: Place) -> _JoinedParameter | None:
     """None for one that is no rotation or pose of 3-D space, and so is stepped on its own."""
     assert isinstance(place.manifold, str) and place.position is not None
-    part, group = strings.parsed(place.manifold), checks.checked_group(place)
-    if group.flat and part.name == strings.XYZ:
-        return _Member(place.position, Run(Translations(), 1), -1 if part.dim is None else part.dim)
+    part, group = lookup.parsed(place.manifold), checks.checked_group(place)
+    if group.flat and part.name == lookup.XYZ:
+        return _JoinedParameter(
+            place.position, Repeats(Translations(), 1), -1 if part.dim is None else part.dim
+        )
     if group.pose_blocks[:1] != (3,) or group.has_twist_gradients:
         return None
     assert isinstance(group, Constrained)
-    return _Member(place.position, Run(group.single(), group.count), -1 - group.later_dims)
+    return _JoinedParameter(
+        place.position, Repeats(group.single(), group.count), -1 - group.later_dims
+    )
 
 
-class _Row:
-    def __init__(self, members: list[_Member], params: Sequence[Tensor]) -> None:
+class _RowOfParameters:
+    def __init__(self, members: list[_JoinedParameter], params: Sequence[Tensor]) -> None:
         self.members = members
         self.tensor = self.packed(params)
         self.empty = self.tensor.narrow(-1, 0, 0)
@@ -86,16 +89,16 @@ def _dense_gradient(param: Any) -> Tensor:
     return grad if grad.dtype is param.dtype else grad.to(param.dtype)
 
 
-def _group_of(members: list[_Member]) -> Group:
+def _group_of(members: list[_JoinedParameter]) -> Group:
     """One rotation with a translation is a packed pose, which has a kernel."""
     joined = Joined.of([member.run for member in members])
     name = "+".join(member.run.group.name for member in members)
     is_packed = name in PACKED_POSES and all(member.run.length == 1 for member in members)
-    return strings.named(name, joined.shape) if is_packed else joined
+    return lookup.named(name, joined.shape) if is_packed else joined
 
 
-def _check_alike(members: list[_Member], every: list[Place]) -> None:
-    def form(member: _Member) -> str:
+def _check_alike(members: list[_JoinedParameter], every: list[Place]) -> None:
+    def form(member: _JoinedParameter) -> str:
         rows = member.rows(every[member.position].param)
         return f"the batch shape {tuple(rows.shape[:-1])} in {rows.dtype} on {rows.device}"
 
@@ -134,8 +137,8 @@ class StandIns:
         self._forms = _forms(options)
         self._manifolds = [place.manifold for place in every]
         self._tensors: dict[int, Tensor] = {}
-        self._rows: dict[int, _Row] = {}  # by the position of the first member
-        joined: dict[Hashable, list[_Member]] = defaultdict(list)
+        self._rows: dict[int, _RowOfParameters] = {}  # by the position of the first member
+        joined: dict[Hashable, list[_JoinedParameter]] = defaultdict(list)
         for place in every:
             with place:
                 if place.row is not None and (member := _member(place)):
@@ -144,9 +147,9 @@ class StandIns:
             turns, *others = (group := _group_of(members)).pose_blocks
             if len(members) > 1 and turns and turns + sum(others) <= LONGEST_ROW:
                 _check_alike(members, every)
-                self._add(_Row(members, options["params"]), group)
+                self._add(_RowOfParameters(members, options["params"]), group)
 
-    def _add(self, row: _Row, group: Group) -> None:
+    def _add(self, row: _RowOfParameters, group: Group) -> None:
         first, *others = (member.position for member in row.members)
         self._rows[first], self._tensors[first], self._manifolds[first] = row, row.tensor, group
         for position in others:

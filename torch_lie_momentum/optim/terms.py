@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..least_squares import graphs, reminders
+from ..least_squares import passes, reminders
 from ..least_squares.bounds import Bounds
 from ..least_squares.residuals import Residuals, Term
 from ..least_squares.variables import check_within
@@ -48,7 +48,7 @@ def check_held(
         for name, param in named:
             if id(param) in held or not param.requires_grad:
                 continue
-            if place := _reached(graphs.ends_of(param), movable.values()):
+            if place := _reached(passes.ends_of(param), movable.values()):
                 cause = f"a slice or a copy of {place}, which"
             elif id(param) not in learnt:
                 cause = "a parameter that"
@@ -70,7 +70,7 @@ def check_frozen(terms: Sequence[Term], movable: Collection[int]) -> None:
 
 def check_graph(movable: Mapping[int, Place], values: Tensor, anchors: Sequence[Tensor]) -> None:
     """Of a function's result, which must depend on the parameters only through its arguments."""
-    ends, own = graphs.ends_of(values), {*map(graphs.end_for, anchors)}
+    ends, own = passes.ends_of(values), {*map(passes.end_for, anchors)}
     if ends - own and (place := _reached(ends, movable.values())):
         raise ValueError(
             f"the function of Residuals uses {place} without getting it as an argument, so its "
@@ -93,4 +93,4 @@ def check_ends(moving: Iterable[Place], ends: Collection[Any]) -> None:
 
 
 def _reached(ends: Collection[Any], places: Iterable[Place]) -> Place | None:
-    return next((place for place in places if graphs.end_for(place.param) in ends), None)
+    return next((place for place in places if passes.end_for(place.param) in ends), None)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..common.scalars import Scalars
-from ..engine.rule import Rule
+from ..engine.batch import Rule
 from ..groups.base import Group, Motion, Outcome
 from ..kernels import inverse_root, whitening
 from ..kernels.whitening import SHIFT, TURN, tiny

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..common import torch_internals
-from ..kernels import memory
-from ..kernels.memory import extent, passes
-from ..kernels.step_table import Table
+from ..compiler import memory
+from ..compiler.memory import extent, passes
+from ..kernels.variants import Table
 from . import placement
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.utils.parametrize import ParametrizationList
 
 from ..common import torch_internals
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from ..groups.base import TOLERANCE, Constrained, Group
 from . import placement
 

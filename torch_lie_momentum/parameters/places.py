@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..groups import strings
+from ..groups import lookup
 from ..groups.base import Group
 from ..groups.lookup import group_of
 
@@ -88,7 +88,7 @@ def joins(manifold: Declaration) -> bool:
 
 def _dealt(string: str, options: Options, index: int, positions: Sequence[int]) -> list[Place]:
     """Each parameter takes the next part of the string, and the parts repeat."""
-    parts = strings.parts(string)
+    parts = lookup.parts(string)
     dealt: list[Place] = []
     for position in positions:
         turn = len(dealt) % len(parts)

@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..common.complex_numbers import real
+from ..common.conversions import real
 from ..common.precision import exact_matmuls, working_dtype
 from ..groups.base import TOLERANCE, Constrained
-from ..groups.strings import NAMED
+from ..groups.lookup import NAMED
 from . import placement
 
 _ELEMENTS = 256  # that are looked at

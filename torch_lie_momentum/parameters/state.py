@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..common.precision import working_dtype
 from ..common.products import by_columns
+from ..compiler import memory
 from ..groups.base import Group
-from ..groups.strings import NAMED
-from ..kernels import memory
+from ..groups.lookup import NAMED
 from . import gate, placement
 
 State = dict[str, Any]

@@ -10,9 +10,9 @@ from tests.least_squares.fused.helpers import by_rows, linearized
 from tests.support.helpers import CASE, F64, close, identical, solve
 from tests.support.scenes import scans, weights
 from torch_lie_momentum import se3
-from torch_lie_momentum.kernels import loading
-from torch_lie_momentum.kernels.residuals.program import Program
+from torch_lie_momentum.compiler import loading
 from torch_lie_momentum.least_squares.fused import term
+from torch_lie_momentum.least_squares.fused.program import Program
 
 
 class Doubled(torch.autograd.Function):

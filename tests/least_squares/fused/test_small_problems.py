@@ -13,7 +13,7 @@ from tests.support.helpers import CASES, F32, F64, close, identical
 from tests.support.scenes import scans
 from torch_lie_momentum import se3
 from torch_lie_momentum.least_squares.batched import Batched
-from torch_lie_momentum.least_squares.small import launch
+from torch_lie_momentum.least_squares.loop import launch
 
 
 @pytest.fixture(autouse=True)

@@ -36,7 +36,7 @@ from tests.support.helpers import (
     scalars,
     solve,
 )
-from torch_lie_momentum.optim.lbfgs.secants import Secants
+from torch_lie_momentum.optim.lbfgs.directions import Secants
 
 
 def problem(case, dtype=F64, batch=3):

@@ -9,7 +9,7 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import CASES, F32, F64, Recorder, close, identical
 from tests.support.scenes import scans, weights
 from torch_lie_momentum import se3
-from torch_lie_momentum.least_squares import loops
+from torch_lie_momentum.linear import products
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-10), (F32, 2e-5)], ids=["f64", "f32"])
@@ -181,7 +181,7 @@ def test_a_parameter_may_be_both_indexed_and_passed_whole():
 def test_an_iteration_on_a_batch_reads_back_once(monkeypatch):
     """As on a GPU, so without the shortcuts of the CPU, where reading costs nothing."""
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    monkeypatch.setattr(loops, "kernel", lambda *_: None)
+    monkeypatch.setattr(products, "kernel_for", lambda *_: None)
     calls = []
     for name in ("tolist", "numpy"):
         method = getattr(torch.Tensor, name)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.limits import SKEW_LIMIT
 from ...common.products import norm
+from ...common.scalars import SKEW_LIMIT
 
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 

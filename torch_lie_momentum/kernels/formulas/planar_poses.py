@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..lanes import Lanes, Vector, choose, polynomial
+from ...compiler.lanes import Lanes, Vector, choose, polynomial
+from .. import solvers
 from ..solvers import turn
-from . import series
-from .poses import Pose, either, split, spoilt
+from .poses import PoseParts, either, split, spoilt
 from .rotations import far_from_orthogonal
 
 
@@ -29,9 +29,9 @@ def _sinc(angle: Lanes, exact: Lanes) -> Lanes:
 def exp(twist: Vector) -> list[Any]:
     angle, velocity = twist[0], twist[1:]
     found = turn([angle], "exp")
-    sinc, drift = _sinc(angle, series.sinc(found)), angle * series.versine(found)
+    sinc, drift = _sinc(angle, solvers.sinc(found)), angle * solvers.versine(found)
     cosine, sine = 1 - angle * drift, angle * sinc
-    return Pose([cosine, -sine, sine, cosine], _times(sinc, drift, velocity), []).numbers()
+    return PoseParts([cosine, -sine, sine, cosine], _times(sinc, drift, velocity), []).numbers()
 
 
 def _angle(sine: Lanes, cosine: Lanes) -> Lanes:

@@ -4,21 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ...common.limits import FAR_OFF, LEAST_BOTTOM_ROW
-from ..lanes import Lanes, Vector, cross, dot, filled_like, size
+from ...common.scalars import FAR_OFF, LEAST_BOTTOM_ROW
+from ...compiler.lanes import Lanes, Vector, cross, dot, filled_like, size
+from .. import solvers
 from ..solvers import turn
-from . import series
-from .rotations import (
-    columns_of,
-    far_from_orthogonal,
-    logarithm,
-    matrix_of,
-    nan_if,
-    rows_of,
-)
+from .rotations import columns_of, far_from_orthogonal, logarithm, matrix_of, nan_if, rows_of
 
 
-class Pose(NamedTuple):
+class PoseParts(NamedTuple):
     linear: Vector
     translation: Vector
     bottom: Vector  # what should be zeros, if it has that row
@@ -38,11 +31,11 @@ class Pose(NamedTuple):
         return either(self.transposed(), size(self.bottom) > FAR_OFF if self.bottom else None)
 
 
-def split(numbers: Vector) -> Pose:
+def split(numbers: Vector) -> PoseParts:
     n = 3 if len(numbers) >= 12 else 2
     rows = [numbers[start : start + n + 1] for start in range(0, len(numbers), n + 1)]
     linear = [entry for row in rows[:n] for entry in row[:n]]
-    return Pose(linear, [row[n] for row in rows[:n]], rows[n][:n] if len(rows) > n else [])
+    return PoseParts(linear, [row[n] for row in rows[:n]], rows[n][:n] if len(rows) > n else [])
 
 
 def either(a: Lanes | None, b: Lanes | None) -> Lanes | None:
@@ -72,9 +65,9 @@ def added(a: Vector, b: Vector) -> Vector:
 def exp(twist: Vector) -> list[Any]:
     omega, velocity = twist[:3], twist[3:]
     found = turn(omega, "exp")
-    versine, rest = series.versine(found), series.sine_rest(found)
+    versine, rest = solvers.versine(found), solvers.sine_rest(found)
     translation = added(velocity, bend(omega, velocity, versine, rest))
-    return Pose(matrix_of(found, omega), translation, []).numbers()
+    return PoseParts(matrix_of(found, omega), translation, []).numbers()
 
 
 def log(numbers: Vector) -> Vector:
@@ -95,16 +88,16 @@ def _product(rows: list[Vector], matrix: Vector) -> Vector:
     return [dot(row, column) for row in rows for column in columns_of(matrix)]
 
 
-def undone(undo: list[Vector], translation: Vector) -> Pose:
+def undone(undo: list[Vector], translation: Vector) -> PoseParts:
     """The inverse of [A | t], from the rows of A⁻¹."""
     linear = [entry for row in undo for entry in row]
-    return Pose(linear, [-entry for entry in _times(undo, translation)], [])
+    return PoseParts(linear, [-entry for entry in _times(undo, translation)], [])
 
 
-def relative(undo: list[Vector], a: Pose, b: Pose) -> Pose:
+def relative(undo: list[Vector], a: PoseParts, b: PoseParts) -> PoseParts:
     """a⁻¹ b, from the rows of A⁻¹. The translations are subtracted first, as both may be huge."""
     gap = [q - p for p, q in zip(a.translation, b.translation, strict=True)]
-    return Pose(_product(undo, b.linear), _times(undo, gap), [])
+    return PoseParts(_product(undo, b.linear), _times(undo, gap), [])
 
 
 def inverse(numbers: Vector) -> list[Any]:
@@ -122,7 +115,9 @@ def between(first: Vector, second: Vector) -> list[Any]:
 def compose(first: Vector, second: Vector) -> list[Any]:
     a, b = split(first), split(second)
     rows = rows_of(a.linear)
-    product = Pose(_product(rows, b.linear), added(_times(rows, b.translation), a.translation), [])
+    product = PoseParts(
+        _product(rows, b.linear), added(_times(rows, b.translation), a.translation), []
+    )
     return spoilt(product.numbers(), either(a.not_affine(), b.not_affine()))
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 
-from ..lanes import Lanes, Vector, choose, cross, dot, is_double, size
+from ...compiler.lanes import Lanes, Vector, choose, cross, dot, is_double, size
 from .rotations import (
     columns_of,
     from_quaternion,

@@ -9,11 +9,10 @@ from __future__ import annotations
 
 import math
 
-from ...common.limits import LONGEST_VECTOR
-from ..lanes import Vector, choose, cross, dot
-from ..lengths import length_of
-from ..solvers import turn
-from . import series
+from ...common.scalars import LONGEST_VECTOR
+from ...compiler.lanes import Vector, choose, cross, dot
+from .. import solvers
+from ..solvers import length_of, turn
 from .rotations import angle_over_sine, scaled
 
 
@@ -25,7 +24,7 @@ def shortened(vector: Vector) -> Vector:
 
 def torque(vector: Vector, grad: Vector, left: bool) -> Vector:
     """From the derivatives by its numbers, those by a turn: the transpose of `so3.dlog` on them."""
-    rest = series.cotangent_rest(turn(vector, "exp"))
+    rest = solvers.cotangent_rest(turn(vector, "exp"))
     once = cross(vector, grad)
     terms = zip(grad, once, cross(vector, once), strict=True)
     return [(g + a * (-0.5 if left else 0.5)).addcmul(b, rest) for g, a, b in terms]

@@ -7,10 +7,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...common.limits import FAR_OFF
-from ..lanes import Lanes, Vector, choose, cross, dot
-from ..lengths import Length, length_of
-from ..solvers import Turn, change, turn
+from ...common.scalars import FAR_OFF
+from ...compiler.lanes import Lanes, Vector, choose, cross, dot
+from ..solvers import Length, Turn, change, length_of, turn
 
 
 def rows_of(matrix: Vector) -> list[Vector]:

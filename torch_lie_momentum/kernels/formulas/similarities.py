@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ..lanes import Lanes, Vector, choose, dot, filled_like, is_double, polynomial
+from ...compiler.lanes import Lanes, Vector, choose, dot, filled_like, is_double, polynomial
+from .. import solvers
 from ..solvers import turn
-from . import series
-from .poses import Pose, added, bend, either, relative, split, spoilt, undone
+from .poses import PoseParts, added, bend, either, relative, split, spoilt, undone
 from .rotations import columns_of, far_from_orthogonal, logarithm, matrix_of, nan_if, scaled
 
 # Below this σ² + t², series take over from formulas that cancel.
@@ -64,17 +64,17 @@ def _series(sigma: Lanes, square: Lanes, terms: list[float]) -> _Mixture:
 def exp(vector: Vector) -> list[Any]:
     omega, velocity, sigma = vector[:3], vector[3:6], vector[6]
     found, growth = turn(omega, "exp"), sigma.exp()
-    sinc, versine = series.sinc(found), series.versine(found)
+    sinc, versine = solvers.sinc(found), solvers.versine(found)
     average = _average(sigma, growth, found.length.square, sinc, versine)
     linear = scaled(matrix_of(found, omega), growth)
-    return Pose(linear, average.times(omega, velocity), []).numbers()
+    return PoseParts(linear, average.times(omega, velocity), []).numbers()
 
 
-def _scale(pose: Pose) -> Lanes:
+def _scale(pose: PoseParts) -> Lanes:
     return (dot(pose.linear, pose.linear) * (1 / 3)).sqrt()
 
 
-def _is_bad(pose: Pose, growth: Lanes) -> Lanes | None:
+def _is_bad(pose: PoseParts, growth: Lanes) -> Lanes | None:
     return either(pose.not_affine(), far_from_orthogonal(scaled(pose.linear, 1 / growth)))
 
 
@@ -89,7 +89,7 @@ def log(numbers: Vector) -> Vector:
     return [*found.vector, *undo.times(found.vector, pose.translation), sigma]
 
 
-def _undo(pose: Pose, growth: Lanes) -> list[Vector]:
+def _undo(pose: PoseParts, growth: Lanes) -> list[Vector]:
     return columns_of(scaled(pose.linear, 1 / (growth * growth)))
 
 

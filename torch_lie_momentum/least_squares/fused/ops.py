@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...compiler.lanes import Lanes, Vector, choose, cross
 from ...kernels.formulas import FORMULAS
-from ...kernels.lanes import Lanes, Vector, choose, cross
-from ...kernels.residuals import functions as f
-from ...kernels.residuals import matrices
+from . import functions
+from . import functions as f
 from .symbols import Symbols
 
 Rule = Callable[..., Any]
@@ -237,10 +237,10 @@ def _by_columns(function: Callable[..., Vector], symbols: Symbols, a: Tensor, b:
 
 def _solve(symbols: Symbols, A: Tensor, B: Tensor, left: bool = True) -> Tensor:
     if not left:
-        return _by_columns(matrices.solved, symbols, A.mT, B.mT).mT
+        return _by_columns(functions.solved, symbols, A.mT, B.mT).mT
     if B.dim() == 1 or B.shape == A.shape[:-1]:
-        return _by_columns(matrices.solved, symbols, A, B[..., None])[..., 0]
-    return _by_columns(matrices.solved, symbols, A, B)
+        return _by_columns(functions.solved, symbols, A, B[..., None])[..., 0]
+    return _by_columns(functions.solved, symbols, A, B)
 
 
 def _identity_like(a: Tensor) -> Tensor:
@@ -260,13 +260,13 @@ def _solve_triangular(
         return _solve_triangular(symbols, a.mT, B.mT, not upper).mT
     if upper:
         return _solve_triangular(symbols, a.flip(-2, -1), B.flip(-2), upper=False).flip(-2)
-    return _by_columns(matrices.solved_with_lower, symbols, a, B)
+    return _by_columns(functions.solved_with_lower, symbols, a, B)
 
 
 def _cholesky(symbols: Symbols, a: Tensor, upper: bool = False) -> Tensor:
     if upper:
         return _cholesky(symbols, a.mT).mT
-    return symbols.computed(matrices.cholesky, a.flatten(-2), shape=a.shape[-2:])
+    return symbols.computed(functions.cholesky, a.flatten(-2), shape=a.shape[-2:])
 
 
 def _cholesky_solve(symbols: Symbols, b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
@@ -287,7 +287,7 @@ def _grid_sample(
         raise TypeError("only linear interpolation is compiled, with zeros or the border around it")
     sizes = torch.stack([symbols.of(size) for size in images.shape[:1:-1]])
     addresses = symbols.addresses(images)[(..., *[None] * (grid.dim() - 1))]
-    sampling = matrices.Sampling(padding_mode == "border", align_corners)
+    sampling = functions.Sampling(padding_mode == "border", align_corners)
     return symbols.computed(sampling, addresses, grid.unsqueeze(1), sizes)
 
 
@@ -437,7 +437,7 @@ _TABLE: dict[str, Rule] = {
     "einsum": _einsum,
     # Small matrices, and images
     "linalg.solve": _solve,
-    "inv inverse": lambda symbols, a: _by_columns(matrices.solved, symbols, a, _identity_like(a)),
+    "inv inverse": lambda symbols, a: _by_columns(functions.solved, symbols, a, _identity_like(a)),
     "solve_triangular": _solve_triangular,
     "linalg.cholesky": _cholesky,
     "cholesky_solve": _cholesky_solve,

@@ -18,11 +18,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, resolve_name
 
-from ...common.recording import recording
 from ...common.torch_internals import version_of
-from ...kernels import memory
+from ...compiler import memory
 from ...maths import evaluate
-from .. import graphs
+from ...maths.dispatch import recording
+from .. import passes
 from . import ops
 from .symbols import Refused
 
@@ -229,7 +229,7 @@ class Recorder(TorchFunctionMode):
     def _datum(self, tensor: Tensor, may_be_an_index: bool) -> Token:
         if tensor.is_complex() or not memory.passes(tensor, contiguous=False):
             raise Refused("it uses a tensor that is complex, empty, sparse or of a special class")
-        if tensor.grad_fn and graphs.reaches(tensor, self._anchors):
+        if tensor.grad_fn and passes.reaches(tensor, self._anchors):
             raise Refused("it reaches the unknowns by an op that cannot be recorded")
         if may_be_an_index and not tensor.is_floating_point():
             if tensor.numel() > _LONGEST_INDEX:

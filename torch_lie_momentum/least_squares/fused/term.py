@@ -11,17 +11,100 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels import loading
-from ...kernels.cpu.launch import CpuResidual
-from ...kernels.gpu.launch import TritonResidual
-from ...kernels.residuals.program import Program
-from ...kernels.residuals.straight_line import TooLong
-from ...kernels.residuals.tables import Stream
+from ...common import torch_internals
+from ...compiler import loading, memory
+from ...compiler.straight_line import TooLong
+from ...kernels.packed_layouts import layout_named
+from ...linear.layout import Incidence
+from .. import passes
 from ..jacobians import Linearized, blank_jacobian
-from ..layout import Incidence, Variable
-from .call import Recording
-from .symbols import Addresses, Refused
+from ..residuals import Term
+from ..variables import Variable
+from .launch import CpuResidual, TritonResidual
+from .program import MOST_UNKNOWNS_IN_A_TILE, Elements, Program, Stream
+from .record import Datum, Recorder
+from .symbols import Addresses, Refused, Variables
 from .tiling import TOO_LONG, Call, Tiling, tiling_of
+
+# Calls a term's function and its ρ once, and records both.
+
+
+class Recording(NamedTuple):
+    """One call of a term's function and of its ρ."""
+
+    call: Call
+    data: list[Datum]
+
+    def foreseen(self) -> Recording:
+        """What the next call will record, if the function has no state and takes the same data."""
+        return Recording(self.call, [*map(Datum.foreseen, self.data)])
+
+    def difference(self, other: Recording) -> str | None:
+        if self.call != other.call:
+            return "its ops change from call to call"
+        if not all(map(_have_the_same_bits, self.data, other.data)):
+            return "its data changes from call to call, as a random number does"
+        return None
+
+
+def _have_the_same_bits(a: Datum, b: Datum) -> bool:
+    return torch.equal(a.values.view(torch.int64), b.values.view(torch.int64))
+
+
+def recorded(
+    term: Term,
+    incidences: Sequence[Incidence],
+    variables: Sequence[Variable],
+    arguments: Sequence[Tensor],
+    anchors: dict[int, Tensor],
+) -> tuple[Tensor, Recording | str]:
+    """Calls the function once, and gives its residuals, with its recording or why it has none."""
+    try:
+        _check_size(incidences)
+        elements = tuple(_elements(each, variables[each.variable]) for each in incidences)
+    except Refused as refusal:
+        return term.residuals(arguments), str(refusal)
+    positions = [position for each in incidences for position in each.positions]
+    is_indexed = [term.inputs[position].indices is not None for position in positions]
+    moving = [arguments[position] for position in positions]
+    sizes = [
+        x.numel() // (len(x) if by_row else 1) for x, by_row in zip(moving, is_indexed, strict=True)
+    ]
+    places = tuple(map(Variables, itertools.accumulate(sizes, initial=0), is_indexed))
+
+    data: list[Datum] = []
+    recorder = Recorder(moving, anchors.values(), data)
+    values = recorder.run(term.residuals, arguments)
+    try:
+        function, robust = recorder.record(values), None
+        if term.robust:
+            squares = values.detach().square().sum(-1)
+            recorder = Recorder([squares], [passes.anchored(squares)], data)
+            robust = recorder.record(recorder.run(term.losses, squares))
+    except Refused as refusal:
+        return values, str(refusal)
+    return values, Recording(Call(function, robust, places, elements, term.rows), data)
+
+
+def _check_size(incidences: Sequence[Incidence]) -> None:
+    unknowns = sum(each.indices.shape[1] * each.span.width for each in incidences)
+    if unknowns > MOST_UNKNOWNS_IN_A_TILE:
+        raise Refused(f"a row takes more than {MOST_UNKNOWNS_IN_A_TILE} unknowns")
+
+
+def _elements(incidence: Incidence, variable: Variable) -> Elements:
+    param, name = variable.param, variable.group.kernel
+    if torch_internals.in_a_transform() or torch_internals.in_a_dispatch_mode():
+        raise Refused("a transform or a mode of torch must see each op")
+    if not (param.is_cpu or param.is_cuda) or param.device != incidence.indices.device:
+        raise Refused("its parameters are not all on the CPU, or on one CUDA device")
+    if param.is_complex() or not memory.passes(param, contiguous=False):
+        raise Refused("a parameter is complex, or of a special class")
+    if name is None:
+        raise Refused(f"the group {variable.group.name!r} has no kernel")
+    unknowns = incidence.indices.shape[1] * incidence.span.width
+    return Elements(name, variable.left, unknowns // len(layout_named(name, variable.left).metric))
+
 
 _MOST_KERNELS = 64
 
@@ -158,3 +241,35 @@ class FusedTerm:
             Stream(first + 8 * ((node * m + i) * width + unknown), row_stride, tile * width)
             for node, unknown, i in itertools.product(range(nodes), range(width), range(tile))
         ]
+
+
+_MOST_NUMBERS = 1 << 14  # of the residuals, that are compared
+_FLOOR = 1e-3  # of a typical size, below which a number may be all rounding
+
+
+def self_test(found: Linearized, expected: Linearized, eps: float) -> None:
+    """Raises unless they agree."""
+    count = expected.residuals.numel()
+    generator = torch.Generator().manual_seed(0)
+    sample = torch.randperm(count, generator=generator, device="cpu")[:_MOST_NUMBERS]
+    ours, autograds = (_table(each, sample.to(each.residuals.device)) for each in (found, expected))
+    is_finite = autograds.isfinite()
+    # A residual is a difference, so it is rounded by about its derivatives, however small it is.
+    sizes = torch.where(is_finite, autograds.abs(), 0).amax(1, keepdim=True)
+    slack = eps ** (1 / 3) * (sizes + _FLOOR * sizes.median())
+    if (is_finite & ~((ours - autograds).abs() <= slack)).any():
+        raise Refused("its kernel differs from autograd on this data")
+    if not is_finite.all(1).any():
+        raise Refused("autograd has no finite derivatives here, to check its kernel against")
+
+
+def _table(linearized: Linearized, numbers: Tensor) -> Tensor:
+    """A row for each of those residuals: itself, the root of its error's ρ, and its derivatives."""
+    columns = [linearized.residuals.flatten()[numbers, None]]
+    if linearized.losses is not None:
+        losses = linearized.losses.flatten()[numbers // linearized.residuals.shape[-1], None]
+        columns.append(losses.sign() * losses.abs().sqrt())
+    for jacobian in linearized.jacobians:
+        m = jacobian.shape[2]
+        columns.append(jacobian[numbers // m, :, numbers % m].flatten(1))
+    return torch.cat([each.double() for each in columns], 1)

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.residuals.program import (
+from . import ops
+from .program import (
     DATA,
     FIRST_INSTRUCTION,
     VARIABLES,
@@ -27,7 +28,6 @@ from ...kernels.residuals.program import (
     Trace,
     Value,
 )
-from . import ops
 from .record import Op, Record, value_of
 from .symbols import Addresses, Arithmetic, Constant, Data, Node, Refused, Symbols, Variables
 

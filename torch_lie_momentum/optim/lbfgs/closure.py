@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from ...compiler import memory
 from ...groups.base import Group
 from ...least_squares import reminders
-from ...parameters import gate, placement
+from ...parameters import placement
 from ..terms import take_bounds
 
 NO_BOUNDS = "LieLBFGS cannot keep to the bounds of its Residuals. Use LieLeastSquares"
@@ -30,7 +31,7 @@ class Closure:
         self._earlier_grads = {
             id(param): param.grad
             for param in params
-            if param.grad is not None and gate.passes(param.grad, contiguous=False)
+            if param.grad is not None and memory.passes(param.grad, contiguous=False)
         }
         self._replicated: Any = None
         self._called = False

@@ -9,17 +9,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...least_squares import products
 from ...least_squares.jacobians import Linearized, fault, underdetermines
-from ...least_squares.layout import Incidence, Layout
 from ...least_squares.linearizer import Linearizer
 from ...least_squares.plan import Planner
 from ...least_squares.residuals import Term
-from .line_search import Sample
-from .objective import Evaluation
-from .preconditioners import Preconditioner
+from ...least_squares.variables import layout_of
+from ...linear import products
+from ...linear.layout import Incidence
+from .directions import Operator, Preconditioner
+from .objective import Evaluation, Sample
 from .product import Product, place_at
-from .secants import Operator
 
 # A derivative within this many roundings of that number's largest by the node is only rounding.
 _ROUNDINGS = 64
@@ -75,7 +74,7 @@ class GaussNewton(Preconditioner):
         self._solver = planner.equations(plan).solver
         residuals = [each.residuals for each in linearized]
         is_underdetermined = any(map(underdetermines, terms, self._layout.incidences, residuals))
-        self._damping = Damping(min(self._roundings), is_underdetermined)
+        self._damping = DampingRule(min(self._roundings), is_underdetermined)
         self._factor(start, linearized)
 
     @property
@@ -161,7 +160,7 @@ class GaussNewton(Preconditioner):
 
 def check_residuals(terms: Sequence[Term]) -> None:
     """Names a residual, or a ρ, that is why the loss or its gradient is not finite."""
-    check_finite(Linearizer(Layout(terms, []), terms, []).at_the_start(), [[]] * len(terms))
+    check_finite(Linearizer(layout_of(terms, []), terms, []).at_the_start(), [[]] * len(terms))
 
 
 def check_finite(
@@ -171,7 +170,7 @@ def check_finite(
         raise ValueError(message)
 
 
-class Damping:
+class DampingRule:
     """Decides how much to damp the matrix, and when to factor it anew.
 
     It follows Marquardt's rule: ten times more after a step that fails, and ten times less

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,18 +18,19 @@ from ...groups.base import Group
 from ...least_squares.plan import Planner
 from ...least_squares.residuals import Residuals, Term, term_of
 from ...parameters import admission, checks
+from ...parameters.checks import check_twists
 from ...parameters.places import Declaration, Place
 from ...parameters.state import State, Tails
-from ..blocks import ParameterBlock, block_of
 from ..options import MANIFOLD, NOT_NEGATIVE, SIDE
-from ..solver import COUNT, Solver, check_untied
+from ..solver import COUNT, ParameterBlock, Solver, block_of, check_untied
 from ..terms import cannot_hold_parts, check_held, listed
-from . import secants, start
+from . import directions
 from .closure import NO_BOUNDS, Closure
 from .descent import Descent
-from .directions import Directions
-from .preconditioners import Function
-from .product import place_at
+from .directions import Directions, Function, Preconditioner, UsersPreconditioner, stored_secants
+from .gauss_newton import check_residuals, gauss_newton
+from .objective import Objective, gradient_of
+from .product import Product, place_at
 
 _SCALED = (
     "LieLBFGS cannot be stepped by a GradScaler, as it compares each gradient with the loss, many "
@@ -134,12 +137,12 @@ class LieLBFGS(Solver):
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         tail = (*group.repeats, options["history_size"], *group.algebra_shape)
-        return dict.fromkeys(secants.KEYS, tail)
+        return dict.fromkeys(directions.SECANT_KEYS, tail)
 
     def _last_step(
         self, options: dict[str, Any], group: Group, point: Tensor, state: State
     ) -> Tensor:
-        return secants.oldest_first(state["s"], group)[-1]
+        return directions.oldest_first(state["s"], group)[-1]
 
     @torch_internals.never_traced
     @torch.no_grad()
@@ -228,7 +231,7 @@ class LieLBFGS(Solver):
 
         def tails_of(group: Group) -> Tails:
             wanted = options["history_size"]
-            if "s" in state and (size := len(secants.oldest_first(state["s"], group))) != wanted:
+            if "s" in state and (size := len(directions.oldest_first(state["s"], group))) != wanted:
                 raise ValueError(
                     f"its state has a history of {size}, and history_size is now {wanted}. "
                     "Clear opt.state to change it"
@@ -243,18 +246,18 @@ class LieLBFGS(Solver):
         movable = {id(place.param): place for place in self._movable()}
         check_held(residuals, {*map(id, calls.params)}, movable, learns=False)
         blocks = self._blocks([*movable.values()], residuals)
-        with start.on_their_groups(blocks) as point:
-            objective = start.objective_at(point, blocks, calls, residuals)
+        with on_their_groups(blocks) as point:
+            objective = objective_at(point, blocks, calls, residuals)
             if objective is None:
                 return None
             space = objective.space
             self._warn_of_first_steps([b.place for b in space.blocks if not b.state["step"]])
-            preconditioner = start.preconditioner_for(
+            preconditioner = preconditioner_for(
                 objective, calls, self.preconditioner, residuals, self._planner
             )
         space.blocks = [b._replace(state=self._adopt(b.param, b.state)) for b in space.blocks]
-        directions = Directions(objective, secants.load(space), preconditioner)
-        return Descent(objective, directions, start.rounding_of_the_loss(calls))
+        directions = Directions(objective, stored_secants(space), preconditioner)
+        return Descent(objective, directions, rounding_of_the_loss(calls))
 
 
 def _finish(descent: Descent, calls: Closure) -> None:
@@ -263,7 +266,7 @@ def _finish(descent: Descent, calls: Closure) -> None:
     place_at(blocks, best.point)
     for block, grad in zip(blocks, best.grads, strict=True):
         calls.set_gradient(block.param, block.group, grad)
-    secants.store(descent.space, descent.directions.secants)
+    directions.store_secants(descent.space, descent.directions.secants)
 
 
 def _listed(preconditioner: Any) -> list[Residuals]:
@@ -301,3 +304,62 @@ def _terms(preconditioner: Any) -> list[Term]:
     if any(term.fixed_parts for term in terms):
         raise ValueError(cannot_hold_parts("LieLBFGS"))
     return terms
+
+
+# The start of a step: puts the parameters on their groups, and evaluates them there.
+
+
+@contextmanager
+def on_their_groups(blocks: list[ParameterBlock]) -> Iterator[list[Tensor]]:
+    """Gives the point that the parameters now hold. After an error they are as they were."""
+    given = [block.values() for block in blocks]
+    point = [block.start(may_be_nan=False) for block in blocks]
+    try:
+        place_at(blocks, point)
+        yield point
+    except BaseException:
+        place_at(blocks, given)
+        raise
+
+
+def objective_at(
+    point: list[Tensor], blocks: list[ParameterBlock], calls: Closure, residuals: list[Term]
+) -> Objective | None:
+    """Over those of the blocks that the closure gives a gradient. None if there are none."""
+    loss = calls()
+    active = [i for i, block in enumerate(blocks) if id(block.param) in calls.reached]
+    blocks, point = [blocks[i] for i in active], [point[i] for i in active]
+    if not math.isfinite(loss):
+        check_residuals(residuals)
+    for block, values in zip(blocks, point, strict=True):
+        gradient = block.group.gradient(values, gradient_of(block, values), False, 1.0)
+        if not gradient.isfinite().all():
+            check_residuals(residuals)
+            with block.place:
+                check_twists(block.param, block.group)
+            raise ValueError(f"{block.place}: its gradient at the start is not finite")
+    if not math.isfinite(loss):
+        raise ValueError(f"the loss at the start is {loss}. It must be finite")
+    if not blocks:
+        return None
+    return Objective(Product(blocks, point), calls, point, loss)
+
+
+def preconditioner_for(
+    objective: Objective, calls: Closure, given: Any, residuals: list[Term], planner: Planner
+) -> Preconditioner | None:
+    if not residuals:
+        return UsersPreconditioner(objective.space, given) if callable(given) else None
+    if calls.is_replicated:
+        raise ValueError(
+            "under DistributedDataParallel each rank would factor its own Residuals, and the "
+            "ranks would part ways. Pass no Residuals as the preconditioner"
+        )
+    return gauss_newton(objective.space, objective.lowest, residuals, planner)
+
+
+def rounding_of_the_loss(calls: Closure) -> float:
+    """That of its dtype. Zero for a number that does not tell."""
+    loss = calls.first_result
+    is_typed = isinstance(loss, Tensor) and loss.is_floating_point()
+    return torch.finfo(loss.dtype).eps if is_typed else 0

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...groups.base import Constrained, Group
 from ...parameters import placement
-from ..blocks import ParameterBlock
+from ..solver import ParameterBlock
 
 _WORTH_STACKING = 1 << 12  # numbers in a parameter
 

@@ -11,29 +11,25 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
-from ...common.complex_numbers import real
+from ...common.conversions import real
 from ...common.warning import warn
 from ...groups.base import Group
 from ...least_squares.covariance import check_group
 from ...least_squares.fused.term import FusedTerm
-from ...least_squares.layout import Variable
 from ...least_squares.memory import Ending
 from ...least_squares.plan import Planner
 from ...least_squares.residuals import InvalidFunction, Residuals, Term, term_of
-from ...least_squares.variables import used_rows
+from ...least_squares.variables import Variable, used_rows
 from ...parameters import admission, checks
 from ...parameters.places import Declaration, Place, places
 from ...parameters.state import State, Tails
-from ..blocks import block_of
 from ..options import MANIFOLD, NOT_NEGATIVE
-from ..solver import COUNT, Solver, check_untied
+from ..solver import COUNT, Solver, block_of, check_untied
 from ..terms import check_frozen, check_held, listed
 from . import state
-from .evaluation import Evaluation
-from .results import Results
-from .roster import Roster
-from .run import Run
-from .summary import Summary, costs
+from .results import Results, Summary, costs
+from .run import Outset, Run
+from .state import Roster
 
 _CLOSURE = (
     "LieLeastSquares takes no closure, as it would ignore that loss: it minimises its own "
@@ -237,7 +233,7 @@ class LieLeastSquares(Solver):
 
     def _evaluation(
         self, roster: Roster, terms: list[Term], only_used_rows: bool = False
-    ) -> Evaluation | None:
+    ) -> Outset | None:
         """Checks and evaluates the residuals. None if no parameter takes part."""
         check_held(terms, roster.held, roster.movable, learns=True)
         check_frozen(terms, roster.movable)
@@ -251,7 +247,7 @@ class LieLeastSquares(Solver):
             terms = block.restricted(terms)
         if not blocks:
             return None
-        return Evaluation(terms, blocks, roster.movable, self._planner, earlier=self._earlier)
+        return Outset(terms, blocks, roster.movable, self._planner, earlier=self._earlier)
 
     def _results(self, param: Tensor) -> Results | None:
         at = self._moves(param) and self._evaluation(self._checked_roster(), self._terms())

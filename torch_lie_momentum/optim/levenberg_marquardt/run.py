@@ -2,27 +2,101 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Mapping, Sequence
+
+import torch
 from torch import Tensor
 
-from ...least_squares.batched import Batched
+from ...least_squares.batched import Batched, Start
+from ...least_squares.fused.term import FusedTerm
 from ...least_squares.jacobians import fault
-from ...least_squares.linearizer import StaleKernel
+from ...least_squares.linearizer import Linearizer, StaleKernel
+from ...least_squares.loop.launch import CompiledLoop, compiled_loop
 from ...least_squares.memory import Ending, column
-from ...least_squares.small.launch import SmallProblems, small_problems
+from ...least_squares.plan import Planner
+from ...least_squares.residuals import Term
+from ...least_squares.space import Point, Space
+from ...linear.solvers import NormalEquations
+from ...parameters.places import Place
 from ...parameters.state import State
+from ..solver import ParameterBlock
+from ..terms import check_graph
 from . import state
-from .evaluation import Evaluation
+
+# The residuals where the parameters stand, from which a step and each of its results begin.
+
+
+class Outset:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        blocks: list[ParameterBlock],
+        movable: Mapping[int, Place],
+        planner: Planner,
+        point: Point | None = None,
+        earlier: Sequence[FusedTerm | None] = (),
+    ) -> None:
+        """It changes nothing. `movable` has the other parameters too. A `point` replaces theirs."""
+        may_compile = any(term.fused is not False for term in terms)
+        point = point or [block.start(may_be_nan=True, may_compile=may_compile) for block in blocks]
+        self.blocks, self._movable, self._planner = blocks, movable, planner
+        variables = [
+            block.variable._replace(swing=swing)
+            if (swing := state.swing_of(block, x))
+            else block.variable
+            for block, x in zip(blocks, point, strict=True)
+        ]
+        plan = planner.plan(terms, variables)
+        space, inspect = (
+            Space(plan.layout, plan.unknowns, variables),
+            functools.partial(check_graph, movable),
+        )
+        linearizer = Linearizer(
+            plan.layout, terms, space.variables_at(point), inspect=inspect, earlier=earlier
+        )
+        self.start = Start(plan, space, linearizer, point)
+
+    def loss(self) -> Tensor:
+        linearizer = self.start.linearizer
+        first, *others = map(Term.total, linearizer.terms, linearizer.residuals)
+        return sum((each.to(first.device) for each in others), first)
+
+    def equations(self) -> NormalEquations:
+        return self._planner.equations(self.start.plan)
+
+    def by_autograd(self, number: int) -> Outset:
+        """Anew, with no kernel for that term."""
+        terms = list(self.start.linearizer.terms)
+        terms[number] = terms[number]._replace(fused=False)
+        return Outset(terms, self.blocks, self._movable, self._planner, self.start.point)
+
+    def inside_the_bounds(self, has_failed: Tensor) -> Outset | None:
+        """Anew, with the problems that have failed moved off their bounds. None if none is on one.
+
+        A root or a logarithm has no finite slope at zero, which is where its bound would be.
+        """
+        start = self.start
+        masks = start.space.split(start.plan.problems.spread(has_failed) & start.plan.layout.free)
+        rows = zip(start.space.variables, start.point, masks, strict=True)
+        point = [
+            torch.where(mask.view_as(x).to(x.device), v.bounds.inside(x), x) if v.bounds else x
+            for v, x, mask in rows
+        ]
+        if not any(((a < b) | (a > b)).any() for a, b in zip(point, start.point, strict=True)):
+            return None
+        return Outset(start.linearizer.terms, self.blocks, self._movable, self._planner, point)
 
 
 class Run:
     """It changes nothing until `finish`."""
 
-    def __init__(self, at: Evaluation) -> None:
+    def __init__(self, at: Outset) -> None:
         self._stored = state.stored(at.blocks, at.start)
         self._begin(at)
 
-    def _begin(self, at: Evaluation) -> None:
-        backend: SmallProblems | Batched | None = small_problems(at.start, self._stored)
+    def _begin(self, at: Outset) -> None:
+        backend: CompiledLoop | Batched | None = compiled_loop(at.start, self._stored)
         if not backend:
             backend = Batched(at.start, at.equations(), at.start.linearizer.at_the_start())
             if any(block.state["step"] for block in at.blocks):

@@ -1,0 +1,113 @@
+"""Runs a residual's kernel, on the CPU or in Triton."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import torch
+
+from ...compiler import host, loading
+from ...compiler.host import Scratch, address, words
+from ...compiler.printer import Printed, Printer, for_the_device, jit, launching_on, options
+from ...compiler.straight_line import StraightLine
+from .program import Program, ResidualJob, Stream, Tiles, scratch_size
+
+OPERATIONS_FOR_A_THREAD = 200_000  # of a residual
+
+
+class CpuResidual:
+    def __init__(self, program: Program, arithmetic: StraightLine) -> None:
+        self.function = loading.imported("least_squares.fused.cpu.compile_kernel")(arithmetic)
+        self.operations = arithmetic.cost
+        self.scratch_size = scratch_size(arithmetic.inputs, len(arithmetic.outputs))
+        #: Those that add a tile to JᵀJ.
+        self.products = program.output_sizes.jacobian * program.unknowns // 2
+        self._program, self.unknowns = program, program.unknowns
+
+    def tiles(self, rows: int, columns: int, inputs: int) -> Tiles:
+        program, kernel = self._program, self.function.address
+        size, input_count = len(program.residuals.results), program.point_numbers + program.data
+        return Tiles(kernel, rows, columns, size, program.unknowns, inputs, input_count)
+
+    def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
+        team = host.team_for(rows * columns * self.operations // OPERATIONS_FOR_A_THREAD)
+        read, written = words(inputs), words(outputs)
+        tiles = words(self.tiles(rows, columns, address(read)))
+        scratch = Scratch(team, self.scratch_size)
+        evaluation = ResidualJob(
+            next_chunk=0,
+            next_scratch=0,
+            scratch=scratch.address,
+            scratch_size=scratch.size,
+            tiles=address(tiles),
+            outputs=address(written),
+            output_count=len(written),
+        )
+        job = words(evaluation)
+        host.run(_evaluation(), address(job), team)
+
+
+@functools.cache
+def _evaluation() -> Any:
+    return loading.imported("least_squares.fused.cpu.compile_evaluation")()
+
+
+def residual_function(program: Program, arithmetic: StraightLine) -> Any:
+    text = _source(program, arithmetic)
+    return jit(text, "residual", INTEGERS, f"residual {hash(text):x}")
+
+
+class TritonResidual:
+    def __init__(self, program: Program, arithmetic: StraightLine, device: torch.device) -> None:
+        self.function = for_the_device(residual_function(program, arithmetic), device)
+        self._device = device
+
+    def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
+        streams = torch.tensor([*inputs, *outputs], dtype=torch.int64, device="cpu")
+        if self._device.type != "cpu":
+            streams = streams.pin_memory().to(self._device, non_blocking=True)
+        blocks = math.ceil(rows * columns / BLOCK)
+        with launching_on(self._device):
+            # Each product is rounded, as in torch.
+            own = options(amd=torch.version.hip is not None) | {"enable_fp_fusion": False}
+            self.function[(blocks,)](streams, rows * columns, columns, **own)
+
+
+BLOCK = 128  # tiles, one for each thread
+INTEGERS = ("count", "columns")
+_FIND_THE_TILES = f"""
+lane = tl.arange(0, {BLOCK})
+tile = tl.program_id(0).to(tl.int64) * {BLOCK} + lane
+live = tile < count
+row = tile // columns
+column = tile % columns
+"""
+
+
+class _ResidualPrinter(Printer):
+    def pointer(self, number: int, is_indexed: bool = False) -> Printed:
+        """To each tile's number in that stream."""
+        words = len(Stream._fields)
+        stream = Stream(*(f"tl.load(streams + {number * words + i})" for i in range(words)))
+        row = "row"
+        if is_indexed:
+            index = f"{stream.index}.to(tl.pointer_type(tl.int64)) + row * {stream.index_stride}"
+            row = f"tl.load({index}, mask=live, other=0)"
+        offset = f"{row} * {stream.row_stride} + column * {stream.column_stride}"
+        return self.define(f"{stream.address}.to(tl.pointer_type({self.real})) + ({offset})")
+
+
+def _source(program: Program, arithmetic: StraightLine) -> str:
+    """A function ``residual``. Its streams are the inputs, and the outputs from the Jacobian on."""
+    kernel, sizes = _ResidualPrinter("float64"), program.output_sizes
+    kernel.print(_FIND_THE_TILES)
+    skipped = sizes.loss + sizes.weighted_residuals
+    inputs = [kernel.pointer(i, i < program.point_numbers) for i in range(arithmetic.inputs)]
+    outputs = [kernel.pointer(len(inputs) + i) for i in range(sum(sizes) - skipped)]
+    with kernel.once([inputs, outputs]):
+        found = arithmetic.emit(lambda i: kernel.load([inputs[i]])[0], like=inputs[0])
+        kernel.store(outputs, found[skipped:], "live")
+    header = "def residual(streams, count: tl.int64, columns: tl.int64):"
+    return "\n".join([header, *kernel.lines, ""])
