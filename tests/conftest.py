@@ -20,22 +20,33 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
-def _varies_what_pose_adam_lacks(item):
-    params = item.callspec.params if hasattr(item, "callspec") else {}
+def _repeats_another(params):
+    """It varies what PoseAdam lacks, or takes the kernel of a group that has none."""
+    from tests.support.helpers import CASE  # only after TRITON_INTERPRET is set
+
     choices = params.get("retraction", "exp"), params.get("side", "right")
-    return params.get("kind") == "pose" and choices != ("exp", "right")
+    if params.get("kind") == "pose" and choices != ("exp", "right"):
+        return True
+    case = params.get("case") or CASE.get(str(params.get("name")))
+    has_none = not getattr(case, "kernel", True)
+    if params.get("path", "autograd") != "autograd":
+        return has_none
+    kind = params.get("kind")
+    has_none |= kind in ("lbfgs", "least_squares") or (kind, str(case)) == ("muon", "so2")
+    return has_none and params.get("fused") is True
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """In a cross product, cases that are more than one axis away from the first are slow.
+    """Of a cross product it keeps every pair of choices: the cases within two axes of the first.
 
-    Those more than two away are exhaustive. The rest still hold every pair of choices.
+    Those more than one away are slow. A test whose axes all interact keeps its whole product.
     """
-    items[:] = [item for item in items if not _varies_what_pose_adam_lacks(item)]
-    products = defaultdict(list)
-    for item in items:
-        if hasattr(item, "callspec"):
+    products, left_out = defaultdict(list), set()
+    for item in (item for item in items if hasattr(item, "callspec")):
+        if _repeats_another(item.callspec.params):
+            left_out.add(item)
+        else:
             products[item.function].append(item)
     for product in products.values():
         centre = product[0].callspec._idlist
@@ -45,8 +56,9 @@ def pytest_collection_modifyitems(items):
             minor = str(params.get("case", params.get("name"))) in MINOR_CASES
             if distance > 1 or (minor and not item.get_closest_marker("every_group")):
                 item.add_marker(pytest.mark.slow)
-            if distance > 2:
-                item.add_marker(pytest.mark.exhaustive)
+            if distance > 2 and not item.get_closest_marker("whole_product"):
+                left_out.add(item)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
@@ -63,8 +75,14 @@ def _no_plans():
 
 
 @pytest.fixture(params=[True, False], ids=["kernel", "tensor"])
-def fused(request):
-    return request.param
+def fused(request, monkeypatch):
+    """A case that is named for the kernel must reach one."""
+    from torch_lie_momentum.engine import backends  # only after TRITON_INTERPRET is set
+
+    kernels, find = [], backends.find
+    monkeypatch.setattr(backends, "find", lambda *args: kernels.append(find(*args)) or kernels[-1])
+    yield request.param
+    assert any(kernels) or not request.param, "no kernel was chosen"
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ def on_a_group(name, device, **options):
     start = case.points(4, dtype=F32)
     seen = leaf(start[index] + 0.1 * torch.randn(12, *case.shape), device)
     param = case.parameter(start.to(device))
-    errors = tlm.Residuals(lambda x: (x - seen).flatten(1), (param, index))
+    errors = tlm.Residuals(lambda x: (x - seen).sinh().flatten(1), (param, index))
     return Scene(tlm.LieLeastSquares([param], errors, **options), [param], seen)
 
 

@@ -290,6 +290,7 @@ def test_a_step_is_in_place_and_autograd_notices(case, kind, fused):
             loss.backward()
 
 
+@pytest.mark.parametrize("fused", [True, False])
 def test_a_stale_gradient_of_another_shape_is_refused(fused):
     r = rotations(4)
     opt = tlm.LieMomentum([r], 0.1, fused=fused)

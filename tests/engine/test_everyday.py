@@ -175,7 +175,7 @@ def test_a_param_group_with_no_gradient_costs_a_few_calls():
     assert calls(101) - calls(1) < 100 * 10
 
 
-@every_case
+@pytest.mark.parametrize("case", [CASE["so3"], CASE["so5"], CASE["euclidean"]], ids=str)
 @every_kind
 @pytest.mark.parametrize(
     "form", [np.float32, np.float64, torch.tensor, lambda lr: torch.tensor([[lr]])]

@@ -1,6 +1,7 @@
 import pytest
 
 from torch_lie_momentum.least_squares.batched import Batched
+from torch_lie_momentum.least_squares.loop import launch
 
 
 @pytest.fixture
@@ -17,6 +18,7 @@ def ctrl_c_after(monkeypatch):
             losses.append(result[0].model.losses.sum().item())
             return result
 
+        monkeypatch.setattr(launch, "schedule_of", lambda *_: None)
         monkeypatch.setattr(Batched, "following", interrupted)
         return losses
 

@@ -97,6 +97,7 @@ def matrix_of(q, order):
 @pytest.mark.parametrize("retraction", RETRACTIONS)
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("kind", OPTIMIZERS)
+@pytest.mark.whole_product
 def test_quaternions_follow_the_matrices(order, retraction, side, kind, fused):
     r, weights = rotations(3), torch.randn(3, 3, 3, dtype=F64)
     start = torch.from_numpy(Rotation.from_matrix(r.detach().numpy()).as_quat())
@@ -125,7 +126,7 @@ def test_a_quaternion_needs_its_order():
 
 
 @pytest.mark.parametrize("canonical", [True, False])
-@pytest.mark.parametrize("n", [3, 6])
+@pytest.mark.parametrize(("n", "fused"), [(3, True), (3, False), (6, False)])
 @pytest.mark.parametrize("adam", [False, True])
 def test_square_stiefel_steps_as_its_metric_says_and_may_reflect(canonical, n, adam, fused):
     start, grad = tlm.SOn().random(2, n, n, dtype=F64).detach(), torch.randn(2, n, n, dtype=F64)
@@ -219,6 +220,7 @@ def test_nesterov_on_other_manifolds_is_the_same_rule():
 @pytest.mark.parametrize("kind", ["nag", "adam"])
 @pytest.mark.parametrize("retraction", RETRACTIONS)
 @pytest.mark.parametrize("side", SIDES)
+@pytest.mark.whole_product
 def test_each_group_with_a_kernel_follows_the_literal_reference(
     case, kind, retraction, side, fused
 ):

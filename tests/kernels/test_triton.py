@@ -201,7 +201,7 @@ def test_a_fault_gives_the_tensor_path_and_one_warning(fault, by_default, monkey
     elif fault == "missing":
         monkeypatch.setitem(sys.modules, "triton", None)
     else:
-        monkeypatch.setattr(launch.gpu, "step_source", lambda _: "def step(table):\n    tl.nothing()\n")
+        monkeypatch.setattr(launch, "step_source", lambda _: "def step(table):\n    tl.nothing()\n")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         identical(run("nag", CASE["xyzw"], None)[0], expected)

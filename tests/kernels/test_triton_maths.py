@@ -37,7 +37,7 @@ def fences(monkeypatch):
     def empty(*args, **kwargs):
         return guarded(torch.full(*args, torch.nan, **kwargs), found).detach()
 
-    monkeypatch.setattr(fused, "torch", types.SimpleNamespace(empty=empty))
+    monkeypatch.setattr(fused, "torch", types.SimpleNamespace(**vars(torch) | {"empty": empty}))
     yield found
     assert all((fence == 77).all() for fence in found)
 

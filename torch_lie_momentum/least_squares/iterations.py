@@ -1,6 +1,6 @@
 """One iteration of Levenberg and Marquardt's method, on any backend.
 
-`propose` finds a step, `trials` tries it, and `conclude` takes it or leaves it.
+`propose` finds a step, `corrected` tries it, and `conclude` takes it or leaves it.
 """
 
 from __future__ import annotations

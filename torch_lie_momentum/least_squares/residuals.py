@@ -61,7 +61,7 @@ class Residuals:
             tensor that broadcasts to the parameter, and may be infinite. `LieLeastSquares` moves a
             start outside to the bound, and `function` is never called beyond one.
         fused: by default `function` is compiled with its Jacobian where that is possible, and is
-            then called only at the start and the end of a step. False leaves it to autograd. True
+            then called at most twice in a step. False leaves it to autograd. True
             raises where it cannot be compiled, and names the cause.
 
     Example:

@@ -61,7 +61,7 @@ def table_of(name: str, shapes: Sequence[Shape]) -> BatchTable:
 
 def _broadcast(shapes: list[Shape]) -> Shape:
     """``torch.broadcast_shapes`` would import SymPy, which takes most of a second."""
-    blanks = [torch.empty((), device="cpu").expand(shape) for shape in shapes]
+    blanks = [torch.zeros((), device="cpu").expand(shape) for shape in shapes]
     return tuple(torch.broadcast_tensors(*blanks)[0].shape)
 
 

@@ -4,7 +4,7 @@ import torch
 
 import torch_lie_momentum as tlm
 from torch_lie_momentum.groups.lookup import group_of
-from torch_lie_momentum.least_squares.fused import term
+from torch_lie_momentum.least_squares import linearizer
 from torch_lie_momentum.least_squares.linearizer import Linearizer
 from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.variables import layout_of, variable_of
@@ -15,7 +15,7 @@ def linearized(function, *inputs, fused, left=True, **options):
     terms = [term_of(tlm.Residuals(function, *inputs, fused=fused, **options))]
     params = dict.fromkeys(each.param for each in terms[0].inputs if each.param.requires_grad)
     variables = [variable_of(param, group_of(param, None), left, terms) for param in params]
-    with mock.patch.object(term, "self_test"):
+    with mock.patch.object(linearizer, "self_test"):
         return Linearizer(layout_of(terms, variables), terms, variables).at_the_start()[0]
 
 

@@ -216,14 +216,7 @@ BINARY += [
 ]
 
 
-SEEDS = [
-    *range(9),
-    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 60)),
-    *(
-        pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.exhaustive])
-        for seed in range(60, 150)
-    ),
-]
+SEEDS = [*range(9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 100))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

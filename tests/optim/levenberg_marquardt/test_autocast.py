@@ -33,6 +33,7 @@ def test_a_function_may_use_what_a_network_gave_in_half_precision():
 
 @pytest.mark.parametrize("includes_backward", [False, True], ids=["forward", "both passes"])
 @pytest.mark.parametrize("manifold, shape", [("stiefel", (5, 2)), ("so", (5, 5))])
+@pytest.mark.falls_back
 def test_the_gradient_of_a_solution_is_as_without_autocast(manifold, shape, includes_backward):
     def gradient(uses_autocast):
         torch.manual_seed(0)

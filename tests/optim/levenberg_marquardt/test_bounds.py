@@ -22,13 +22,16 @@ TOLERANCE = {F64: 1e-8, torch.float32: 2e-3}
 def fitted(function, param, low, high, **options):
     """An optimizer that has solved a problem for each row, and never went beyond a bound."""
 
+    given = []
+
     def checked(x):
-        assert ((low <= x) & (x <= high)).all()
+        given.append(x.detach().clone())  # to look at it here would leave it to autograd
         return function(x)
 
     errors = tlm.Residuals(checked, (param, torch.arange(len(param))), bounds={param: (low, high)})
     opt = tlm.LieLeastSquares([param], errors, **options)
     opt.step()
+    assert all(((low <= x) & (x <= high)).all() for x in given)
     return opt
 
 
@@ -118,6 +121,7 @@ def test_a_problem_does_not_depend_on_its_neighbours():
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.falls_back
 def test_one_large_sparse_problem(solver, monkeypatch):
     if solver == "iterative":
         monkeypatch.setattr(plan, "_MOST_UNKNOWNS_IN_A_ROW", 0)
@@ -137,6 +141,7 @@ def test_one_large_sparse_problem(solver, monkeypatch):
     close(x, expected.x, 1e-6)
 
 
+@pytest.mark.falls_back
 def test_the_points_of_a_bundle_stay_above_the_ground():
     truth, cloud = se3.exp(torch.randn(5, 6, dtype=F64) / 3), torch.randn(60, 3, dtype=F64)
     pose_of, point_of = torch.cartesian_prod(torch.arange(5), torch.arange(60)).T
@@ -221,6 +226,7 @@ def test_the_gradient_of_a_solution_against_differences():
     assert torch.autograd.gradcheck(solution, y.requires_grad_(), eps=1e-4, fast_mode=True)
 
 
+@pytest.mark.falls_back
 def test_checking_a_function_of_the_user_stays_within_the_bounds():
     class Cube(torch.autograd.Function):
         @staticmethod

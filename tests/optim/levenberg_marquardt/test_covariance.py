@@ -212,6 +212,7 @@ def test_residuals_that_are_too_large_to_factor_are_refused():
 @pytest.mark.parametrize(
     "name", ["smallGrid3D", "CSAIL", "manhattan", "parking-garage", "sphere2500"]
 )
+@pytest.mark.falls_back
 def test_it_is_gtsams(public_graph, name):
     gtsam, path = pytest.importorskip("gtsam"), public_graph(f"{name}.g2o")
     graph = g2o.read(path)
@@ -240,6 +241,7 @@ def test_it_is_gtsams(public_graph, name):
 
 
 @pytest.mark.slow
+@pytest.mark.falls_back
 def test_ladybugs_cameras_and_points_have_one_once_its_gauge_is_fixed(public_graph):
     scene, groups = bundle_adjustment.trainable(bal.read(public_graph("problem-49-7776-pre.txt")))
     opt = tlm.LieLeastSquares(groups, bundle_adjustment.residuals(scene), max_iter=5)

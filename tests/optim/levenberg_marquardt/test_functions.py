@@ -26,6 +26,7 @@ def test_the_simplest_fits_of_a_whole_parameter_work(name):
 @pytest.mark.parametrize("robust", [None, tlm.robust.huber(1.0)], ids=["squares", "huber"])
 @pytest.mark.parametrize("dtype", [F32, F64], ids=str)
 @pytest.mark.parametrize("is_indexed", [True, False], ids=["indexed", "whole"])
+@pytest.mark.falls_back
 def test_with_no_rows_nothing_happens(is_indexed, dtype, robust):
     pose = torch.eye(4, dtype=dtype)[None].clone().requires_grad_()
     none = torch.zeros(0, 3, dtype=dtype, requires_grad=True)
@@ -39,6 +40,7 @@ def test_with_no_rows_nothing_happens(is_indexed, dtype, robust):
         assert opt.covariance(pose).isnan().all()
 
 
+@pytest.mark.falls_back
 def test_a_number_of_rows_that_changes_is_refused_and_nothing_moves():
     t = weights(0, 0, 0)
 
@@ -53,6 +55,7 @@ def test_a_number_of_rows_that_changes_is_refused_and_nothing_moves():
 
 
 @pytest.mark.parametrize("max_iter", [100, 1])
+@pytest.mark.falls_back
 def test_rows_that_only_mix_later_are_refused_and_nothing_moves(max_iter):
     x, goal = weights(*[[0]] * 10), 3.0 * (torch.arange(10) >= 5)[:, None]
 

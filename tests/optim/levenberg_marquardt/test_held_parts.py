@@ -95,6 +95,7 @@ def test_it_is_the_problem_in_its_free_numbers(name, held):
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64], ids=str)
 @pytest.mark.parametrize("name", POSES)
+@pytest.mark.falls_back
 def test_a_held_translation_and_a_held_rotation_keep_their_bits(name, dtype):
     form = Form(name)
     poses = form.case.parameter(form.case.points(COUNT, dtype=dtype))
@@ -127,6 +128,7 @@ def twists(rotations, start):
     return so3.log(rotations.detach() @ start.mT).diagonal()
 
 
+@pytest.mark.falls_back
 def test_a_held_axis_gets_no_twist_over_many_steps_and_a_checkpoint():
     rotations, opt = tilted(max_iter=1)
     start = rotations.detach().clone()
@@ -143,6 +145,7 @@ def test_a_held_axis_gets_no_twist_over_many_steps_and_a_checkpoint():
     assert (so3.log(at_once @ start.mT).norm(dim=1) > 0.2).all()
 
 
+@pytest.mark.falls_back
 def test_a_rotation_that_the_user_has_turned_swings_from_there():
     rotations, opt = tilted(max_iter=100)
     opt.step()
@@ -181,6 +184,7 @@ def test_one_coordinate_fixes_the_scale_of_a_bundle():
     assert torch.linalg.matrix_rank(covariance).tolist() == [0, 5, 6, 6]
 
 
+@pytest.mark.falls_back
 def test_each_joint_of_a_row_has_its_own_axes():
     joints, target = torch.zeros(2, 6, dtype=F64, requires_grad=True), torch.rand(2, 6, dtype=F64)
     is_held = torch.tensor([[True, True, False], [False, True, False]])

@@ -183,6 +183,7 @@ def test_format_1_still_opens():
         close(param, expected, 1e-6)
 
 
+@pytest.mark.falls_back
 def test_bounds_and_held_parts_still_open():
     """Never regenerate this file either."""
     saved = torch.load(ROOT / "tests/data/format_1_bounds.pt", weights_only=False)
@@ -194,6 +195,7 @@ def test_bounds_and_held_parts_still_open():
         close(group["params"][0], expected, 1e-7)
 
 
+@pytest.mark.falls_back
 def test_a_swing_still_opens():
     """Nor this one. Its rotations are part of the way, and each has one axis held."""
     saved = torch.load(ROOT / "tests/data/format_1_swing.pt", weights_only=False)

@@ -25,6 +25,7 @@ def test_a_batch_of_rigid_fits_is_kabschs(dtype, tolerance):
 @pytest.mark.parametrize("case", [case for case in CASES if case.name != "sphere"], ids=str)
 @pytest.mark.parametrize("whole", [False, True], ids=["indexed", "whole"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-12), (F32, 2e-5)], ids=["f64", "f32"])
+@pytest.mark.whole_product
 def test_it_converges_on_every_group(case, whole, dtype, tolerance):
     start = case.points(3)
     target = case.manifold.retr(start, case.manifold.proju(start, torch.randn_like(start) / 3))
@@ -42,6 +43,7 @@ def test_it_converges_on_every_group(case, whole, dtype, tolerance):
 @pytest.mark.parametrize(
     ("manifold", "shape"), [("unitary", (3, 3)), ("stiefel", (4, 2)), ("euclidean", (4, 2))]
 )
+@pytest.mark.falls_back
 def test_it_converges_on_complex_numbers(manifold, shape):
     start = torch.linalg.qr(torch.randn(2, *shape, dtype=torch.complex128)).Q.contiguous()
     u, _, vh = torch.linalg.svd(start + torch.randn_like(start) / 5, full_matrices=False)
@@ -178,6 +180,7 @@ def test_a_parameter_may_be_both_indexed_and_passed_whole():
     close(w, targets - 1.5)
 
 
+@pytest.mark.falls_back
 def test_an_iteration_on_a_batch_reads_back_once(monkeypatch):
     """As on a GPU, so without the shortcuts of the CPU, where reading costs nothing."""
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)

@@ -75,6 +75,7 @@ def test_it_is_the_derivative_of_the_solve_on_every_group(case, whole):
 @pytest.mark.parametrize(
     ("manifold", "shape"), [("unitary", (3, 3)), ("stiefel", (4, 2)), ("euclidean", (4, 2))]
 )
+@pytest.mark.falls_back
 def test_it_is_the_derivative_of_the_solve_on_complex_numbers(manifold, shape):
     p = torch.linalg.qr(torch.randn(2, *shape, dtype=torch.complex128)).Q.contiguous()
     targets, seed = (p + 0.2 * torch.randn_like(p)).requires_grad_(), torch.randn_like(p)
@@ -207,6 +208,7 @@ def test_a_minimum_where_the_jacobian_all_but_vanishes_has_it_too(dtype):
     close(centre.grad, torch.ones_like(x), 1e-3)
 
 
+@pytest.mark.falls_back
 def test_residuals_that_are_too_large_to_factor_have_it_too():
     w, targets = torch.zeros(4200, dtype=F64, requires_grad=True), weights(1, 2)
     found = solved(of_one(lambda x: x.view(2, -1).sum(1).sinh() - targets, w), w)

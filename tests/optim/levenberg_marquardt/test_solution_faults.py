@@ -64,6 +64,7 @@ def test_a_problem_that_is_not_finite_gives_zero_and_spoils_nothing_that_is_shar
 
 @pytest.mark.filterwarnings("ignore:.*not finite")
 @pytest.mark.parametrize(("other", "expected"), [(1.0, 1.0), (torch.nan, 0.0)])
+@pytest.mark.falls_back
 def test_a_whole_term_that_is_not_finite_gives_zero(other, expected):
     x, factor = weights([0], [0]), weights(2)
     terms = [
@@ -160,6 +161,7 @@ def fit_through(function, dtype=F64):
     ],
     ids=["marked", "detached", "half detached", "torch's own"],
 )
+@pytest.mark.falls_back
 def test_a_function_with_no_second_derivatives_is_refused_by_name(function, name, dtype):
     opt, x, _ = fit_through(function, dtype)
     with pytest.raises(TypeError, match=f"second derivatives.*{name}"):
@@ -175,6 +177,7 @@ def test_a_function_of_the_users_with_second_derivatives_is_taken(dtype):
     close(*gradients, 1e-6)
 
 
+@pytest.mark.falls_back
 def test_one_that_is_marked_so_is_refused_however_little_it_does():
     sine = sine_with(lambda seed, x: seed * x.cos(), torch.autograd.function.once_differentiable)
     opt, x, _ = fit_through(lambda x: 1e-5 * sine(x))

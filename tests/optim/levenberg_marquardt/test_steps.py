@@ -77,6 +77,7 @@ def test_a_free_direction_stays(dtype, roughness):
 @pytest.mark.parametrize(("dtype", "weight"), [(F32, 1e8), (F32, 1e4), (F64, 1e10)], ids=str)
 @pytest.mark.parametrize("height", [0, 1.5])
 @pytest.mark.parametrize("case", [CASE["se3_3x4"], CASE["packed_se3"], CASE["sim3_3x4"]], ids=str)
+@pytest.mark.falls_back
 def test_a_tight_prior_on_the_height_leaves_the_rest_of_a_pose_free(dtype, weight, height, case):
     points, truth = torch.randn(50, 3, dtype=dtype), se3.exp(torch.randn(6, dtype=dtype) / 3)[:3]
     truth[2, 3] = height
