@@ -65,3 +65,15 @@ def test_a_group_with_a_kernel_never_waits(optimizer, case):
 @pytest.mark.parametrize("optimizer", ["nag", "adam"])
 def test_larger_matrices_and_other_manifolds_wait_once(optimizer, case):
     assert len(most_waits_in_a_step(optimizer, case)) <= 1
+
+
+@pytest.mark.parametrize("shape", [(512, 256), (300, 300)], ids=str)
+def test_a_dozen_large_weights_wait_once(shape):
+    weights = [torch.eye(*shape).to(DEVICE).requires_grad_() for _ in range(12)]
+    for weight in weights:
+        weight.grad = torch.randn(shape).to(DEVICE)
+    opt = tlm.LieAdam(weights, 0.01, manifold="stiefel")
+    opt.step()
+    simulated.waits.clear()
+    opt.step()
+    assert len(simulated.waits) == 1

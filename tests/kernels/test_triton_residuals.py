@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -87,6 +88,31 @@ def test_a_kernel_that_is_wrong_on_the_device_is_not_trusted(monkeypatch):
     w = torch.ones(3, device=DEVICE, requires_grad=True)
     with pytest.raises(ValueError, match="differs from autograd"):
         tlm.LieLeastSquares([w], tlm.Residuals(torch.sin, w, fused=True)).step()
+
+
+def test_where_triton_cannot_build_it_warns_once_and_takes_autograd(monkeypatch):
+    from triton.runtime import JITFunction, interpreter
+
+    for kind in JITFunction, interpreter.InterpretedFunction:
+        monkeypatch.setattr(kind, "run", mock.Mock(side_effect=RuntimeError("no C compiler")))
+    w = torch.zeros(3, device=DEVICE, requires_grad=True)
+    opt = tlm.LieLeastSquares([w], tlm.Residuals(lambda w: w * w + w - 2, w))
+    with pytest.warns(RuntimeWarning, match=r"no C compiler.*left to autograd") as caught:
+        opt.step(), opt.step()
+    assert len(caught) == 1
+    close(w.cpu(), torch.ones(3), 1e-5)
+
+
+def test_what_would_take_triton_too_long_is_left_to_autograd_at_once(launches):
+    def errors(x):
+        for _ in range(40):
+            x = x.tanh() + x.flip(1)
+        return x
+
+    w = torch.rand(2, 3, device=DEVICE, requires_grad=True)
+    with pytest.raises(ValueError, match="too long"):
+        tlm.LieLeastSquares([w], tlm.Residuals(errors, (w, [0, 1]), fused=True)).step()
+    assert not launches
 
 
 def test_it_compiles_for_each_target():

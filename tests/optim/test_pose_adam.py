@@ -454,7 +454,7 @@ def test_it_takes_adams_arguments_in_their_order():
     ours, theirs = (inspect.signature(each).parameters for each in (tlm.PoseAdam, torch.optim.Adam))
     assert [*ours][: len(theirs)] == [*theirs] and [*ours][-1] == "manifold"
     assert all((ours[k].kind, ours[k].default) == (v.kind, v.default) for k, v in theirs.items())
-    for name in ("amsgrad", "differentiable", "capturable"):
+    for name in ("amsgrad", "differentiable"):
         with pytest.raises(ValueError, match=f"{name}=True"):
             tlm.PoseAdam([table(3)], **{name: True})
     with pytest.warns(match="no option translation_scale"):

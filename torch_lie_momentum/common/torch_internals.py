@@ -95,7 +95,7 @@ def _copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         target.copy_(source)
 
 
-def _add_each(targets: Sequence[Tensor], terms: Sequence[Tensor]) -> None:
+def _add_each(targets: Sequence[Tensor], terms: Sequence[Tensor | int]) -> None:
     for target, term in zip(targets, terms, strict=True):
         target.add_(term)
 

@@ -78,9 +78,9 @@ class Slot:
         #: Whether the parameter's values have been checked.
         self.checked = False
         self.has_master = "master" in state
-        keys = ["master"] * self.has_master + [*rule.tails(group), *COUNTERS]
+        self.keys = ["master"] * self.has_master + [*rule.tails(group), *COUNTERS]
         #: Takes the state to its master if it has one, its buffers and its counters.
-        self.read = itemgetter(*keys)
+        self.read = itemgetter(*self.keys)
         tensors, mine = [param, *self.read(state)], placement.shard(param)
         self.stored, self.dtype = param.dtype, working_dtype(param.dtype).to_real()
         self.device, self.is_split = mine.device, placement.is_split(param, group)
@@ -134,4 +134,4 @@ class Batch(NamedTuple):
     table: Table | None
     params: list[Any]  # tensors with a gradient
     states: list[State]
-    drift_passes: int
+    drift_passes: int | Tensor  # a tensor tells whether one is due

@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     trivialization: str
     fused: bool | str | None
     stabilize: int | None
+    capturable: bool
 
 
 class Entry(NamedTuple):
@@ -80,16 +81,20 @@ class BatchOutline(NamedTuple):
         table = self.table
         if table and self.kernels:
             table = gate.with_gradients(table, addresses)
-        passes = self._drift_passes(states[0]["step"])
+        passes = self.drift_passes(states[0]["step"])
         return Batch(self.slot, self.motion, self.kernels, table, params, states, passes)
 
-    def _drift_passes(self, step: int) -> int:
-        group = self.slot.group
+    def drift_passes(self, step: Any) -> int | Tensor:
+        group, is_on_the_device = self.slot.group, isinstance(step, Tensor)
         # The rows of a sparse gradient have no age of their own: any may be new.
-        if step == 0 or self.sparse:
+        if not is_on_the_device and (step == 0 or self.sparse):
             return 0 if group.flat else PROJECTION_PASSES
         period = 1 if self.slot.rule.spares_unseen else self.stabilize
-        return 1 if period and group.drifts and step % period == 0 else 0
+        if not (period and group.drifts):
+            return 0
+        if period == 1:
+            return 1
+        return step % period == 0 if is_on_the_device else int(step % period == 0)
 
 
 def partition(entries: Sequence[Entry], settings: Settings) -> list[BatchOutline]:
@@ -112,7 +117,7 @@ def partition(entries: Sequence[Entry], settings: Settings) -> list[BatchOutline
     outlines = []
     for key, indices in batches.items():
         slots = [entries[i].slot for i in indices]
-        table = _table(slots) if key.direct else None
+        table = _table(slots, settings.capturable) if key.direct else None
         outlines.append(
             BatchOutline(
                 indices, slots[0], motion, key.kernels, table, key.sparse, settings.stabilize
@@ -133,6 +138,8 @@ def _key(
     if (kernels := kernels_of.get(kind)) is None:
         with entry.place:
             kernels = backends.find(slot, motion, direct, settings.fused, settings.traced)
+        if settings.capturable and not direct:  # a copy's address could not be replayed
+            kernels = ()
         kernels_of[kind] = kernels
     step_matters = step == 0 or slot.rule.averages
     return BatchKey(
@@ -149,7 +156,8 @@ def _key(
     )
 
 
-def _table(slots: Sequence[Slot]) -> Table:
+def _table(slots: Sequence[Slot], is_kept: bool) -> Table:
     """Without the gradients, which move from step to step."""
     rows = [slot.row for slot in slots if slot.row]
-    return gate.table(rows, [slot.elements for slot in slots], slots[0].group.shape)
+    table = gate.table(rows, [slot.elements for slot in slots], slots[0].group.shape)
+    return table._replace(kept=[]) if is_kept else table

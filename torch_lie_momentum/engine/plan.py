@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
-from operator import attrgetter, itemgetter
+from operator import attrgetter, is_, itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -28,6 +28,10 @@ class Gathered(NamedTuple):
 
 
 _NOTHING = Gathered([], [], [])
+_NOT_AS_BEFORE = (
+    "a step can be captured only if it is like the last one. Take a step outside the graph first, "
+    "with the same options, and with gradients for the same parameters"
+)
 
 
 class GroupPlan:
@@ -43,6 +47,9 @@ class GroupPlan:
         self._positions: list[int] = []  # of the parameters that last had a gradient
         self._outlines: list[BatchOutline] = []
         self._snapshot: Snapshot | None = None
+        #: Under `capturable`, each parameter's count of steps on its device, by its id.
+        self._counts: dict[int, Tensor] = {}
+        self._captured: list[list[BatchOutline]] = []  # whose tables a CUDA graph reads
 
     def gather(
         self,
@@ -58,13 +65,52 @@ class GroupPlan:
         settings = settings_of(options, traced)
         # Where other parameters have gradients at each step, a snapshot would never be of use.
         steady = positions == self._positions or not self._positions
-        self._positions = positions
+        is_captured = settings.capturable and checks.is_capturing()
         if steady and self._snapshot and settings == self._settings:
             params = every if len(positions) == len(every) else [every[i] for i in positions]
             found: list[Any] = [*map(states.get, params)]
             if (addresses := self._snapshot.advance(params, found)) is not None:
+                if is_captured:
+                    self._captured.append(self._outlines)
                 return Gathered(self._batches(params, found, addresses), [], [])
-        return self._gather_anew(options, settings, states, steady)
+        if is_captured:
+            raise RuntimeError(_NOT_AS_BEFORE)
+        self._positions = positions
+        return self._gather_anew(options, settings, states, steady or settings.capturable)
+
+    def count_on_the_device(self, options: Options, states: Mapping[Tensor, State]) -> None:
+        """After a step. A count keeps its place, where an earlier graph may look for it."""
+        if not self._snapshot or self._snapshot.counts:
+            return
+        for param in map(options["params"].__getitem__, self._positions):
+            count = torch.zeros((), dtype=torch.float64, device=placement.shard(param).device)
+            count = self._counts.setdefault(id(param), count).fill_(states[param]["step"])
+            states[param]["step"] = count
+            self._snapshot.counts.append(count)
+
+    def frozen(
+        self, options: Options, settings: Settings, states: Mapping[Tensor, State]
+    ) -> list[Batch] | None:
+        """The last step's batches, for torch.compile to trace. None if they no longer hold."""
+        params = [param for param in options["params"] if param.grad is not None]
+        if not params:
+            return []
+        counts = self._snapshot.counts if self._snapshot else []
+        if len(params) != len(counts) or settings != self._settings:
+            return None
+        batches = []
+        for outline in self._outlines:
+            slot = outline.slot
+            if not outline.table or slot.has_master or slot.stored.is_complex:
+                return None
+            for i in outline.indices:
+                if (state := states.get(params[i])) is None or state["step"] is not counts[i]:
+                    return None
+                passes = outline.drift_passes(counts[i])
+                batches.append(
+                    Batch(slot, outline.motion, (), outline.table, [params[i]], [state], passes)
+                )
+        return batches
 
     def _batches(
         self, params: list[Tensor], states: list[State], addresses: list[int]
@@ -90,6 +136,8 @@ class GroupPlan:
                     new_states.append((param, state))
                 if not (address := slot.grad_address(param)):
                     checks.check_gradient(param)
+                if settings.capturable:
+                    _check_can_be_captured(slot, param)
                 if slot.is_split:
                     checks.check_can_gather(param)
                 if not slot.checked and not _is_dummy_step(place, slot, state):
@@ -125,6 +173,7 @@ class GroupPlan:
         self._watch.check(Place(options, self._group_index))
         for gone in self._slots.keys() - map(id, options["params"]):
             del self._slots[gone]
+            self._counts.pop(gone, None)
 
     def _admit(self, place: Place, settings: Settings, state: State | None) -> tuple[Slot, State]:
         param, rule_of = place.param, settings.rule_of
@@ -134,6 +183,21 @@ class GroupPlan:
         slot = self._slots[id(param)] = Slot(param, fitted, group, rule_of(group), declared)
         slot.checked = bool(state and old and old.checked and old.group == group)
         return slot, fitted
+
+
+def _check_can_be_captured(slot: Slot, param: Any) -> None:
+    group, rule = slot.group, slot.rule
+    if not group.kernel or (rule.couples_rows and not rule.kernel):
+        raise ValueError(
+            f"capturable=True takes ordinary weights and the groups that have a kernel on a GPU, "
+            f"and not {group.name!r}. Give it an optimizer of its own, outside the graph"
+        )
+    if param.grad.layout is not torch.strided:
+        raise ValueError(
+            "its gradient is sparse, so its size changes, which capturable=True forbids"
+        )
+    if slot.device.type == "mps":
+        raise ValueError("capturable=True counts its steps in float64, which MPS lacks")
 
 
 def _is_dummy_step(place: Place, slot: Slot, state: State) -> bool:
@@ -165,11 +229,16 @@ class Snapshot:
         self._tensors = gate.Fingerprint(self._tensors_of(params, states))
         self._grads = gate.MovingFingerprint([*map(_grad, params)])
         self._next_steps = [step + 1 for step in map(_step, states)]
+        #: The tensors that have taken the place of the steps, if any have.
+        self.counts: list[Tensor] = []
 
     def advance(self, params: list[Tensor], states: list[State]) -> list[int] | None:
         """The gradients' addresses, if they and one more step are all that has changed."""
         try:
-            if [*map(_step, states)] != self._next_steps:
+            steps = [*map(_step, states)]
+            if not (
+                all(map(is_, steps, self.counts)) if self.counts else steps == self._next_steps
+            ):
                 return None
             tensors = self._tensors_of(params, states)
         except (KeyError, TypeError, RuntimeError):  # a state or a key is missing, or malformed

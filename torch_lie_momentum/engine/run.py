@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..common import torch_internals
 from ..common.scalars import VARYING, Scalars
 from ..groups.base import Group, Motion
 from ..parameters import gate, placement
@@ -58,7 +59,7 @@ def prepare_graph(
             continue
         with tensor_path.mode(batch.slot, traced=True):
             members, undo = tensor_path.members_of(batch)
-            if members and batch.drift_passes:
+            if members and tensor_path.may_be_due(batch.drift_passes):
                 rule, group = batch.slot.rule, batch.slot.group
                 members = tensor_path.remove_drift(rule, group, members, batch.drift_passes)
         if members:
@@ -98,5 +99,8 @@ def _input(value: float | Tensor, like: Tensor) -> Tensor:
 
 
 def _count(batch: Batch) -> None:
+    if isinstance(batch.states[0]["step"], Tensor):
+        torch_internals.add_each([state["step"] for state in batch.states], [1] * len(batch.states))
+        return
     for state in batch.states:
         state["step"] += 1

@@ -22,7 +22,8 @@ from ..parameters import placement
 from ..parameters.state import State
 from .batch import Slot
 
-# Joining costs two copies and saves every launch, so it pays for small tensors.
+# Joining costs two copies and saves every launch, so it pays for small tensors. Beside matmuls it
+# pays for large ones too, which then make the host wait for their device only once.
 _SMALL_BYTES = 1 << 18
 JOINED_BYTES = 1 << 25
 # Elements in a block: its temporaries stay in the cache, and its ops are still split over threads.
@@ -63,7 +64,8 @@ class Part(NamedTuple):
 
 def join_key(slot: Slot, param: Tensor) -> Hashable:
     """Equal for parameters that can be joined. None for one that is better left alone."""
-    small = slot.elements and param.numel() * slot.dtype.itemsize <= _SMALL_BYTES
+    most = JOINED_BYTES // 2 if slot.group.multiplies else _SMALL_BYTES
+    small = slot.elements and param.numel() * slot.dtype.itemsize <= most
     fits = small and slot.group.uniform and not slot.is_split
     return (param.dim(), placement.shard(param).shape[1:]) if fits else None
 

@@ -22,7 +22,7 @@ from .staging import Arrays, Member, Part, count, join, parts, scatter, split, s
 def step(batch: Batch, scalars: Scalars) -> None:
     slot, group = batch.slot, batch.slot.group
     scalars = _placed(scalars, slot)
-    with mode(slot, traced=False), _precision(slot):
+    with mode(slot, torch.compiler.is_compiling()), _precision(slot):
         members, write_backs = members_of(batch)
         whole = members and slot.rule.couples_rows
         for part in [Part(members)] if whole else parts(group, members):
@@ -32,17 +32,32 @@ def step(batch: Batch, scalars: Scalars) -> None:
 
 
 def update(
-    rule: Rule, group: Group, part: Part, scalars: Scalars, motion: Motion, drift_passes: int = 0
+    rule: Rule,
+    group: Group,
+    part: Part,
+    scalars: Scalars,
+    motion: Motion,
+    drift_passes: int | Tensor = 0,
 ) -> None:
     """torch.compile can trace this, once `remove_drift` has been run on its own."""
     joined = join(group, part)
-    grad = _remove_drift(rule, group, joined, drift_passes) if drift_passes else joined.grad
+    grad = (
+        _remove_drift(rule, group, joined, drift_passes)
+        if may_be_due(drift_passes)
+        else joined.grad
+    )
     outcome = rule.update(group, joined.point, grad, joined.buffers, scalars, motion)
     scatter(group, part.members, joined)
     count(group, part.members, outcome)
 
 
-def remove_drift(rule: Rule, group: Group, members: list[Member], passes: int) -> list[Member]:
+def may_be_due(passes: int | Tensor) -> bool:
+    return isinstance(passes, Tensor) or passes > 0
+
+
+def remove_drift(
+    rule: Rule, group: Group, members: list[Member], passes: int | Tensor
+) -> list[Member]:
     """Returns the members for `update`."""
     without_buffers = [m._replace(arrays=m.arrays._replace(buffers=())) for m in members]
     joined = join(group, Part(without_buffers))
@@ -59,7 +74,7 @@ def total(batch: Batch, scalars: Scalars) -> list[float | Tensor]:
     scalars = _placed(scalars, slot)
     assert slot.rule.total
     sums: list[float | Tensor] = []
-    with mode(slot, traced=False), _precision(slot):
+    with mode(slot, torch.compiler.is_compiling()), _precision(slot):
         members, _ = members_of(batch)
         for part in parts(group, members):
             point, grad, buffers = join(group, part)
@@ -79,7 +94,7 @@ def members_of(batch: Batch) -> tuple[list[Member], list[Callable[[], None]]]:
 
 
 def _as_it_lies(slot: Slot, param: Any, state: State) -> Member:
-    *buffers, skipped, saturated = slot.read(state)
+    *buffers, skipped, saturated = (state[key] for key in slot.keys)  # a graph cannot `read`
     arrays = Arrays(slot.group.as_points(param), slot.group.as_points(param.grad), buffers)
     if slot.stored.is_complex:
         arrays = arrays.map(conversions.real)
@@ -110,13 +125,15 @@ def _placed(scalars: Scalars, slot: Slot) -> Scalars:
     return Scalars(*map(place, scalars))
 
 
-def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int) -> Tensor:
+def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int | Tensor) -> Tensor:
     """In place. Returns the gradient, with NaN to skip the elements that are too far off."""
     assert isinstance(group, Constrained)
     better = point = arrays.point
-    for _ in range(passes):
+    for _ in range(1 if isinstance(passes, Tensor) else passes):
         better = group.without_drift(better)
     grad = group.gradient_without_drift(point, arrays.grad)
+    if isinstance(passes, Tensor):
+        better, grad = torch.where(passes, better, point), torch.where(passes, grad, arrays.grad)
     if rule.spares_unseen:
         is_seen = arrays.grad.any(last(len(group.shape)), True)
         better, grad = torch.where(is_seen, better, point), torch.where(is_seen, grad, 0)
@@ -125,5 +142,5 @@ def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int) -> Tens
         point.copy_(better)
         return grad
     grad = grad + group.poison(better)
-    torch.where(group.poison(grad).bool(), point, better, out=point)
+    point.copy_(torch.where(group.poison(grad).bool(), point, better))
     return grad

@@ -18,7 +18,8 @@ from ..compiler.printer import Printed, Printer
 from . import step
 from .variants import FormulaJob, Pass, Variant, word_count
 
-INTEGERS = ("rows", "passes", "on_device", *Scalars._fields)
+NUMBERS = (*Scalars._fields, "passes")
+INTEGERS = ("rows", "on_device", *NUMBERS)
 _FIND_THE_BLOCK = """
 block = tl.program_id(0).to(tl.int64)
 count = rows.to(tl.int64)
@@ -68,7 +69,7 @@ class _StepPrinter(Printer):
     def drift_loop(self, point: Vector) -> Iterator[None]:
         cells: Vector = [self.define(str(item)) for item in point]
         point[:] = cells
-        with self.block("remaining = passes.to(tl.int64)\nwhile remaining > 0:"):
+        with self.block(f"remaining = {self.passes}.to(tl.int64)\nwhile remaining > 0:"):
             yield
             for cell, item in zip(cells, point, strict=True):
                 # A constant must take the shape of the variable that it replaces.
@@ -80,7 +81,8 @@ class _StepPrinter(Printer):
         variant, half, widths = self.variant, self.variant.half, self.widths
         counters = half + len(widths)
         self.print(_FIND_THE_BLOCK.format(words=counters + 3, size=block_size(variant)))
-        s = Scalars(*(self.scalar(*field) for field in enumerate(Scalars._fields)))
+        *numbers, self.passes = (self.scalar(*field) for field in enumerate(NUMBERS))
+        s = Scalars(*numbers)
         own = [self.array(f"row + {half + i}", self.real, w) for i, w in enumerate(widths)]
         grads = self.array(f"table + count * {counters + 4} + low", self.stored, widths[0])
         visible = self.array("row", self.stored, widths[0]) if half else []

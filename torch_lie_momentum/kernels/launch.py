@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..compiler import host, loading
 from ..compiler.host import VECTOR_BYTES
@@ -35,10 +36,10 @@ class CpuKernel:
         self.function = loading.imported("kernels.cpu.compile_step")(variant)
         self._itemsize = variant.itemsize
 
-    def step(self, table: Table, scalars: Scalars, drift_passes: int, sums: int = 0) -> None:
+    def step(self, table: Table, scalars: Scalars, drift_passes: Any, sums: int = 0) -> None:
         team = host.team_for(table.numbers * self._itemsize // _BYTES_FOR_A_THREAD)
         numbering, rows = host.numbering() if team > 1 else 0, len(table.grads) // 8
-        prefix = _PREFIX(rows, table.elements, team, numbering, drift_passes, sums, *scalars)
+        prefix = _PREFIX(rows, table.elements, team, numbering, int(drift_passes), sums, *scalars)
         job = bytearray().join((prefix, table.rows, table.grads, bytes(8 * team)))
         host.run(self.function, addressof(c_char.from_buffer(job)), team)
 
@@ -62,10 +63,7 @@ class CpuFormula:
         host.run(self.function, job.buffer_info()[0], team)
 
 
-# Compiles the Triton kernels, and runs them: those of a step, of a formula and of a residual.
-
-
-_DOUBLES, _WORDS = (struct.Struct(f"{len(Scalars._fields)}{code}") for code in "dq")
+_DOUBLES, _WORDS = (struct.Struct(f"{len(gpu.NUMBERS)}{code}") for code in "dq")
 
 
 def triton_function(variant: Variant | Pass) -> Any:
@@ -82,39 +80,35 @@ class TritonKernel:
         self._size = block_size(variant)
         self._dtype = torch.float32 if variant.itemsize == 4 else torch.float64
 
-    def step(self, table: Table, scalars: Scalars, drift_passes: int) -> None:
+    def step(self, table: Table, scalars: Scalars, drift_passes: Any) -> None:
         self._launch(table, scalars, drift_passes, sums=False)
 
     def total(self, table: Table, scalars: Scalars) -> Tensor:
         """Each block writes a sum of its own, so the order of the additions is fixed."""
         return self._launch(table, scalars, 0, sums=True).sum()
 
-    def _launch(self, table: Table, scalars: Scalars, passes: int, sums: bool) -> Tensor:
-        device, cpu = self._device, self._device.type == "cpu"
+    def _launch(self, table: Table, scalars: Scalars, passes: Any, sums: bool) -> Tensor:
+        device, cpu, numbers = self._device, self._device.type == "cpu", (*scalars, passes)
         # These stay alive until the launch is queued, and the stream keeps them valid after that.
         held = {
             i: value.to(device, self._dtype)
-            for i, value in enumerate(scalars)
+            for i, value in enumerate(numbers)
             if isinstance(value, Tensor) and (cpu or not value.is_cpu)
         }
-        floats = (0.0 if i in held else value for i, value in enumerate(scalars))
+        floats = (0.0 if i in held else value for i, value in enumerate(numbers))
         words = list(_WORDS.unpack(_DOUBLES.pack(*floats)))
         for i, value in held.items():
             words[i] = value.data_ptr()
         with launching_on(device):
-            stream = None if cpu else torch.cuda.current_stream()
-            addresses, blocks = _upload(table, self._size, device, stream)
+            if table.kept is None:
+                stream = None if cpu else torch.cuda.current_stream()
+                addresses, blocks = _cached_upload(table, self._size, device, stream)
+            else:
+                addresses, blocks = _kept_upload(table, self._size, device)
             partial = torch.empty(blocks if sums else 1, dtype=self._dtype, device=device)
             rows, mask = len(table.grads) // 8, sum(1 << i for i in held)
-            self.function[(blocks,)](
-                addresses,
-                partial,
-                rows,
-                passes,
-                mask,
-                *words,
-                **options(amd=torch.version.hip is not None),
-            )
+            own = options(amd=torch.version.hip is not None)
+            self.function[(blocks,)](addresses, partial, rows, mask, *words, **own)
         return partial
 
 
@@ -133,11 +127,29 @@ class TritonFormula:
 
 
 @functools.lru_cache(maxsize=256)
-def _upload(table: Table, size: int, device: torch.device, stream: Any) -> tuple[Tensor, int]:
-    """The table on the device, and its number of blocks. It is valid only on that stream.
+def _cached_upload(
+    table: Table, size: int, device: torch.device, stream: Any
+) -> tuple[Tensor, int]:
+    """It is valid only on that stream.
 
     The allocator tends to give gradients the same addresses again, and then nothing is copied.
     """
+    return _upload(table, size, device)
+
+
+def _kept_upload(table: Table, size: int, device: torch.device) -> tuple[Tensor, int]:
+    """The gradients' addresses are an op's arguments, so a replay reads no memory of the host."""
+    assert table.kept is not None
+    grads = array("q", table.grads).tolist()
+    if not table.kept:
+        table.kept.extend(_upload(table, size, device))
+    words, blocks = table.kept
+    torch_internals.add_each(words[-len(grads) :].zero_().unbind(), grads)
+    return words, blocks
+
+
+def _upload(table: Table, size: int, device: torch.device) -> tuple[Tensor, int]:
+    """The table on the device, and its number of blocks."""
     grads = np.frombuffer(table.grads, np.int64)
     rows = np.frombuffer(table.rows, np.int64).reshape(len(grads), -1)
     blocks = -(-rows[:, -1] // size)

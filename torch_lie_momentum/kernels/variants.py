@@ -56,6 +56,8 @@ class Table(NamedTuple):
     grads: bytes  # an address for each row
     elements: int  # in all rows
     numbers: int  # in all parameters
+    #: A place for its copy on the device, if that must last as long as a CUDA graph.
+    kept: list[Any] | None = None
 
 
 # What Python hands to the kernel: one array of 8-byte words.

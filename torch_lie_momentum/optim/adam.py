@@ -71,6 +71,8 @@ def _rule(group: Group) -> Rule:
 def _beta(value: float | Tensor) -> Any:
     """A float where that costs no wait, as 1 − βᵗ loses digits in float32."""
     beta = single(value)
+    if torch.compiler.is_compiling():
+        return beta
     return beta.item() if isinstance(beta, Tensor) and beta.is_cpu and has_values(beta) else beta
 
 
@@ -104,8 +106,7 @@ class LieAdam(FirstOrder):
         betas: β₁ and β₂. Each may be a tensor of one number.
         eps: added to the denominator.
         decoupled_weight_decay: apply `weight_decay` as ``torch.optim.AdamW`` does.
-        amsgrad: must be False. It is there for configs that pass it to Adam, like the next three.
-        capturable: must be False.
+        amsgrad: must be False. It is there for configs that pass it to Adam, like the next two.
         differentiable: must be False.
         foreach: has no effect.
 
@@ -150,17 +151,17 @@ class LieAdam(FirstOrder):
         self._construct(params, locals())
 
     def _construct(self, params: ParamsT, given: dict[str, Any]) -> None:
-        for name in ("amsgrad", "capturable", "differentiable"):
+        for name in ("amsgrad", "differentiable"):
             if given[name]:
                 raise ValueError(f"{self._algorithm} does not have {name}={given[name]!r}")
         one_of((None, True, False))("foreach", given["foreach"])
-        self._last_options: dict[int, dict[str, Any]] = {}  # by the id of a param group
-        super().__init__(params, {name: given[name] for name in self._checks})
+        self._last_options: dict[int, dict[str, Any]] = {}  # by the index of a param group
+        super().__init__(params, {name: given[name] for name in self._checks}, given["capturable"])
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
         return _rule
 
-    def _numbers(self, options: dict[str, Any], group: Group, step: int) -> Scalars:
+    def _numbers(self, options: dict[str, Any], group: Group, step: Any) -> Scalars:
         lr, gain, decay, *others = common_scalars(options, group)
         (beta1, beta2), decoupled = map(_beta, options["betas"]), options["decoupled_weight_decay"]
         correction = (1 - beta2**step) ** 0.5
@@ -181,11 +182,12 @@ class LieAdam(FirstOrder):
         if isinstance(lr, Tensor):  # a scheduler will change it in place
             value = single(lr)
             lr = torch.empty_like(value).copy_(value)
-        self._last_options[id(options)] = {"lr": lr, "betas": betas}
+        index = next(i for i, each in enumerate(self.param_groups) if each is options)
+        self._last_options[index] = {"lr": lr, "betas": betas}
         return [self._numbers(options, b.slot.group, b.states[0]["step"] + 1) for b in batches]
 
     def _options_of_the_last_step(self, index: int) -> dict[str, Any]:
-        return self._last_options.get(id(self.param_groups[index]), {})
+        return self._last_options.get(index, {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -252,5 +254,5 @@ class LieAdam(FirstOrder):
     ) -> Tensor:
         first, second = local(state["exp_avg"]), _per_element(group, local(state["exp_avg_sq"]))
         return _step(
-            group, first, second, self._numbers(options, group, state["step"])
+            group, first, second, self._numbers(options, group, int(state["step"]))
         ).nan_to_num()

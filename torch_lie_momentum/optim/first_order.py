@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from operator import is_, itemgetter
+from operator import is_
 from typing import Any, NamedTuple
 
 import torch
@@ -25,7 +25,7 @@ from ..parameters import agreement, checks, placement
 from ..parameters.places import Place, all_places
 from ..parameters.state import Tails, overwrite
 from .base import LieOptimizer, View
-from .options import Check, may_change_in_place, single, validate
+from .options import FLAG, Check, may_change_in_place, single, validate
 from .terms import take_bounds
 
 _NOTHING_DECAYS = (
@@ -33,7 +33,6 @@ _NOTHING_DECAYS = (
     "axis-angle vectors. None of those has it, so nothing decays. "
     "To pull rotations or poses towards the identity, add that penalty to the loss."
 )
-_batching_options = itemgetter("retraction", "trivialization", "fused", "stabilize")
 
 
 class _Validated(NamedTuple):
@@ -42,7 +41,13 @@ class _Validated(NamedTuple):
 
 
 class FirstOrder(LieOptimizer):
-    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+    # It is no key of a param group, as distributed checkpoints load by those keys.
+    _capturable = False
+    _had_bounds = False  # in the last step
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], capturable: bool) -> None:
+        FLAG("capturable", capturable)
+        self._capturable = bool(capturable)
         self._plans: list[GroupPlan] = []
         self._validated: dict[int, _Validated] = {}
         super().__init__(params, defaults)
@@ -59,7 +64,16 @@ class FirstOrder(LieOptimizer):
         manifold = options["manifold"]
         if isinstance(manifold, dict):  # a copy shows a later edit
             manifold = [*manifold.items()]
-        return Settings(self._rules(options), traced, manifold, *_batching_options(options))
+        return Settings(
+            self._rules(options),
+            traced,
+            manifold,
+            options["retraction"],
+            options["trivialization"],
+            options["fused"],
+            options["stabilize"],
+            self._capturable,
+        )
 
     def _tails(self, options: dict[str, Any], group: Group) -> Tails:
         return self._rules(options)(group).tails(group)
@@ -71,6 +85,9 @@ class FirstOrder(LieOptimizer):
             with torch.enable_grad():
                 loss = closure()
         if torch.compiler.is_compiling():
+            if self._capturable and (groups := self._frozen()) is not None:
+                self._step_frozen(groups)
+                return loss
             # Checks and bookkeeping stay out of the graph, which is then the same at every step.
             run.graph(self._before_graph())
             self._after_graph()
@@ -80,9 +97,38 @@ class FirstOrder(LieOptimizer):
             with placement.together(view.param_groups):
                 for batch, scalars in self._work(view, traced=False):
                     run.step(batch, scalars)
-            self._end()
-            _keep_within(bounds)
+            self._finish(bounds)
         return loss
+
+    def _frozen(self) -> list[list[Batch]] | None:
+        """The batches of each param group, if they are those of the last step."""
+        if len(self._plans) != len(self.param_groups) or self._had_bounds:
+            return None
+        groups = []
+        for plan, options in zip(self._plans, self.param_groups, strict=True):
+            if (
+                batches := plan.frozen(options, self._settings(options, False), self.state)
+            ) is None:
+                return None
+            groups.append(batches)
+        return groups
+
+    @torch.no_grad()
+    def _step_frozen(self, groups: list[list[Batch]]) -> None:
+        for options, batches in zip(self.param_groups, groups, strict=True):
+            for batch, scalars in zip(
+                batches, self._scalars(options, batches) if batches else [], strict=True
+            ):
+                run.step(batch, scalars)
+
+    def _finish(self, bounds: Sequence[Bounds]) -> None:
+        self._end()
+        for param, low, high in bounds:
+            param.detach().clamp_(low, high)
+        self._had_bounds = bool(bounds)
+        if self._capturable:
+            for plan, options in zip(self._plans, self.param_groups, strict=True):
+                plan.count_on_the_device(options, self.state)
 
     def _take_bounds(self) -> list[Bounds]:
         if not reminders.waiting:
@@ -115,12 +161,16 @@ class FirstOrder(LieOptimizer):
     def _after_graph(self) -> None:
         while self._write_backs:
             self._write_backs.pop()()
-        self._end()
-        _keep_within(self._bounds)
+        self._finish(self._bounds)
 
     def _work(self, view: View, traced: bool) -> Iterator[tuple[Batch, Scalars]]:
         """Every param group is checked before the first batch is given out."""
-        checks.check_no_capture()
+        if not self._capturable:
+            checks.check_no_capture("Pass capturable=True, or call step() after the replay")
+        elif checks.is_capturing():
+            for index, options in enumerate(self.param_groups):
+                if options["params"]:
+                    _check_replays_see_changes(Place(options, index))
         if len(self._plans) != len(self.param_groups):
             self._plans = [GroupPlan(i, self._watch) for i in range(len(self.param_groups))]
         gathered = []
@@ -167,14 +217,33 @@ class FirstOrder(LieOptimizer):
             for batch in gathered.batches
         ]
 
+    def state_dict(self) -> dict[str, Any]:
+        def with_plain_steps(_: Any, saved: dict[str, Any]) -> None:
+            for key, state in saved["state"].items():
+                if isinstance(state, dict) and isinstance(state.get("step"), Tensor):
+                    saved["state"][key] = state | {"step": int(state["step"])}
+
+        with self.register_state_dict_post_hook(with_plain_steps, True):
+            return super().state_dict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | ({"_capturable": True} if self._capturable else {})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._plans, self._validated = [], {}
 
 
-def _keep_within(bounds: Sequence[Bounds]) -> None:
-    for param, low, high in bounds:
-        param.detach().clamp_(low, high)
+def _check_replays_see_changes(place: Place) -> None:
+    """A replay reads only what is on the device."""
+    options, device = place.options, place.options["params"][0].device
+    numbers = [options["lr"], options.get("momentum"), *options.get("betas", ())]
+    is_elsewhere = any(isinstance(each, Tensor) and each.device != device for each in numbers)
+    if is_elsewhere or ("initial_lr" in options and not isinstance(options["lr"], Tensor)):
+        raise ValueError(
+            f"{place}: a replay would not see its lr or its momentum change. Under a scheduler, "
+            f"pass lr=torch.tensor(lr, device={device.type!r}), and keep every such tensor there"
+        )
 
 
 def common_scalars(options: dict[str, Any], group: Group) -> tuple[Any, ...]:

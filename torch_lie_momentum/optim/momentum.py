@@ -179,6 +179,9 @@ class LieMomentum(FirstOrder):
         fused: by default the step runs in a compiled kernel where there is one. With False it
             always runs in plain tensor ops. True asks for the kernel of the parameter's device, and
             "triton" for the Triton kernel. With either, it is an error if that kernel is missing.
+        capturable: lets a step be captured in a CUDA graph, or compiled with ``fullgraph=True``,
+            after one step outside. It takes ordinary weights and the groups that have a kernel, and
+            holds for all param groups.
 
     Example:
         >>> import torch, torch_lie_momentum as tlm
@@ -212,9 +215,10 @@ class LieMomentum(FirstOrder):
         translation_scale: float = 1,
         stabilize: int | None = 4,
         fused: bool | str | None = None,
+        capturable: bool = False,
     ) -> None:
         given = locals()
-        super().__init__(params, {name: given[name] for name in self._checks})
+        super().__init__(params, {name: given[name] for name in self._checks}, capturable)
 
     def _rules(self, options: dict[str, Any]) -> Callable[[Group], Rule]:
         return _RULES[_is_adaptive(options)]

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..engine import staging
@@ -97,6 +98,8 @@ def single(value: Any) -> Any:
     """A float, or for a tensor of one number a 0-d one that the gate passes."""
     if not isinstance(value, Tensor):
         return float(value)
+    if torch.compiler.is_compiling():
+        return value.detach().reshape(())
     return staging.plain(whole(value.detach()), value.dtype).reshape(())
 
 

@@ -72,8 +72,9 @@ class PoseAdam(LieAdam):
     Args:
         weight_decay: as in torch it acts on the stored numbers, so it keeps translations and
             axis-angle vectors small. A quaternion or a rotation matrix has nothing to shrink.
-        amsgrad: as in `LieAdam`, like `foreach`, `capturable` and `differentiable`.
+        amsgrad: as in `LieAdam`, like `foreach` and `differentiable`.
         fused: as in `LieMomentum`. A row of several elements has a kernel only on the CPU.
+        capturable: as in `LieMomentum`, and so not for a row of several elements.
         manifold: as in `LieMomentum`.
 
     Example:
@@ -176,13 +177,13 @@ class PoseAdam(LieAdam):
         point = torch.empty(group.shape, device="meta")
         return group.flat or bool(group.pose_blocks and group.decaying(point))
 
-    def _numbers(self, options: dict[str, Any], group: Group, step: int) -> Scalars:
+    def _numbers(self, options: dict[str, Any], group: Group, step: Any) -> Scalars:
         scalars = super()._numbers(options | _FIXED, group, step)
         if not group.pose_blocks:
             return scalars
-        early = _FIRST_DAMPING * math.exp(-step / _DAMPING_STEPS)
+        early = _FIRST_DAMPING * math.e ** (-step / _DAMPING_STEPS)
         damping = LEAST_SHARE + early / whitening.Row.of(group).turns
-        if step == 1:
+        if not isinstance(step, Tensor) and step == 1:
             fresh_second = scalars.fresh_second * _FIRST_SURPRISE**2
             return scalars._replace(damping=damping, fresh_second=fresh_second)
         unbias_last = 1 / (1 - (1 - scalars.fresh_first) ** (step - 1))
@@ -194,5 +195,5 @@ class PoseAdam(LieAdam):
         if not group.pose_blocks:
             return super()._last_step(options, group, point, state)
         moments = local(state["exp_avg"]), local(state["exp_avg_sq"])
-        scalars = self._numbers(options, group, state["step"])
+        scalars = self._numbers(options, group, int(state["step"]))
         return whitening.last_step(group, *moments, scalars).nan_to_num()

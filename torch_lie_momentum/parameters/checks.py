@@ -104,12 +104,15 @@ def check_can_gather(param: Any) -> None:
         raise TypeError("it is split across ranks, so its gradient must be a DTensor too")
 
 
-def check_no_capture() -> None:
-    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+def is_capturing() -> bool:
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
+def check_no_capture(advice: str = "Call step() after the replay") -> None:
+    if is_capturing():
         raise RuntimeError(
             "this step cannot be captured in a CUDA graph: a replay would freeze what the host "
-            "works out at each step, such as Adam's bias correction and when to remove drift. "
-            "Capture the forward and backward passes, and call step() after the replay"
+            f"works out at each step. {advice}"
         )
 
 

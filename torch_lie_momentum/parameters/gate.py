@@ -58,7 +58,7 @@ def table(rows: Sequence[bytes], elements: Sequence[int], shape: Sequence[int]) 
 
 def with_gradients(table: Table, addresses: Sequence[int]) -> Table:
     """The addresses come from `address` or `MovingFingerprint.relocate`, one for each row."""
-    return Table(table.rows, _words(addresses), table.elements, table.numbers)
+    return Table(table.rows, _words(addresses), table.elements, table.numbers, table.kept)
 
 
 def _words(values: Sequence[int]) -> bytes:

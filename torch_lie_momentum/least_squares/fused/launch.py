@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -62,13 +64,17 @@ def residual_function(program: Program, arithmetic: StraightLine) -> Any:
 class TritonResidual:
     def __init__(self, program: Program, arithmetic: StraightLine, device: torch.device) -> None:
         self.function = for_the_device(residual_function(program, arithmetic), device)
-        self._device = device
+        self._device, self._streams = device, arithmetic.inputs + len(arithmetic.outputs)
+
+    def build(self) -> None:
+        """Triton compiles at the first launch. This one has no tile, and so touches no number."""
+        self.run(0, 1, [Stream(0)] * self._streams, [])
 
     def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
         streams = torch.tensor([*inputs, *outputs], dtype=torch.int64, device="cpu")
         if self._device.type != "cpu":
             streams = streams.pin_memory().to(self._device, non_blocking=True)
-        blocks = math.ceil(rows * columns / BLOCK)
+        blocks = max(1, math.ceil(rows * columns / BLOCK))
         with launching_on(self._device):
             # Each product is rounded, as in torch.
             own = options(amd=torch.version.hip is not None) | {"enable_fp_fusion": False}
@@ -87,14 +93,24 @@ column = tile % columns
 
 
 class _ResidualPrinter(Printer):
-    def pointer(self, number: int, is_indexed: bool = False) -> Printed:
-        """To each tile's number in that stream."""
+    def stream(self, number: int) -> Stream:
         words = len(Stream._fields)
-        stream = Stream(*(f"tl.load(streams + {number * words + i})" for i in range(words)))
-        row = "row"
-        if is_indexed:
-            index = f"{stream.index}.to(tl.pointer_type(tl.int64)) + row * {stream.index_stride}"
-            row = f"tl.load({index}, mask=live, other=0)"
+        return Stream(*(f"tl.load(streams + {number * words + i})" for i in range(words)))
+
+    def rows_of(self, numbers: Sequence[int]) -> list[Printed]:
+        """That those streams take for each tile. They load in a loop, for the reason in `once`."""
+        kind = "tl.pointer_type(tl.int64)"
+        streams = map(self.stream, numbers)
+        pointers = [self.define(f"{x.index}.to({kind}) + row * {x.index_stride}") for x in streams]
+        rows = [self.define("row * 0") for _ in pointers]
+        with self.once([pointers]):
+            for row, pointer in zip(rows, pointers, strict=True):
+                self.print(f"{row} = tl.load({pointer}, mask=live, other=0)")
+        return rows
+
+    def pointer(self, number: int, row: Printed | str = "row") -> Printed:
+        """To each tile's number in that stream."""
+        stream = self.stream(number)
         offset = f"{row} * {stream.row_stride} + column * {stream.column_stride}"
         return self.define(f"{stream.address}.to(tl.pointer_type({self.real})) + ({offset})")
 
@@ -104,7 +120,11 @@ def _source(program: Program, arithmetic: StraightLine) -> str:
     kernel, sizes = _ResidualPrinter("float64"), program.output_sizes
     kernel.print(_FIND_THE_TILES)
     skipped = sizes.loss + sizes.weighted_residuals
-    inputs = [kernel.pointer(i, i < program.point_numbers) for i in range(arithmetic.inputs)]
+    # The numbers of an element share their index.
+    widths = [each.layout.width for each in program.elements for _ in range(each.length)]
+    rows = kernel.rows_of([*itertools.accumulate(widths, initial=0)][:-1])
+    by_number = [row for row, width in zip(rows, widths, strict=True) for _ in range(width)]
+    inputs = [*map(kernel.pointer, range(arithmetic.inputs), by_number + ["row"] * program.data)]
     outputs = [kernel.pointer(len(inputs) + i) for i in range(sum(sizes) - skipped)]
     with kernel.once([inputs, outputs]):
         found = arithmetic.emit(lambda i: kernel.load([inputs[i]])[0], like=inputs[0])

@@ -107,6 +107,7 @@ def _elements(incidence: Incidence, variable: Variable) -> Elements:
 
 
 _MOST_KERNELS = 64
+_MOST_FOR_TRITON = 6000  # operations, which take it up to ten seconds
 
 
 class CompilerFailed(Refused):
@@ -127,10 +128,14 @@ def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | 
         arithmetic = program.code()
     except TooLong:
         return Refused(TOO_LONG)
+    if triton and len(arithmetic.operations) > _MOST_FOR_TRITON:
+        return Refused(TOO_LONG)
 
     def make() -> Any:
         if triton:
-            return TritonResidual(program, arithmetic, device)
+            launcher = TritonResidual(program, arithmetic, device)
+            launcher.build()
+            return launcher
         return CpuResidual(program, arithmetic)
 
     found = loading.attempt(triton, make)
