@@ -6,6 +6,7 @@ has its Levenberg–Marquardt at its defaults, and takes 1, 10 or all cameras at
 
 from __future__ import annotations
 
+import argparse
 import functools
 import time
 from typing import NamedTuple
@@ -91,7 +92,7 @@ def by_pypose(data: Cameras, at_once: int) -> Run:
 
 
 def contest(count: int, angle: float, with_pypose: bool) -> list[str]:
-    data = cameras(count, angle)
+    data = measure.placed(cameras(count, angle))
     make, target = functools.partial(optimizer, data), least_costs(data).sum().item() * CLOSE_ENOUGH
     iterations = contests.iterations_to(target, make)
     contestants = {
@@ -106,6 +107,7 @@ def contest(count: int, angle: float, with_pypose: bool) -> list[str]:
 
 
 def main() -> None:
+    measure.parsed(argparse.ArgumentParser(description=__doc__))
     rows = [contest(100, 1, True), contest(2000, 1, False), contest(2000, 2, False)]
     header = ["cameras", "a tenth start off by", "ours", "`LieLBFGS`", "pypose"]
     print(measure.machine(), measure.table(header, rows), sep="\n\n")

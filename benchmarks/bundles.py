@@ -147,9 +147,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", type=Path, help="a BAL file")
     parser.add_argument("--target", type=float, default=7621, help="the cost to time; Ladybug's")
-    args = parser.parse_args()
+    args = measure.parsed(parser)
     scene, target = in_front(bal.read(args.problem)), args.target
-    make = functools.partial(optimizer, scene)
+    make = functools.partial(optimizer, measure.placed(scene))
     our_count = contests.iterations_to(target, make)
     contestants = {
         "ours": lambda: contests.by_least_squares(make, our_count),

@@ -104,6 +104,8 @@ Job = Callable[[type], tuple[Any, Loss]]  # from a kind of contestant: its optim
 
 
 def pose_graph(graph: Graph) -> Job:
+    graph = measure.placed(graph)
+
     def job(kind: type) -> tuple[Any, Loss]:
         contestant = kind(graph.poses)
         errors = contestant.errors(graph)
@@ -118,8 +120,8 @@ def pose_graph(graph: Graph) -> Job:
 
 
 def point_clouds(clouds: int, size: int) -> Job:
-    start, truth = se3.exp(torch.randn(2, clouds, 6))
-    points, rows = torch.randn(clouds, size, 3), torch.arange(clouds)
+    start, truth = measure.placed(se3.exp(torch.randn(2, clouds, 6)))
+    points, rows = measure.placed((torch.randn(clouds, size, 3), torch.arange(clouds)))
     targets = se3.apply(truth[:, None], points)
 
     def job(kind: type) -> tuple[Any, Loss]:
@@ -135,12 +137,13 @@ def field() -> Job:
     """A small network reads 24 points from each of 48 sensors, out of 300."""
     rough, rows = tlm.SE3().random(300, 4, 4).detach(), torch.randint(300, (48,))
     points, values = 2 * torch.rand(48, 24, 3) - 1, torch.randn(48, 24, 12)
+    rough, rows, points, values = measure.placed((rough, rows, points, values))
     network = nn.Sequential(
         nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 12)
     )
 
     def job(kind: type) -> tuple[Any, Loss]:
-        own = copy.deepcopy(network)
+        own = copy.deepcopy(network).to(measure.device)
         contestant = kind(rough, own.parameters())
 
         def loss() -> Tensor:
@@ -169,7 +172,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graph", type=Path, nargs="?", help="a 3-D g2o file (default: a helix)")
     parser.add_argument("--turns", type=int, default=9)
-    args = parser.parse_args()
+    args = measure.parsed(parser)
     torch.manual_seed(0)
     graph = g2o.read(args.graph) if args.graph else synthetic.helix(50, 50)[0]
     name = args.graph.stem if args.graph else "a helix"

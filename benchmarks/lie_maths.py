@@ -111,6 +111,9 @@ def on_poses(n: int) -> dict[str, dict[str, Form]]:
 
 
 def cell(forms: dict[str, Form], turns: int) -> str:
+    forms = {
+        name: form._replace(inputs=measure.placed(form.inputs)) for name, form in forms.items()
+    }
     results = {name: form.as_ours(form.function(*form.inputs)) for name, form in forms.items()}
     for name, result in results.items():
         assert (result - results["ours"]).abs().median() < 1e-4, name
@@ -122,7 +125,7 @@ def cell(forms: dict[str, Form], turns: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=5)
-    args = parser.parse_args()
+    args = measure.parsed(parser)
     torch.manual_seed(0)
     print(measure.machine(), end="\n\n")
     rows = defaultdict(list)

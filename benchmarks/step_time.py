@@ -56,7 +56,7 @@ def rotations(setting: Setting) -> str:
 def plot(results: list[dict[str, float]], path: Path) -> None:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     axes = figure.subplots()
-    for name in results[0]:
+    for name in results[-1]:
         axes.loglog(
             SIZES,
             [times[name] * 1e6 for times in results],
@@ -157,11 +157,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, help="which tables to make")
     parser.add_argument("--turns", type=int, default=7, help="turns for the slowest contestants")
     parser.add_argument("--out", type=Path, default="runs/benchmarks", help="folder for the plot")
-    parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
-    args = parser.parse_args()
-    if args.device.type == "cuda" and not torch.cuda.is_available():
-        parser.error("torch finds no CUDA device")
-    measure.device = args.device
+    args = measure.parsed(parser)
     args.out.mkdir(parents=True, exist_ok=True)
     print(measure.machine(), end="\n\n")
     for name in args.only or sections:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from matplotlib.image import imread
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 # Each shares most of its code with another case, and may cost a kernel of its own to compile.
@@ -109,6 +108,7 @@ def public_graph():
 @pytest.fixture
 def run(tmp_path, capsys, compiled_residuals):
     """Runs an example, checks that it drew something, and returns all that it printed."""
+    from matplotlib.image import imread  # which a machine for the GPU's tests may lack
 
     def run(example, *arguments):
         example.main([*map(str, arguments), "--out", str(tmp_path)])

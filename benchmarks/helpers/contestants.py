@@ -20,6 +20,7 @@ from . import measure
 from .measure import Step
 
 LR, NAG = 1e-3, {"momentum": 0.9, "nesterov": True}
+_MOST_QRS = 1000
 
 
 def draws(param: Tensor, count: int) -> Tensor:
@@ -82,7 +83,9 @@ def peers(values: list[Tensor], lr: float = LR, gradients: int = 1) -> dict[str,
     found = {}
     if not values[0].is_complex():  # which geoopt's Stiefel manifolds do not take
         tall = [v if rows >= columns else v.mT for v in values]
-        found["geoopt QR"] = riemannian(tall, geoopt.EuclideanStiefel(), lr, gradients)
+        # On a GPU, torch's QR takes the matrices one by one.
+        if measure.device.type == "cpu" or sum(map(len, wide)) <= _MOST_QRS:
+            found["geoopt QR"] = riemannian(tall, geoopt.EuclideanStiefel(), lr, gradients)
         # Its matrices are square in the longer side, which can make it far the slowest.
         if max(rows, columns) <= 2 * min(rows, columns):
             found["geoopt Cayley"] = riemannian(tall, geoopt.CanonicalStiefel(), lr, gradients)

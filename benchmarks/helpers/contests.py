@@ -55,9 +55,7 @@ def by_least_squares(make: Make, iterations: int) -> Run:
     """The time includes finding the problems, their pattern and its ordering."""
     opt = _limit(make(), iterations)
     plan.kept.clear()
-    began = time.perf_counter()
-    opt.step()
-    seconds = time.perf_counter() - began
+    seconds = measure.mean_seconds(opt.step, 1)
     return Run(cost_of(opt), seconds, iterations)
 
 

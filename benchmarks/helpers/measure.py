@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import argparse
 import ctypes
+import dataclasses
 import gc
 import io
 import itertools
@@ -20,6 +22,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch.profiler import ProfilerActivity, profile
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows would lack most of the symbols
     sys.stdout.reconfigure(encoding="utf-8")
@@ -39,6 +42,24 @@ class Setting(NamedTuple):
     out: Path
 
 
+def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """With the option that sets the `device`."""
+    global device
+    parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda")
+    args = parser.parse_args()
+    if args.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no CUDA device")
+    device = args.device
+    return args
+
+
+def placed(data: Any) -> Any:
+    """With its tensors on the `device`. It may be a tensor, a tuple of those, or a dataclass."""
+    if dataclasses.is_dataclass(data):
+        return dataclasses.replace(data, **placed(vars(data)))
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), data)
+
+
 def seconds(steps: Mapping[str, Step], turns: int, cycle: int = CYCLE) -> dict[str, float]:
     """The median, over turns taken in rotation, of the mean time of a step within a turn."""
     repeats = {}
@@ -55,15 +76,15 @@ def seconds(steps: Mapping[str, Step], turns: int, cycle: int = CYCLE) -> dict[s
 
 
 def mean_seconds(step: Step, repeats: int) -> float:
-    _synchronize()
+    synchronize()
     start = time.perf_counter()
     for _ in range(repeats):
         step()
-    _synchronize()
+    synchronize()
     return (time.perf_counter() - start) / repeats
 
 
-def _synchronize() -> None:
+def synchronize() -> None:
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
 

@@ -72,7 +72,7 @@ def test_a_compiled_step_is_the_eager_one(kind):
     close(stepped(params, torch.compile(opt.step)), stepped(twins, other.step), 1e-4)
 
 
-def test_capture_is_refused():
+def test_capture_is_refused_unless_it_is_capturable():
     _, opt = model("adam")
     opt.step()
     with pytest.raises(RuntimeError, match="CUDA graph"), torch.cuda.graph(torch.cuda.CUDAGraph()):
