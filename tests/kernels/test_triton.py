@@ -229,7 +229,7 @@ def test_a_device_error_in_the_self_test_is_raised_and_forgotten(
 ):
     p = torch.zeros(3, device=DEVICE)
     p.grad, opt = torch.ones_like(p), tlm.LieMomentum([p], 1, fused=fused)
-    with mock.patch.object(launch, "_upload", side_effect=error), pytest.raises(type(error)):
+    with mock.patch.object(launch, "_cached_upload", side_effect=error), pytest.raises(type(error)):
         opt.step()
     assert not p.any() and not opt.state
     opt.step()
@@ -238,7 +238,10 @@ def test_a_device_error_in_the_self_test_is_raised_and_forgotten(
 
 def test_a_driver_that_cannot_load_the_kernel_gives_the_tensor_path(by_default):
     error = RuntimeError("Triton Error [CUDA]: device kernel image is invalid")
-    with mock.patch.object(launch, "_upload", side_effect=error), pytest.warns(match="tensor path"):
+    with (
+        mock.patch.object(launch, "_cached_upload", side_effect=error),
+        pytest.warns(match="tensor path"),
+    ):
         identical(run("nag", CASE["xyzw"], None)[0], run("nag", CASE["xyzw"], False)[0])
 
 
@@ -262,7 +265,7 @@ def test_offsets_past_two_to_the_31_numbers_are_right(monkeypatch):
     """Only the last block is run, on a table that starts 2³² numbers before its tensors."""
     p, skipped = torch.zeros(5), 2**32
     p.grad = torch.ones(5)
-    opt, upload = tlm.LieMomentum([p], 1, 0, fused="triton"), launch._upload
+    opt, upload = tlm.LieMomentum([p], 1, 0, fused="triton"), launch._cached_upload
     opt.step()
 
     def far_off(*arguments):
@@ -273,7 +276,7 @@ def test_offsets_past_two_to_the_31_numbers_are_right(monkeypatch):
         words[7] += skipped
         return words, blocks
 
-    monkeypatch.setattr(launch, "_upload", far_off)
+    monkeypatch.setattr(launch, "_cached_upload", far_off)
     opt.step()
     assert p.tolist() == [-2] * 5
 

@@ -142,5 +142,5 @@ def _remove_drift(rule: Rule, group: Group, arrays: Arrays, passes: int | Tensor
         point.copy_(better)
         return grad
     grad = grad + group.poison(better)
-    point.copy_(torch.where(group.poison(grad).bool(), point, better))
+    torch_internals.copy_each([point], [torch.where(group.poison(grad).bool(), point, better)])
     return grad

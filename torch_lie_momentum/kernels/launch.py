@@ -102,7 +102,9 @@ class TritonKernel:
         with launching_on(device):
             if table.kept is None:
                 stream = None if cpu else torch.cuda.current_stream()
-                addresses, blocks = _cached_upload(table, self._size, device, stream)
+                addresses, blocks = _cached_upload(
+                    table.rows, table.grads, self._size, device, stream
+                )
             else:
                 addresses, blocks = _kept_upload(table, self._size, device)
             partial = torch.empty(blocks if sums else 1, dtype=self._dtype, device=device)
@@ -128,13 +130,13 @@ class TritonFormula:
 
 @functools.lru_cache(maxsize=256)
 def _cached_upload(
-    table: Table, size: int, device: torch.device, stream: Any
+    rows: bytes, grads: bytes, size: int, device: torch.device, stream: Any
 ) -> tuple[Tensor, int]:
     """It is valid only on that stream.
 
     The allocator tends to give gradients the same addresses again, and then nothing is copied.
     """
-    return _upload(table, size, device)
+    return _upload(rows, grads, size, device)
 
 
 def _kept_upload(table: Table, size: int, device: torch.device) -> tuple[Tensor, int]:
@@ -142,16 +144,18 @@ def _kept_upload(table: Table, size: int, device: torch.device) -> tuple[Tensor,
     assert table.kept is not None
     grads = array("q", table.grads).tolist()
     if not table.kept:
-        table.kept.extend(_upload(table, size, device))
+        table.kept.extend(_upload(table.rows, table.grads, size, device))
     words, blocks = table.kept
     torch_internals.add_each(words[-len(grads) :].zero_().unbind(), grads)
     return words, blocks
 
 
-def _upload(table: Table, size: int, device: torch.device) -> tuple[Tensor, int]:
-    """The table on the device, and its number of blocks."""
-    grads = np.frombuffer(table.grads, np.int64)
-    rows = np.frombuffer(table.rows, np.int64).reshape(len(grads), -1)
+def _upload(
+    row_words: bytes, grad_words: bytes, size: int, device: torch.device
+) -> tuple[Tensor, int]:
+    """A table on the device, and its number of blocks."""
+    grads = np.frombuffer(grad_words, np.int64)
+    rows = np.frombuffer(row_words, np.int64).reshape(len(grads), -1)
     blocks = -(-rows[:, -1] // size)
     words = torch.from_numpy(np.concatenate([blocks.cumsum() - blocks, rows.ravel(), grads]))
     if device.type != "cpu":
