@@ -25,7 +25,13 @@ def iterations(opt):
     return max(state["step"] for state in opt.state.values())
 
 
-@pytest.mark.parametrize("family", known_optima.FAMILIES, ids=lambda family: family.__name__)
+def marked(family):
+    """Rectangular orthogonal weights have no kernel."""
+    marks = [pytest.mark.falls_back] if family is known_optima.eigenvectors else []
+    return pytest.param(family, marks=marks, id=family.__name__)
+
+
+@pytest.mark.parametrize("family", [*map(marked, known_optima.FAMILIES)])
 @pytest.mark.parametrize(
     ("dtype", "seeds"),
     [
