@@ -22,8 +22,8 @@ from ..parameters import placement
 from ..parameters.state import State
 from .batch import Slot
 
-# Joining costs two copies and saves every launch, so it pays for small tensors. Beside matmuls it
-# pays for large ones too, which then make the host wait for their device only once.
+# Joining costs two copies and saves every launch, so it pays for small tensors. Off the CPU, large
+# orthogonal weights are joined too, as they then make the host wait for their device only once.
 _SMALL_BYTES = 1 << 18
 JOINED_BYTES = 1 << 25
 # Elements in a block: its temporaries stay in the cache, and its ops are still split over threads.
@@ -64,7 +64,8 @@ class Part(NamedTuple):
 
 def join_key(slot: Slot, param: Tensor) -> Hashable:
     """Equal for parameters that can be joined. None for one that is better left alone."""
-    most = JOINED_BYTES // 2 if slot.group.multiplies else _SMALL_BYTES
+    waits = slot.group.multiplies and slot.device.type != "cpu"
+    most = JOINED_BYTES // 2 if waits else _SMALL_BYTES
     small = slot.elements and param.numel() * slot.dtype.itemsize <= most
     fits = small and slot.group.uniform and not slot.is_split
     return (param.dim(), placement.shard(param).shape[1:]) if fits else None
