@@ -35,9 +35,7 @@ def tally(name, dtype, seed, count):
 def check(runs, count):
     found = sum((tally(*run, count) for run in runs), Counter())
     print(dict(found))
-    # SciPy may drift off a plateau where some unknowns have ceased to act, as the place of a peak
-    # does once its height is at a bound of zero. No slope shows that there is a way down.
-    assert found[f"false in {F64}"] + found[f"false in {F32}"] <= found["problems"] // 2000
+    assert found[f"false in {F64}"] + found[f"false in {F32}"] == 0
     assert found["denied"] < found["minima"] / 100
     assert found["disagree"] <= found["problems"] / 100
     return found
@@ -48,8 +46,31 @@ def test_a_few_hundred_problems():
 
 
 @pytest.mark.slow
-def test_a_stiff_problem_whose_bounds_leave_no_undamped_step_has_not_converged():
-    assert tally("two decays", F64, 103, 50)[f"false in {F64}"] == 0
+@pytest.mark.parametrize(
+    ("name", "dtype", "seed"),
+    [
+        pytest.param("two decays", F64, 103, id="bounds leave no undamped step"),
+        pytest.param("two decays", F64, 109, id="the undamped step leads uphill"),
+        pytest.param("peak", F64, 107, id="the undamped step is only rounding"),
+        pytest.param("peak", F64, 101, id="a peak's height is at its bound of zero"),
+        pytest.param("decay", F32, 109, id="a decay is over before the first sample"),
+        pytest.param("peak", F32, 103, id="a curved valley is too narrow to follow"),
+    ],
+)
+def test_an_end_that_is_no_minimum_has_not_converged(name, dtype, seed):
+    batch = generated.batch(name, dtype, seed, 50)
+    answers = generated.solved(batch)
+    for i in answers.have_converged.nonzero()[0]:
+        problem, values = generated.Problem(batch, i), answers.values[i]
+        assert problem.excess(values, problem.by_scipy(values, NEAR)) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "dtype", "seed", "number"), [("arm", F32, 102, 42), ("free gauge", F64, 107, 14)]
+)
+def test_bounds_that_are_hard_to_sort_out_do_not_hide_a_minimum(name, dtype, seed, number):
+    assert generated.solved(generated.batch(name, dtype, seed, 50)).have_converged[number]
 
 
 @pytest.mark.slow

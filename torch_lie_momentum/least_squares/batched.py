@@ -193,7 +193,9 @@ class Batched(Backend):
         moves, may_correct, self._may_refine, goes_on = torch.stack(flags).any(1).tolist()
         if not moves:
             nothing = torch.zeros_like(now.model.losses)
-            outcome = Tried(attempt.step, Trial(now.point, now.model, nothing, nothing), nothing)
+            outcome = Tried(
+                attempt.step, Trial(now.point, now.model, nothing, nothing), nothing, nothing
+            )
         elif may_correct or now.model.room:
             outcome = iterations.corrected(self, now, attempt)
             self._release()

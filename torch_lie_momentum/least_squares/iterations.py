@@ -13,10 +13,14 @@ from . import steps, trust_region
 from .model import AT_ZERO, Backend, Model, Trial, damping_scales
 from .space import Point
 from .steps import Damping, Rounding, in_roundings, without_round_off
-from .trust_region import Proposal, Search, Verdict
+from .trust_region import MARGIN, Proposal, Search, Verdict
 
 # Errors below this share of their terms are lost in the function's own arithmetic, even in float64.
 _LOST = 1e-15
+# An unknown whose diagonal falls by this factor has ceased to act, as the place of a peak does once
+# its height is zero. No slope then shows whether it could lower the loss.
+_EVAPORATED = 1e-8
+_MOST_EVAPORATED = 0.02  # of a problem's unknowns. A large one may lose a few to outliers
 
 
 class Progress(NamedTuple):
@@ -45,6 +49,8 @@ class Tried(NamedTuple):
     step: Values  # with its corrections
     trial: Trial
     reduction: Values  # NaN where the trial is void
+    #: At its end, the shortfall of its reduction grows as this power of its length.
+    power: Values
 
 
 def is_finite(backend: Backend, model: Model) -> Values:
@@ -110,10 +116,25 @@ def _proposed(
 
     of_the_sum = precision.loss_eps * (model.losses - whole_reduction).clamp_min(0)
     noise, slope_noise = rounding.of_loss(abs(step) > 0) + of_the_sum, rounding.of_slope(step)
+    is_slight = now.search.damping < trust_region.LEAST_FACTORED
+    whole_noise = backend.spared(now.search.was_reset | is_slight, rounding.of_function, noise)
+    whole_noise = whole_noise + of_the_sum
+
+    def is_mere_rounding() -> Values:
+        """With almost no damping, a step may gain less than one unknown alone surely would."""
+        sure = steps.reduction_by_one_unknown(backend, model, damping)
+        is_drowned = (sure > whole_noise) & (whole_reduction - slope_noise < sure / 2)
+        leads_uphill = whole_reduction < -MARGIN * (noise + slope_noise)
+        return is_slight & (is_drowned | leads_uphill)
+
+    failed = failed | backend.spared(is_slight, is_mere_rounding, is_slight)
     is_tolerated = _is_at_tolerated_zero(backend, now, whole_step, remaining, tolerance)
     tolerated = choose(is_tolerated, 2 * model.losses, tolerance * abs(model.losses))
     is_lost = model.roundings <= (_LOST / precision.eps).square().clamp_max(AT_ZERO)
     nothing_remains = is_lost | (remaining <= whole_reduction.maximum(tolerated))
+    has_evaporated = _have_evaporated(
+        backend, _telling_scale(backend, model, now.scale), model.diagonal
+    )
     return step, Proposal(
         is_solved=~failed & (whole_reduction + damped + slope_noise).isfinite(),
         slope=slope,
@@ -121,17 +142,31 @@ def _proposed(
         overdamping=choose(nothing_remains, 0, in_roundings(backend, left_over, damping.rounding)),
         curvature=now.search.damping * slope / damped,
         noise=noise,
-        whole_noise=backend.spared(now.search.was_reset, rounding.of_function, noise) + of_the_sum,
+        whole_noise=whole_noise,
         slope_noise=slope_noise,
         negligible=precision.loss_eps.sqrt() * abs(model.losses),
         tolerated=tolerated,
         is_at_zero=model.roundings <= AT_ZERO,
-        is_on_a_plateau=_is_on_a_plateau(backend, model),
+        has_evaporated=has_evaporated,
+        has_no_weight=_has_no_weight(backend, model),
         eps=precision.eps,
     )
 
 
-def _is_on_a_plateau(backend: Backend, model: Model) -> Values:
+def _telling_scale(backend: Backend, model: Model, scale: Values) -> Values:
+    """An old scale, cut down to where a large step of its unknown would account for the loss."""
+    sizes = backend.unknowns.sizes(model.magnitudes)
+    return scale.minimum(backend.spread(abs(model.losses)) / sizes.square())
+
+
+def _have_evaporated(backend: Backend, before: Values, after: Values) -> Values:
+    """For each problem, from two diagonals."""
+    ones = filled_like(before, 1)
+    evaporated = backend.total(choose(after < _EVAPORATED * before, ones, 0))
+    return evaporated > _MOST_EVAPORATED * backend.total(choose(before > 0, ones, 0))
+
+
+def _has_no_weight(backend: Backend, model: Model) -> Values:
     """Neither the weighted errors, nor what a large step would add to them, show in the loss."""
     least = backend.precision.loss_eps * model.losses
 
@@ -163,13 +198,15 @@ def _is_at_tolerated_zero(
 def conclude(backend: Backend, now: Progress, attempt: Attempt, outcome: Tried) -> Progress:
     """The `outcome` of a problem that does not move is not looked at."""
     proposal, verdict, goes_on = attempt.proposal, attempt.verdict, attempt.goes_on
-    step, trial, reduction = outcome
+    step, trial, reduction, power = outcome
     loss_is_unchanged = verdict.moves & trial.change.eq(0)
     accepted = trust_region.accepts(now.search, proposal, verdict, reduction)
     point, model = backend.chosen(accepted, trial, now.point, now.model)
 
     def with_failures() -> Search:
-        failure = trust_region.after_a_failure(now.search, proposal, reduction, loss_is_unchanged)
+        failure = trust_region.after_a_failure(
+            now.search, proposal, reduction, loss_is_unchanged, power
+        )
         return success.chosen(accepted, failure)
 
     def with_resets() -> Search:
@@ -184,12 +221,13 @@ def conclude(backend: Backend, now: Progress, attempt: Attempt, outcome: Tried) 
     is_stale = backend.spread(
         goes_on & (verdict.resets | (search.damping <= trust_region.LEAST_FACTORED))
     )
+    scale = choose(is_stale, _telling_scale(backend, model, now.scale), now.scale)
     return Progress(
         iterations=now.iterations + 1,
         point=point,
         model=model,
         search=search.chosen(goes_on, now.search),
-        scale=choose(is_stale, model.diagonal, now.scale.maximum(model.diagonal)),
+        scale=scale.maximum(model.diagonal),
         last_step=choose(backend.spread(accepted), step, now.last_step),
         goes_on=goes_on,
         has_converged=now.has_converged | (now.goes_on & verdict.ends & verdict.has_converged),
@@ -208,9 +246,6 @@ _MOST_TRIALS = 12
 # Off a valley's floor the shortfall grows as the fourth power of the step. If it grows as the
 # square, JᵀJ merely lacks the loss's curvature, and more damping is the cure.
 _LEAST_POWER = 2.5
-# An unknown whose diagonal falls by this factor within one step has ceased to act.
-_EVAPORATED = 1e-8
-_MOST_EVAPORATED = 0.02  # of a problem's unknowns. A large one may lose a few to outliers
 _RETREAT = 0.1  # the share of a step that is taken back from a bound
 
 
@@ -241,6 +276,9 @@ def corrected(backend: Backend, now: Progress, attempt: Attempt) -> Tried:
     def next_leg(leg: _Leg) -> tuple[_Leg, Values, Tried]:
         trial = backend.tried(now.model, leg.point, leg.diagonal, leg.step)
         outcome = _outcome(backend, now, attempt, leg.so_far + leg.step, trial)
+        # A step that has needed a correction was in a valley.
+        is_corrected = leg.shortfall.isfinite() & (leg.shortfall > 0)
+        outcome = outcome._replace(power=choose(is_corrected, math.inf, outcome.power))
         shortfall = attempt.proposal.predicted_reduction - outcome.reduction
         is_off = may_be_corrected(now, attempt) & _is_off(backend, attempt, leg, outcome, shortfall)
         step = backend.only_if(
@@ -271,10 +309,8 @@ def _is_off(
     backend: Backend, attempt: Attempt, leg: _Leg, outcome: Tried, shortfall: Values
 ) -> Values:
     """Whether the step has left a valley's floor, and each correction so far has led back."""
-    rise = backend.total(outcome.step * _gradient(attempt, outcome))
-    is_a_valley = leg.shortfall.isfinite() | (abs(rise) > _LEAST_POWER * shortfall)
     falls_short = trust_region.falls_short(attempt.proposal, attempt.verdict, outcome.reduction)
-    return falls_short & is_a_valley & (shortfall < leg.shortfall / 2)
+    return falls_short & (outcome.power > _LEAST_POWER) & (shortfall < leg.shortfall / 2)
 
 
 def _correction(
@@ -313,15 +349,14 @@ def _outcome(
     keeps_its_promise = ~trust_region.falls_short(proposal, attempt.verdict, gain)
     is_proved = trust_region.is_exact(proposal, gain) | (now.search.was_reset & keeps_its_promise)
     is_void = (is_long & (gain > 0) & ~is_proved) | _is_lost(backend, now, attempt, trial)
-    return Tried(step, trial, choose(is_void, math.nan, gain))
+    rise = backend.total(step * (trial.model.gradient + attempt.damping.values * step))
+    power = abs(rise) / (proposal.predicted_reduction - gain)
+    return Tried(step, trial, choose(is_void, math.nan, gain), power)
 
 
 def _is_lost(backend: Backend, now: Progress, attempt: Attempt, trial: Trial) -> Values:
     """Whether the trial is not finite, or has gained by a leap to where the model is flat."""
-    before, after = now.model.diagonal, trial.model.diagonal
-    ones = filled_like(before, 1)
-    evaporated = backend.total(choose(after < _EVAPORATED * before, ones, 0))
-    is_flat = evaporated > _MOST_EVAPORATED * backend.total(choose(before > 0, ones, 0))
+    is_flat = _have_evaporated(backend, now.model.diagonal, trial.model.diagonal)
     # A step that removes nearly all of the loss is exact by its gain, wherever it lands.
     predicted = attempt.proposal.predicted_reduction
     slack = trust_region.EXACT * predicted.minimum(abs(trial.model.losses)) + attempt.proposal.noise

@@ -20,7 +20,7 @@ from .steps import projected_gradient
 from .trust_region import Search
 
 # The bits of `Memory.flags`, from the lowest.
-_FLAGS = ("was_reset", "is_resetting", "has_struggled")
+_FLAGS = ("was_reset", "is_resetting", "has_struggled", "is_explained")
 
 
 class Memory(NamedTuple):

@@ -146,8 +146,9 @@ def _next_round(
 # (Hintermüller, Ito and Kunisch, 2002). A step that was only clipped would lose its direction.
 
 
-# The method may cycle. The step then counts as failed, and under more damping it does not.
-_MOST_ROUNDS = 30
+# The method may cycle, unless it changes one unknown at a time, in a fixed order (Júdice and Pires,
+# 1994). If rounding keeps even that from ending, the step fails, and under more damping it ends.
+_ROUNDS_OF_MANY_CHANGES, _MOST_ROUNDS = 12, 30
 # So many times its damping pins an unknown, and leaves the matrix its pattern.
 _PINNED = 1e80
 # A multiplier must pull by this share of its terms to free an unknown. Less may be rounding.
@@ -166,15 +167,29 @@ def damped_step(backend: Backend, model: Model, damping: Damping, goes_on: Value
         values, failed = _solved(backend, model, damping, -model.gradient)
         return Step(values, None, failed)
 
-    def one_round(side: Values) -> tuple[Values, Values, Step]:
+    def one_round(state: tuple[Values, Values]) -> tuple[tuple[Values, Values], Values, Step]:
+        side, rounds = state
         step = _step_on(side, room, backend, model, damping)
-        next_side = _next_side(side, room, step, model.gradient)
-        is_unsettled = backend.total(abs(next_side - side)) > 0
+        wanted = _next_side(side, room, step, model.gradient)
+        ranks = choose(abs(wanted - side) > 0, damping.values, 0)
+        first = backend.largest(ranks)
+        least_rank = choose(rounds < _ROUNDS_OF_MANY_CHANGES, 0, first)
+        next_side = choose(ranks >= backend.spread(least_rank), wanted, side)
+        is_unsettled = first > 0
         again = is_unsettled & goes_on & ~step.failed
-        return next_side, again, step._replace(failed=step.failed | is_unsettled)
+        return (next_side, rounds + 1), again, step._replace(failed=step.failed | is_unsettled)
 
     guess = _side_reached(room, -model.gradient / (model.diagonal + damping.values))
-    return backend.repeated(one_round, guess, _MOST_ROUNDS)
+    return backend.repeated(one_round, (guess, filled_like(model.losses, 0)), _MOST_ROUNDS)
+
+
+def reduction_by_one_unknown(backend: Backend, model: Model, damping: Damping) -> Values:
+    """For each problem, the most that the damped model gains if only one unknown moves."""
+    curvature = model.diagonal + damping.values
+    step = -model.gradient / curvature
+    if model.room:
+        step = step.maximum(model.room.low).minimum(model.room.high)
+    return backend.largest(-step * (model.gradient + curvature * step / 2))
 
 
 def _side_reached(room: Room, step: Values) -> Values:
@@ -186,7 +201,12 @@ def _step_on(side: Values, room: Room, backend: Backend, model: Model, damping: 
     """The minimum among the steps that take each unknown with a `side` to that bound."""
 
     def gradient_after(step: Values) -> Values:
-        return model.gradient + backend.normal_times(model, step) + damping.values * step
+        image = backend.normal_times(model, step)
+        if (is_slight := damping.is_slight) is not None:
+            image = backend.only_if(
+                is_slight, lambda: backend.exact_normal_times(model, step), image
+            )
+        return model.gradient + image + damping.values * step
 
     is_active = abs(side) > 0
     to_the_bounds = choose(side < 0, room.low, choose(side > 0, room.high, 0))

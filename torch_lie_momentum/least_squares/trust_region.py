@@ -5,7 +5,8 @@ has converged when its undamped step predicts less than rounding hides. A step c
 when the gradient that it leaves over is only rounding, so that a free gauge needs no special case.
 
 Before a problem ends, its damping is therefore reset: lowered until the step is undamped. If that
-step promises a gain, the damping rises again until a step gains or none can.
+step promises a gain, the damping rises again until a step gains or none can. In that case the
+problem has stalled, unless the failures show a curvature of the loss that JᵀJ lacks.
 
 It is plain arithmetic, which runs on tensors of all problems, or on the lanes of a compiled loop.
 """
@@ -29,6 +30,7 @@ _LEAST_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-2, 0.75
 EXACT = 1e-3  # a model whose gain ratio is this near to one
 #: The noise is a rough figure. A reduction this many times as large is real.
 MARGIN = 20
+_POWER_SLACK = 0.5
 
 
 class Search(NamedTuple):
@@ -37,11 +39,12 @@ class Search(NamedTuple):
     damping: Values
     growth: Values  # of the damping, at the next failure
     last_predicted_reduction: Values
-    unmet_reduction: Values  # what failed steps should have gained, since the reset
+    unmet_reduction: Values  # the most that a failed step should have gained, since the reset
     loss_is_unchanged: Values  # by the last trial, in every row
     was_reset: Values  # the damping, since the last real gain
     is_resetting: Values  # no step has been tried since
     has_struggled: Values  # some step has gained far less than it should have
+    is_explained: Values  # the unmet reduction, by a curvature that JᵀJ lacks
 
     @property
     def has_just_failed(self) -> Values:
@@ -65,13 +68,19 @@ class Proposal(NamedTuple):
     negligible: Values  # a reduction that rounding inside the function may hide, as MINPACK's ftol
     tolerated: Values  # a reduction that the user does not ask for
     is_at_zero: Values  # whether all its errors are within rounding, or within the tolerance
-    is_on_a_plateau: Values  # whether a robust loss leaves its errors no weight
+    has_evaporated: Values  # whether some of its unknowns have ceased to act
+    has_no_weight: Values  # whether a robust loss leaves its errors none
     eps: Values  # of the problem's coarsest parameter
 
     @property
     def worthwhile(self) -> Values:
         """The least reduction that counts."""
         return (self.noise + self.slope_noise).maximum(self.tolerated)
+
+    @property
+    def hidden(self) -> Values:
+        """A change of the loss that is larger than this is surely real."""
+        return (MARGIN * self.worthwhile).maximum(self.whole_noise)
 
     @property
     def may_be_free(self) -> Values:
@@ -103,6 +112,7 @@ def first_search(is_underdetermined: Values, eps: Values) -> Search:
         was_reset=no,
         is_resetting=no,
         has_struggled=no,
+        is_explained=no,
     )
 
 
@@ -120,14 +130,14 @@ def judge(search: Search, step: Proposal) -> Verdict:
     is_done = is_quiet & ~is_below_noise_floor
     is_damped = step.is_solved & (step.overdamping > 1) & (search.damping > step.least_damping)
     resets = is_damped & (search.is_resetting | (is_done & ~search.was_reset))
-    hidden = (MARGIN * step.worthwhile).maximum(step.whole_noise)
-    is_stalled = search.was_reset & (search.unmet_reduction > hidden.maximum(step.negligible))
+    is_unmet = search.was_reset & (search.unmet_reduction > step.hidden.maximum(step.negligible))
+    is_stalled = choose(is_unmet, ~search.is_explained, step.has_evaporated)
     return Verdict(
         moves=step.is_solved & ~is_done & ~resets,
         is_below_noise_floor=is_below_noise_floor,
         resets=resets,
         ends=(is_done & ~resets) | (search.damping > _HOPELESS),
-        has_converged=is_done & ~is_stalled & ~step.is_on_a_plateau,
+        has_converged=is_done & ~is_stalled & ~step.has_no_weight,
     )
 
 
@@ -195,8 +205,21 @@ def after_a_success(
 
 
 def after_a_failure(
-    search: Search, step: Proposal, actual_reduction: Values, loss_is_unchanged: Values
+    search: Search,
+    step: Proposal,
+    actual_reduction: Values,
+    loss_is_unchanged: Values,
+    power: Values,
 ) -> Search:
+    """The shortfall grows as that `power` of the step's length.
+
+    At a true minimum, the shortest step that clearly fails shows a parabola. Under a wrong gradient
+    or at a kink the power is one. In a curved valley, which may still lead down, it is four.
+    """
+    is_void = actual_reduction.isnan()
+    shortfall = step.predicted_reduction - choose(is_void, 0, actual_reduction)
+    is_clear = (shortfall > step.hidden) & ~loss_is_unchanged
+    is_a_parabola = (abs(power - 2) < _POWER_SLACK) & ~is_void
     # Far below the curvature along the step, more damping would only give that step again.
     noticeable = choose(step.curvature > 0, step.curvature / 16, 0)
     return search._replace(
@@ -207,31 +230,16 @@ def after_a_failure(
         last_predicted_reduction=choose(
             step.is_solved, step.predicted_reduction, search.last_predicted_reduction
         ),
-        unmet_reduction=_unmet_reduction(search, step, actual_reduction, loss_is_unchanged),
+        unmet_reduction=_unmet_reduction(search, step, loss_is_unchanged),
+        is_explained=step.is_solved & choose(is_clear, is_a_parabola, search.is_explained),
         loss_is_unchanged=loss_is_unchanged,
         is_resetting=filled_like(search.is_resetting, False),
     )
 
 
-def _unmet_reduction(
-    search: Search, step: Proposal, actual_reduction: Values, loss_is_unchanged: Values
-) -> Values:
-    """Tells a true minimum, where JᵀJ merely lacks the loss's curvature, from a stall.
-
-    At a minimum a short step fails by far more than its slope. Under a wrong gradient, or at a kink
-    or a wall, it fails by about as much.
-    """
+def _unmet_reduction(search: Search, step: Proposal, loss_is_unchanged: Values) -> Values:
     before = search.unmet_reduction
-    # The most that a parabola with this slope and this end descends.
-    best = choose(
-        actual_reduction.isnan(),
-        step.slope,
-        step.slope.square() / (4 * (step.slope - actual_reduction)),
-    )
-    is_suspect = best > step.slope / 100
-    found = choose(is_suspect, before.maximum(best), best)
-    is_telling = step.is_solved & (step.slope > MARGIN * step.worthwhile)
-    found = choose(is_telling, found, before)
+    found = choose(step.slope > step.hidden, before.maximum(step.predicted_reduction), before)
     # If the undamped step cannot be found, nothing shows that it would gain little.
     found = choose(step.is_solved, found, math.inf)
     # A step that changes nothing shows that the function rounds more than we knew.

@@ -81,7 +81,7 @@ def _solve(code: Code, job: LoopJob, problem: Problem, tolerance: Any, budget: I
     def iterate(state: _Loop) -> tuple[_Loop, Any, _Loop]:
         now, nothing = state.progress, code.real(0)
         attempt = iterations.propose(problem, now, tolerance, may_refine=True)
-        untried = Tried(attempt.step, Trial([], now.model, nothing, nothing), nothing)
+        untried = Tried(attempt.step, Trial([], now.model, nothing, nothing), nothing, nothing)
         outcome = problem.only_if(
             attempt.verdict.moves, lambda: iterations.corrected(problem, now, attempt), untried
         )
