@@ -106,9 +106,11 @@ class Lanes(ABC):
         """The same numbers, with no derivative."""
         return self
 
-    def with_slope(self, x: Lanes, slope: Lanes) -> Lanes:
-        """The same numbers, with `slope` added to their derivative by `x`."""
-        return self
+    def with_slopes(
+        self, value: Callable[..., Lanes], slopes: Callable[..., Vector], *others: Lanes
+    ) -> Lanes:
+        """`value` of all the arguments. `slopes` gets that and them, and gives its derivatives."""
+        return value(self, *others)
 
     def square(self) -> Lanes:
         return self * self

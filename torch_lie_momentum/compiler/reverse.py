@@ -1,7 +1,8 @@
 """Derives a formula's backward pass from the formula itself, by reverse-mode differentiation.
 
 The formula runs on lanes that note each operation. Going through the notes backwards emits the
-chain rule. The compiler then drops whatever of the forward pass that does not need.
+chain rule. The compiler then drops whatever of the forward pass that does not need. For second
+derivatives, all of that runs on the lanes of another tape.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ def _div(seed: Lanes, result: Lanes, _: Lanes, divisor: Lanes) -> Vector:
 
 # From the derivative by an operation's result, that result and the operands: the derivative by each
 # operand. Comparisons and rounding have none.
-_RULES: dict[str, Callable[..., Sequence[Lanes | None]]] = {
+_RULES: dict[str, Callable[..., Vector]] = {
     "add": lambda seed, result, a, b: [seed, seed],
     "sub": lambda seed, result, a, b: [seed, -seed],
     "mul": lambda seed, result, a, b: [seed * b, seed * a],
@@ -37,7 +38,6 @@ _RULES: dict[str, Callable[..., Sequence[Lanes | None]]] = {
     "atan2": _atan2,
     "exp": lambda seed, result, x: [seed * result],
     "log": lambda seed, result, x: [seed / x],
-    "with_slope": lambda seed, result, value, x, slope: [seed, seed * slope, None],
 }
 
 
@@ -45,6 +45,7 @@ class _Note(NamedTuple):
     operation: str
     result: Noted
     operands: list[Noted]
+    slopes: Vector | None = None  # in place of a rule
 
 
 class _Seed(NamedTuple):
@@ -80,22 +81,27 @@ class Noted(Lanes):
         return Noted(self.value.constant(value), self._tape, varies=False)
 
     def detach(self) -> Noted:
-        return Noted(self.value, self._tape, varies=False)
+        return Noted(self.value.detach(), self._tape, varies=False)
 
     def operate(self, name: str, *others: Any) -> Noted:
         value = self.value.operate(name, *(other.value for other in others))
+        if name not in _RULES and name != "select":
+            return Noted(value, self._tape, varies=False)
         return self._noted(name, value, [self, *others])
 
-    def with_slope(self, x: Any, slope: Any) -> Noted:
-        return self._noted("with_slope", self.value, [self, x, slope])
+    def with_slopes(
+        self, value: Callable[..., Lanes], slopes: Callable[..., Vector], *others: Any
+    ) -> Noted:
+        plain = [each.value for each in others]
+        result = self.value.with_slopes(value, slopes, *plain)
+        return self._noted("", result, [self, *others], slopes(result, self.value, *plain))
 
-    def _noted(self, name: str, value: Lanes, operands: list[Noted]) -> Noted:
-        varies = (name in _RULES or name == "select") and any(
-            operand.varies for operand in operands
-        )
-        result = Noted(value, self._tape, varies)
-        if varies:
-            self._tape.notes.append(_Note(name, result, operands))
+    def _noted(
+        self, name: str, value: Lanes, operands: list[Noted], slopes: Vector | None = None
+    ) -> Noted:
+        result = Noted(value, self._tape, any(operand.varies for operand in operands))
+        if result.varies:
+            self._tape.notes.append(_Note(name, result, operands, slopes))
         return result
 
 
@@ -120,7 +126,7 @@ class Tape:
 
         for output, weight in zip(outputs, seed, strict=True):
             add(output, _Seed(weight))
-        for operation, result, operands in reversed(self.notes):
+        for operation, result, operands, slopes in reversed(self.notes):
             if not (own := found.get(result)):
                 continue
             values = [operand.value for operand in operands]
@@ -128,10 +134,12 @@ class Tape:
                 add(operands[1], own.within(values[0]))
                 add(operands[2], own.within(~values[0]))
                 continue
-            terms = _RULES[operation](own.value, result.value, *values)
+            if slopes:
+                terms = [own.value * slope for slope in slopes]
+            else:
+                terms = _RULES[operation](own.value, result.value, *values)
             for operand, term in zip(operands, terms, strict=True):
-                if term is not None:
-                    add(operand, _Seed(term, own.counts))
+                add(operand, _Seed(term, own.counts))
         zero = _Seed(seed[0].constant(0))
         return [[found.get(each, zero).resolved() for each in vector] for vector in inputs]
 

@@ -18,16 +18,15 @@ _HUGE = 1e9  # one is lost beside its square
 
 
 def _with_slopes(value: Function, *slopes: Function) -> Function:
-    """There is a slope for each argument, which gets the result and then all the arguments."""
+    """There is a slope for each argument, which gets the result and then all the arguments.
 
-    def function(*arguments: Lanes) -> Lanes:
-        fixed = [each.detach() for each in arguments]
-        result = plain = value(*fixed)
-        for argument, slope in zip(arguments, slopes, strict=True):
-            result = result.with_slope(argument, slope(plain, *fixed))
-        return result
+    A slope is differentiated in its turn, so it calls only functions that have their own.
+    """
 
-    return function
+    def all_slopes(*numbers: Lanes) -> Vector:
+        return [slope(*numbers) for slope in slopes]
+
+    return lambda first, *others: first.with_slopes(value, all_slopes, *others)
 
 
 def _native(name: str) -> Function:
@@ -172,18 +171,20 @@ expm1 = _with_slopes(_expm1, lambda y, x: y + 1)
 log = _with_slopes(_native("log"), lambda _, x: 1 / x)
 log1p = _with_slopes(_log1p, lambda _, x: 1 / (x + 1))
 sigmoid = _with_slopes(lambda x: 1 / (exp(-x) + 1), lambda y, x: y * (1 - y))
-sin = _with_slopes(_native("sin"), lambda _, x: _native("cos")(x))
-cos = _with_slopes(_native("cos"), lambda _, x: -_native("sin")(x))
+sin: Function = _with_slopes(_native("sin"), lambda _, x: cos(x))
+cos: Function = _with_slopes(_native("cos"), lambda _, x: -sin(x))
 tan = _with_slopes(lambda x: sin(x) / cos(x), lambda y, x: y * y + 1)
-sinc = _with_slopes(_sinc, lambda y, x: choose(x.eq(0), 0, (cos(x * math.pi) - y) / x))
+sinc = _with_slopes(
+    _sinc, lambda y, x: choose(x.eq(0), x * (-(math.pi**2) / 3), (cos(x * math.pi) - y) / x)
+)
 asin = _with_slopes(lambda x: _atan2(x, _cathetus(x)), lambda _, x: 1 / _cathetus(x))
 acos = _with_slopes(lambda x: _atan2(_cathetus(x), x), lambda _, x: -1 / _cathetus(x))
 atan = _with_slopes(lambda x: _atan2(x, x.constant(1)), lambda _, x: 1 / (x * x + 1))
 atan2 = _with_slopes(
     _atan2, lambda _, y, x: _over_the_square(x, y, x), lambda _, y, x: _over_the_square(-y, y, x)
 )
-sinh = _with_slopes(_sinh, lambda _, x: _cosh(x))
-cosh = _with_slopes(_cosh, lambda _, x: _sinh(x))
+sinh: Function = _with_slopes(_sinh, lambda _, x: cosh(x))
+cosh: Function = _with_slopes(_cosh, lambda _, x: sinh(x))
 tanh = _with_slopes(_tanh, lambda y, x: 1 - y * y)
 asinh = _with_slopes(_asinh, lambda _, x: 1 / (x * x + 1).sqrt())
 acosh = _with_slopes(_acosh, lambda _, x: 1 / (x * x - 1).sqrt())
@@ -191,9 +192,9 @@ atanh = _with_slopes(lambda x: (_log1p(x) - _log1p(-x)) * 0.5, lambda _, x: 1 / 
 hypot = _with_slopes(_hypot, lambda c, a, b: a / c, lambda c, a, b: b / c)
 fmod = _with_slopes(_fmod, lambda _, a, b: a.constant(1), lambda _, a, b: -trunc(a / b))
 remainder = _with_slopes(_remainder, lambda _, a, b: a.constant(1), lambda _, a, b: -floor(a / b))
-power = _with_slopes(
+power: Function = _with_slopes(
     _power,
-    lambda _, x, y: choose(y.eq(0), 0, y * _power(x, y - 1)),
+    lambda _, x, y: choose(y.eq(0), 0, y * power(x, y - 1)),
     lambda value, x, y: choose(x.eq(0) & (y >= 0), 0, value * log(x)),
 )
 
@@ -210,21 +211,22 @@ def clamped(x: Lanes, end: Lanes, is_within: Lanes, is_beyond: Lanes) -> Lanes:
 
 def largest(values: Sequence[Lanes]) -> Lanes:
     """All that are equal to it share the derivative."""
-    result = best = reduce(Lanes.maximum, [each.detach() for each in values])
-    shares = [truth(best.eq(each), best) for each in values]
-    count = size(shares)
-    for value, share in zip(values, shares, strict=True):
-        result = result.with_slope(value, share / count)
-    return result
+
+    def shares(best: Lanes, *numbers: Lanes) -> Vector:
+        are_best = [truth(best.eq(each), best) for each in numbers]
+        count = size(are_best)
+        return [each / count for each in are_best]
+
+    return values[0].with_slopes(lambda *x: reduce(Lanes.maximum, x), shares, *values[1:])
 
 
 def length(vector: Sequence[Lanes]) -> Lanes:
     """Its derivative at zero is zero."""
-    fixed = [each.detach() for each in vector]
-    result = plain = dot(fixed, fixed).sqrt()
-    for value, number in zip(vector, fixed, strict=True):
-        result = result.with_slope(value, choose(plain.eq(0), 0, number / plain))
-    return result
+
+    def direction(result: Lanes, *numbers: Lanes) -> Vector:
+        return [choose(result.eq(0), 0, each / result) for each in numbers]
+
+    return vector[0].with_slopes(lambda *x: dot(x, x).sqrt(), direction, *vector[1:])
 
 
 # Small matrices and images in lanes. A matrix comes as its numbers, row by row.
@@ -261,12 +263,15 @@ def solved_with_lower(matrix: Vector, vector: Vector) -> Vector:
     return found
 
 
+_first_of_two = _with_slopes(lambda a, b: a, *[lambda value, a, b: value.constant(0.5)] * 2)
+
+
 def cholesky(matrix: Vector) -> Vector:
     """As in torch, it reads the lower triangle, and its derivative is shared with the upper."""
-    rows, half = _rows(matrix), matrix[0].constant(0.5)
-    lower = [[half.constant(0)] * len(rows) for _ in rows]
+    rows = _rows(matrix)
+    lower = [[matrix[0].constant(0)] * len(rows) for _ in rows]
     for j, i in itertools.combinations_with_replacement(range(len(rows)), 2):
-        entry = rows[i][j].detach().with_slope(rows[i][j], half).with_slope(rows[j][i], half)
+        entry = _first_of_two(rows[i][j], rows[j][i])
         rest = entry - dot(lower[i][:j], lower[j]) if j else entry
         lower[i][j] = rest.sqrt() if i == j else rest / lower[j][j]
     return [entry for row in lower for entry in row]
