@@ -111,7 +111,7 @@ class Tape:
     def __init__(self) -> None:
         self.notes: list[_Note] = []
 
-    def watched(self, vector: Vector, varies: bool = True) -> list[Noted]:
+    def watched(self, vector: Sequence[Lanes], varies: bool = True) -> list[Noted]:
         return [Noted(value, self, varies) for value in vector]
 
     def gradients(

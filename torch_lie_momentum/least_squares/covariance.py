@@ -17,7 +17,6 @@ from ..groups.so3 import StoredRotations
 from ..linear.layout import Span
 from ..linear.solvers import Direct, NormalEquations
 from . import rank
-from .model import Model
 from .space import Space
 from .variables import Variable
 
@@ -34,18 +33,16 @@ def check_group(group: Group) -> None:
         )
 
 
-def covariance(
-    equations: NormalEquations, space: Space, model: Model, variable: int, point: Tensor
-) -> Tensor:
+def covariance(system: rank.System, space: Space, variable: int, point: Tensor) -> Tensor:
     """``(nodes, width, width)``, in float64. It is zero where fixed, and NaN where undetermined."""
-    layout, problems, solver = equations
+    layout, problems, solver = equations = system.equations
     span, group = layout.spans[variable], space.variables[variable].group
     is_free = span.of(layout.free)
     if isinstance(solver, Direct):
-        found = rank.barely_damped(equations, space, model)
+        found = system.rank
         factored, is_singular = found.factored, found.is_nearly_singular
         # Any damping biases the softest directions, so it stays only where it is needed.
-        factored = rank.factor(equations, factored.scale, factored.damping * is_singular)
+        factored = system.factor(factored.damping * is_singular)
         blocks = solver.inverse_blocks(span)
         is_unknown = span.of(problems.spread(factored.failed))
         if is_singular.any():

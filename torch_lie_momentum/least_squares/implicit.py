@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +10,11 @@ from torch import Tensor
 
 from ..common import torch_internals
 from ..common.conversions import converted
-from ..linear.solvers import NormalEquations
+from ..linear import products
+from ..linear.layout import Layout
+from ..linear.solvers import NormalEquations, Operator
 from . import passes, rank
+from .fused.backward import Derivatives, FusedBackward
 from .residuals import Term, rows_of, spread
 from .space import Point, Space
 from .variables import Variable
@@ -22,18 +25,48 @@ _LEAST_MISS, _AGREEMENT = 1e-3, 0.1
 
 
 class Gradient(NamedTuple):
+    values: Tensor  # only its graph counts
+    others: set[Any]  # the nodes of the leaves that the loss depends on, beside the unknowns
+    is_finite: Tensor  # for each problem. The rest have no part in it
+    hessian_times: Operator
+
+
+def by_kernels(
+    layout: Layout, terms: Sequence[FusedBackward], corrections: Sequence[Tensor], is_finite: Tensor
+) -> Gradient:
+    """At a minimum only. Elsewhere its Hessian is not symmetric, as turns do not commute."""
+
+    def along(vector: Tensor, by_data: bool) -> Iterator[Derivatives]:
+        for each, correction in zip(terms, corrections, strict=True):
+            parts = [products.gathered(own, vector).flatten(1) for own in each.term.incidences]
+            directions = torch.cat(parts, 1) if parts[1:] else parts[0]
+            yield each.of_the_gradient(directions, correction, by_data)
+
+    def hessian_times(vector: Tensor) -> Tensor:
+        return products.scattered(layout, [x for y in along(vector, False) for x in y.by_nodes])
+
+    def by_data(vector: Tensor) -> list[Tensor | None]:
+        return [datum for each in along(vector, True) for datum in each.by_data]
+
+    with torch.enable_grad():
+        data = [datum for each in terms for datum in each.data]
+        (values,) = passes.with_a_backward_pass([layout.zeros()], data, by_data)
+    return Gradient(values, passes.ends_of(values), is_finite, hessian_times)
+
+
+class _GradientGraph(NamedTuple):
     step: Tensor  # the unknowns, as a leaf
     loss: Tensor
     values: Tensor
-    others: set[Any]  # the nodes of the other leaves that the loss depends on
-    is_finite: Tensor  # for each problem. The rest have no part in it
+    others: set[Any]
+    is_finite: Tensor
 
     def hessian_times(self, vector: Tensor) -> Tensor:
         return passes.vjp(self.values, [self.step], vector)[0]
 
 
 class Loss:
-    """The loss of all terms, near one point."""
+    """The loss of all terms near one point, in autograd."""
 
     def __init__(
         self,
@@ -58,14 +91,15 @@ class Loss:
         direction = self._within_bounds(next(rank.random_vectors(self._equations)))
         with passes.recording_a_graph(self._space.variables):
             gradient = self._recorded(layout.zeros(), is_finite, masks=False)
-            if not gradient.others:
-                return gradient
-            product = _second_derivatives(gradient, direction)
-            is_finite = is_finite & problems.total(gradient.values + product).isfinite()
-            if not is_finite.all():
-                gradient = self._quarantined(is_finite)
-            self._check_foreign_functions(gradient, direction, product)
-        return gradient
+            if gradient.others:
+                product = _second_derivatives(gradient, direction)
+                is_finite = is_finite & problems.total(gradient.values + product).isfinite()
+                if not is_finite.all():
+                    gradient = self._quarantined(is_finite)
+                self._check_foreign_functions(gradient, direction, product)
+        return Gradient(
+            gradient.values, gradient.others, gradient.is_finite, gradient.hessian_times
+        )
 
     def _within_bounds(self, direction: Tensor) -> Tensor:
         """Without the unknowns that a difference along it would take to a bound."""
@@ -77,7 +111,7 @@ class Loss:
     def _difference_length(self) -> float:
         return float(self._space.unknowns.eps.max()) ** (1 / 3)
 
-    def _quarantined(self, is_finite: Tensor) -> Gradient:
+    def _quarantined(self, is_finite: Tensor) -> _GradientGraph:
         problems = self._equations.problems
         is_finite = is_finite.clone()
         is_finite[problems.rest] = False  # its rows move nothing, and may be what is not finite
@@ -87,7 +121,7 @@ class Loss:
         pass_finite_numbers(nodes, bool(is_finite.any()))
         return gradient
 
-    def _recorded(self, step: Tensor, is_finite: Tensor, masks: bool) -> Gradient:
+    def _recorded(self, step: Tensor, is_finite: Tensor, masks: bool) -> _GradientGraph:
         space, step = self._space, step.requires_grad_()
         point = _to_second_order(space, self._point, step)
         pairs = zip(space.variables, space.variables_at(point), strict=True)
@@ -106,10 +140,10 @@ class Loss:
 
         others = passes.ends_of(loss).difference(*map(passes.ends_of, point))
         (values,) = passes.vjp(loss, [step], torch.ones_like(loss), create_graph=bool(others))
-        return Gradient(step, loss, values, others, is_finite)
+        return _GradientGraph(step, loss, values, others, is_finite)
 
     def _check_foreign_functions(
-        self, gradient: Gradient, direction: Tensor, product: Tensor
+        self, gradient: _GradientGraph, direction: Tensor, product: Tensor
     ) -> None:
         """A Function whose backward leaves the graph drops out of the Hessian in silence."""
         if not (names := passes.foreign_functions(gradient.loss, [gradient.step])):
@@ -136,7 +170,7 @@ class Loss:
         return bool((is_large & (norms(first - second) < _AGREEMENT * norms(second))).any())
 
 
-def _second_derivatives(gradient: Gradient, direction: Tensor) -> Tensor:
+def _second_derivatives(gradient: _GradientGraph, direction: Tensor) -> Tensor:
     try:
         return gradient.hessian_times(direction)
     except RuntimeError as error:

@@ -37,14 +37,15 @@ def anchored_arguments(
 ) -> tuple[list[Tensor], dict[int, Tensor]]:
     """The function's arguments, and by its position a leaf of the graph for each that moves."""
     moving = {
-        i: variables[incidence.variable].param
+        i: variables[incidence.variable].param.detach()
         for incidence in incidences
         for i in incidence.positions
     }
     arguments = [
-        rows_of(moving.get(i, each.param).detach(), each.indices)
-        for i, each in enumerate(term.inputs)
+        rows_of(moving.get(i, each.param), each.indices) for i, each in enumerate(term.inputs)
     ]
+    # Of a variable, a term may take no row.
+    arguments = [each if each.numel() and term.rows != 0 else each.detach() for each in arguments]
     return arguments, {i: passes.anchored(arguments[i]) for i in moving}
 
 

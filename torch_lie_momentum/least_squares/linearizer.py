@@ -75,11 +75,8 @@ class Linearizer:
             self._foreseen.add(number)
 
     def worth_keeping(self) -> list[FusedTerm | None]:
-        """For the next step. Beside much data, the call that it may spare would not matter."""
-        return [
-            fused if fused and sum(map(Tensor.numel, fused.data)) <= _MOST_KEPT_DATA else None
-            for fused in self.fused
-        ]
+        """For the next step."""
+        return [fused if fused and _is_worth_keeping(fused) else None for fused in self.fused]
 
     def _called(
         self, number: int, variables: Sequence[Variable], records: bool
@@ -206,11 +203,16 @@ class Linearizer:
         return None
 
 
+def _is_worth_keeping(fused: FusedTerm) -> bool:
+    """Beside much data, the call that it may spare would not matter. No graph may be kept alive."""
+    return sum(map(Tensor.numel, fused.data)) <= _MOST_KEPT_DATA and not fused.recording.learns
+
+
 def _depends_on_its_arguments_alone(values: Tensor, recording: Recording | str | None) -> bool:
     """If so, there is no need to walk its graph."""
     if not (values.requires_grad and isinstance(recording, Recording)):
         return False
-    return not any(datum.needs_a_gradient for datum in recording.data)
+    return not recording.learns
 
 
 def _check_not_demanded(term: Term, cause: str) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -170,6 +170,54 @@ def check_rows_are_independent(values: Tensor, leaves: Sequence[Tensor]) -> None
                 "input reaches other rows of the result. Each may depend only on its own. Give "
                 "a row all that it needs as inputs, or add that loss in the closure of LieLBFGS"
             )
+
+
+# Puts tensors into autograd's graph, with a backward pass of our own.
+
+
+_TWICE = (
+    "a result of LieLeastSquares cannot be differentiated twice: its gradient comes from a linear "
+    "solve that autograd does not record"
+)
+Backward = Callable[..., Sequence[Tensor | None]]
+
+
+def with_a_backward_pass(
+    values: Sequence[Tensor], causes: Sequence[Tensor], backward: Backward
+) -> Sequence[Tensor]:
+    """Copies of the values. From the derivatives by them, `backward` gives those by `causes`."""
+    return _OwnBackward.apply(values, backward, *causes)
+
+
+class _OwnBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Sequence[Tensor], backward: Backward, *causes: Tensor) -> Any:
+        ctx.own, ctx.causes = backward, causes
+        return tuple(each.detach().clone() for each in values)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> Any:
+        with torch.no_grad():
+            found = ctx.own(*seeds)
+        if torch.is_grad_enabled():
+            found = [x if x is None else _Final.apply(x, *seeds, *ctx.causes) for x in found]
+        return None, None, *found
+
+
+class _Final(torch.autograd.Function):
+    """Refuses a second derivative.
+
+    Unlike `once_differentiable`, it lies on the way to all that the result depends on. So
+    `torch.autograd.grad` cannot leave it out.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, *causes: Tensor) -> Tensor:
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> None:
+        raise RuntimeError(_TWICE)
 
 
 # Looks into the graph that autograd has recorded for a residual.

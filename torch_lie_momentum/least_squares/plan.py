@@ -100,6 +100,11 @@ class Planner:
             self._equations = plan.equations()
         return self._equations
 
+    def give_away(self, plan: Plan) -> NormalEquations:
+        """Equations whose factors no later step will touch."""
+        equations, self._equations = self.equations(plan), None
+        return equations
+
 
 def _keep(plan: Plan) -> Plan:
     with _keeping:

@@ -5,6 +5,8 @@ Rounding leaves such a pivot near zero and not at it, so a factorization does no
 
 from __future__ import annotations
 
+import functools
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ import torch
 from torch import Tensor, where
 
 from ..linear import products
+from ..linear.layout import Layout
 from ..linear.solvers import NormalEquations
 from .model import Model, damping_scales
 from .space import Space
@@ -23,6 +26,7 @@ _INVERSE_ITERATIONS = 3
 # Curvatures, in units of the least damping. Below the first a direction is free. Up to the second
 # it may be real, but is too slight for JᵀJ to be inverted in float64.
 _NONE, _TOO_SLIGHT = 1e-6, 10
+_CLEAR = 1e4  # of the rounding of the factors too
 
 
 class Factored(NamedTuple):
@@ -76,19 +80,39 @@ def barely_damped(equations: NormalEquations, space: Space, model: Model) -> Ran
 
 
 class System:
-    """The normal equations at one point. It remembers what `barely_damped` has found."""
+    """The normal equations at one point, with a solver of their own.
+
+    It factors them only if they are asked for with another damping than the last time.
+    """
 
     def __init__(self, equations: NormalEquations, space: Space, model: Model) -> None:
-        self.equations, self.space, self.model = equations, space, model
-        self._found: Rank | None = None
+        self.equations, self._space, self.model = equations, space, model
+        #: Autograd has a thread for each device, and any of them may want the solver.
+        self.lock = threading.RLock()
+        self._factored: Factored | None = None
 
-    def barely_damped(self) -> Rank:
-        if self._found is None:
-            self._found = barely_damped(self.equations, self.space, self.model)
-        else:  # the solver may have served another step since
-            self.equations.solver.assemble(self.model.jacobians)
-            self.equations.solver.factor(self._found.factored.added)
-        return self._found
+    def is_that_of(self, layout: Layout, model: Model) -> bool:
+        def numbers(layout: Layout, model: Model) -> list[Tensor]:
+            return [model.losses, model.gradient, model.magnitudes, layout.free, *model.jacobians]
+
+        own = self.equations.layout
+        return own.incidences is layout.incidences and all(
+            map(torch.equal, numbers(own, self.model), numbers(layout, model))
+        )
+
+    @functools.cached_property
+    def rank(self) -> Rank:
+        found = barely_damped(self.equations, self._space, self.model)
+        self._factored = found.factored
+        return found
+
+    def factor(self, damping: Tensor) -> Factored:
+        """`damping` is for each problem, in the units of the rank's."""
+        scale, last = self.rank.factored.scale, self._factored
+        if not (last and torch.equal(last.damping, damping)):
+            self._factored = None  # in case it is interrupted
+            last = self._factored = factor(self.equations, scale, damping)
+        return last
 
 
 def random_vectors(equations: NormalEquations) -> Iterator[Tensor]:
@@ -111,14 +135,24 @@ def _least_curvature(
     layout, problems, solver = equations
     softest = next(random_vectors(equations)) / factored.scale.sqrt()
     for _ in range(_INVERSE_ITERATIONS):
-        softest = solver.solve(factored.added * softest)
-    changes = products.times(layout, model.jacobians, softest)
+        force = factored.added * softest
+        softest = solver.solve(force)
+    by_damping = problems.total(factored.added * softest.square())
     # An entry that should be zero has the rounding of the others that have its units.
     errors = _ROUNDINGS * space.unknowns.eps * space.evened(softest.abs())
+
+    # The lengths of J v, and of its rounding at most, usually tell without a pass over J.
+    length = (problems.total(force * softest) - by_damping).sqrt()
+    counts = problems.total(layout.free.double())
+    most_rounding = (counts * problems.total(model.diagonal * errors.square())).sqrt()
+    at_least = length * (length - 2 * most_rounding) / by_damping
+    if ((at_least > _CLEAR) & (length > 4 * most_rounding))[: problems.rest].all():
+        return at_least
+
+    changes = products.times(layout, model.jacobians, softest)
     roundings = products.times(layout, [each.abs() for each in model.jacobians], errors)
     excess = [softest[:0]]
     for change, rounding in zip(changes, roundings, strict=True):
         explained = torch.minimum(change.abs(), rounding)
         excess.append(((change.abs() - explained).square() - explained.square()).sum(1))
-    by_damping = problems.total(factored.added * softest.square())
     return problems.total(torch.cat(excess), problems.of_row) / by_damping

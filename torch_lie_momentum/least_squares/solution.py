@@ -6,22 +6,21 @@ that changes g by dg, the unknowns move by −H⁻¹ dg, where H is the loss's H
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, where
 
-from ..common.conversions import converted
 from ..common.precision import full_precision
 from ..linear import products
 from ..linear.solvers import Direct, Operator, conjugate_gradients
-from . import passes, rank
+from . import passes
 from .implicit import Gradient
 from .jacobians import Linearized, weights
 from .rank import System
-from .variables import mapped
+from .space import Point, Space
+from .variables import Variable, mapped
 
 # Solves with the loss's true Hessian, by conjugate gradients that JᵀJ preconditions.
 #
@@ -46,9 +45,11 @@ class Answer(NamedTuple):
     is_of_no_use: Tensor  # the Hessian: it is not positive definite, or all but singular
 
 
-def _solved_with_the_hessian(system: rank.System, gradient: Gradient, vector: Tensor) -> Answer:
+def _solved_with_the_hessian(
+    system: System, space: Space, gradient: Gradient, vector: Tensor
+) -> Answer:
     """H⁻¹ `vector`, for a finite one."""
-    (layout, problems, solver), space, model = system.equations, system.space, system.model
+    (layout, problems, solver), model = system.equations, system.model
     counts = layout.free & problems.spread(gradient.is_finite)
     vector = where(counts, vector, 0)
     if isinstance(solver, Direct):
@@ -67,22 +68,20 @@ def _solved_with_the_hessian(system: rank.System, gradient: Gradient, vector: Te
         _MOST_ITERATIONS,
     )
     # Where the Hessian's terms cancel, as for a Huber loss of outliers alone, it is only rounding.
-    image = products.normal_times(layout, model.jacobians, values)
-    is_flat = eps**0.7 * problems.total(values * image) > problems.total(values * vector)
+    squares = [each.square().sum(1) for each in products.times(layout, model.jacobians, values)]
+    by_jacobian = problems.total(torch.cat([values[:0], *squares]), problems.of_row)
+    is_flat = eps**0.7 * by_jacobian > problems.total(values * vector)
     is_of_no_use = ~is_solved | is_flat
     return Answer(where(problems.spread(is_of_no_use), 0, values), needs_the_gauge, is_of_no_use)
 
 
-def _by_factors(system: rank.System, vector: Tensor) -> tuple[Operator, Tensor]:
+def _by_factors(system: System, vector: Tensor) -> tuple[Operator, Tensor]:
     """The preconditioner, and for each problem whether `vector` depends on a free gauge."""
-    layout, problems, solver = equations = system.equations
-    found = system.barely_damped()
-    factored, is_singular = found.factored, found.has_null_space
+    (layout, problems, solver), found = system.equations, system.rank
+    least, is_singular = found.factored.damping, found.has_null_space
+    factored = system.factor(where(is_singular, (100 * least).clamp_min(_GAUGE_DAMPING), least))
     if not is_singular.any():
         return solver.solve, found.is_lost_in_rounding
-
-    more = (100 * factored.damping).clamp_min(_GAUGE_DAMPING)
-    factored = rank.factor(equations, factored.scale, where(is_singular, more, factored.damping))
     added = where(layout.free & problems.spread(is_singular), factored.added, 0)
 
     def in_the_gauge(residual: Tensor) -> Tensor:
@@ -99,79 +98,48 @@ def _by_factors(system: rank.System, vector: Tensor) -> tuple[Operator, Tensor]:
     return preconditioner, (sizes[0] > _MOST_IN_THE_GAUGE * sizes[1]) | found.is_lost_in_rounding
 
 
-# Puts a variable's values into autograd's graph, as a function of the loss's gradient.
-
-
-_TWICE = (
-    "opt.solution cannot be differentiated twice: its gradient comes from a linear solve that "
-    "autograd does not record"
-)
-
-# Autograd has a thread for each device, and the solutions of one optimizer share its solver.
-_solving = threading.RLock()
+# Puts the variables' values into autograd's graph, as a function of the loss's gradient.
 
 
 class Solution(NamedTuple):
     """All that the backward pass needs. A later step changes none of it."""
 
     system: System
+    space: Space
     gradient: Gradient
-    variable: int
-    point: Tensor  # that variable's
+    point: Point
     report: Callable[[Answer], None]
 
-    def tensor(self) -> Tensor:
-        return _Implicit.apply(self, self.gradient.values)
+    def tensors(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The values of each variable, as a function of the loss's gradient."""
+        return passes.with_a_backward_pass(values, [self.gradient.values], self._vjp)
 
-    def vjp(self, seed: Tensor) -> Tensor:
-        """From the derivatives by the variable's numbers, those by the loss's gradient."""
+    def _vjp(self, *seeds: Tensor) -> list[Tensor | None]:
+        """From the derivatives by the variables' numbers, those by the loss's gradient."""
         layout, problems, _ = self.system.equations
-        variable = self.system.space.variables[self.variable]
-        found = passes.coordinates(variable, self.point, variable.group.as_points(seed))
-        if swing := variable.swing:
-            found = self.system.space.joined([found]).view(len(swing.axes), -1)
-            found = mapped(found, swing.maps(variable.group, self.point))
-        vector = layout.zeros()
-        vector[layout.spans[self.variable].unknowns] = self.system.space.joined([found])
+        vector = self.space.joined(map(_by_unknowns, self.space.variables, self.point, seeds))
         vector = torch.where(layout.free & problems.spread(self.gradient.is_finite), vector, 0)
         # A GradScaler looks for what has overflowed, so that is passed on.
         overflows = problems.spread(~problems.total(vector).isfinite())
         vector = torch.where(overflows, 0, vector)
-        devices = [variable.param.device for variable in self.system.space.variables]
+        devices = [variable.param.device for variable in self.space.variables]
         # Its own backward passes stay on this thread, as another may be waiting for the lock.
-        with _solving, torch.autograd.set_multithreading_enabled(False), full_precision(devices):
-            answer = _solved_with_the_hessian(self.system, self.gradient, vector)
+        with (
+            self.system.lock,
+            torch.autograd.set_multithreading_enabled(False),
+            full_precision(devices),
+        ):
+            answer = _solved_with_the_hessian(self.system, self.space, self.gradient, vector)
         self.report(answer)
-        return torch.where(overflows, torch.nan, -answer.values)
+        return [torch.where(overflows, torch.nan, -answer.values)]
 
 
-class _Implicit(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, solution: Solution, gradient: Tensor) -> Tensor:
-        ctx.solution = solution
-        return solution.system.space.variables[solution.variable].param.detach().clone()
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[None, Tensor]:
-        with torch.no_grad():
-            found = ctx.solution.vjp(seed)
-        return None, _Final.apply(found, seed, ctx.solution.gradient.values)
-
-
-class _Final(torch.autograd.Function):
-    """Refuses a second derivative.
-
-    Unlike `once_differentiable`, it lies on the way to all that the result depends on. So
-    `torch.autograd.grad` cannot leave it out.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, *causes: Tensor) -> Tensor:
-        return values.clone()
-
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> None:
-        raise RuntimeError(_TWICE)
+def _by_unknowns(variable: Variable, point: Tensor, seed: Tensor) -> Tensor:
+    found = passes.coordinates(variable, point, variable.group.as_points(seed))
+    if not (swing := variable.swing):
+        return found
+    found = found.to(swing.axes.device).double().reshape(len(swing.axes), -1)
+    return mapped(found, swing.maps(variable.group, point))
 
 
 # Takes out of the residuals what the rounding of a float32 point has put in.
@@ -186,29 +154,28 @@ _MOST_ROUNDINGS = 10
 
 
 def rounding_corrections(
-    system: rank.System, linearized: Sequence[Linearized], given: Sequence[Tensor]
+    system: System, space: Space, linearized: Sequence[Linearized]
 ) -> list[Tensor]:
-    """To add to the residuals that the functions have `given`, for each that takes a variable."""
-    space, model, layout = system.space, system.model, system.space.layout
-    used = [row for row in zip(layout.incidences, linearized, given, strict=True) if row[0]]
+    """To add to the residuals, in float64, for each term that takes a variable."""
+    layout = space.layout
+    used = [pair for pair in zip(layout.incidences, linearized, strict=True) if pair[0]]
     if (space.unknowns.eps <= torch.finfo(torch.float64).eps).all():
-        return [values.new_zeros(()) for _, _, values in used]
+        return [layout.zeros().new_zeros(each.residuals.shape) for _, each in used]
 
-    changes = products.times(layout, model.jacobians, _mending_step(system))
+    changes = products.times(layout, system.model.jacobians, _mending_step(system, space))
     found = []
-    for (incidences, each, values), change in zip(used, changes, strict=True):
+    for (incidences, each), change in zip(used, changes, strict=True):
         if each.slopes is not None:
             change = change / weights(each.slopes, each.residuals, incidences[0])
-        # The step was worked out from a kernel's residuals, if there is one, which round less.
-        change = change.view(values.shape) + converted(each.residuals - values, change)
-        found.append(converted(change.nan_to_num(0, 0, 0), values))
+        found.append(change.view(each.residuals.shape).nan_to_num(0, 0, 0))
     return found
 
 
-def _mending_step(system: rank.System) -> Tensor:
-    (layout, problems, solver), space, model = system.equations, system.space, system.model
-    system.barely_damped()
-    step = where(layout.free, solver.solve(-model.gradient), 0)
+def _mending_step(system: System, space: Space) -> Tensor:
+    (layout, problems, solver), model = system.equations, system.model
+    with system.lock:
+        system.factor(system.rank.factored.damping)
+        step = where(layout.free, solver.solve(-model.gradient), 0)
     resolution = where(layout.free, space.unknowns.eps * model.magnitudes, 0)
     round_off = problems.total(model.diagonal * resolution.square())
     only_mends = -problems.total(step * model.gradient) <= _MOST_ROUNDINGS**2 * round_off

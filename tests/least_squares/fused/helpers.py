@@ -10,13 +10,17 @@ from torch_lie_momentum.least_squares.residuals import term_of
 from torch_lie_momentum.least_squares.variables import layout_of, variable_of
 
 
-def linearized(function, *inputs, fused, left=True, **options):
+def linearizer_of(function, *inputs, fused, left=True, **options):
     """With no self-test, so that a wrong kernel shows."""
     terms = [term_of(tlm.Residuals(function, *inputs, fused=fused, **options))]
     params = dict.fromkeys(each.param for each in terms[0].inputs if each.param.requires_grad)
     variables = [variable_of(param, group_of(param, None), left, terms) for param in params]
     with mock.patch.object(linearizer, "self_test"):
-        return Linearizer(layout_of(terms, variables), terms, variables).at_the_start()[0]
+        return Linearizer(layout_of(terms, variables), terms, variables), variables
+
+
+def linearized(*arguments, **options):
+    return linearizer_of(*arguments, **options)[0].at_the_start()[0]
 
 
 def by_rows(*tensors):

@@ -242,7 +242,7 @@ def test_what_it_saves_does_not_grow_with_the_iterations():
             opt.solution(scene.poses)
         return sum(sizes)
 
-    assert saved_after(1) == saved_after(50) > 0
+    assert saved_after(1) == saved_after(2) >= saved_after(50) > 0
 
 
 def test_with_nothing_to_learn_it_is_a_plain_copy():

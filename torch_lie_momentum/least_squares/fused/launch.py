@@ -14,24 +14,25 @@ from ...compiler import host, loading
 from ...compiler.host import Scratch, address, words
 from ...compiler.printer import Printed, Printer, for_the_device, jit, launching_on, options
 from ...compiler.straight_line import StraightLine
-from .program import Program, ResidualJob, Stream, Tiles, scratch_size
+from .program import Compilable, ResidualJob, Stream, Tiles, scratch_size
 
 OPERATIONS_FOR_A_THREAD = 200_000  # of a residual
 
 
 class CpuResidual:
-    def __init__(self, program: Program, arithmetic: StraightLine) -> None:
+    def __init__(self, program: Compilable, arithmetic: StraightLine) -> None:
         self.function = loading.imported("least_squares.fused.cpu.compile_kernel")(arithmetic)
         self.operations = arithmetic.cost
         self.scratch_size = scratch_size(arithmetic.inputs, len(arithmetic.outputs))
+        sizes = program.output_sizes
+        self._size, self._inputs = sizes.weighted_residuals, arithmetic.inputs
+        self.unknowns = sizes.jacobian // max(1, self._size)
         #: Those that add a tile to JᵀJ.
-        self.products = program.output_sizes.jacobian * program.unknowns // 2
-        self._program, self.unknowns = program, program.unknowns
+        self.products = sizes.jacobian * self.unknowns // 2
 
     def tiles(self, rows: int, columns: int, inputs: int) -> Tiles:
-        program, kernel = self._program, self.function.address
-        size, input_count = len(program.residuals.results), program.point_numbers + program.data
-        return Tiles(kernel, rows, columns, size, program.unknowns, inputs, input_count)
+        kernel = self.function.address
+        return Tiles(kernel, rows, columns, self._size, self.unknowns, inputs, self._inputs)
 
     def run(self, rows: int, columns: int, inputs: list[Stream], outputs: list[Stream]) -> None:
         team = host.team_for(rows * columns * self.operations // OPERATIONS_FOR_A_THREAD)
@@ -56,13 +57,13 @@ def _evaluation() -> Any:
     return loading.imported("least_squares.fused.cpu.compile_evaluation")()
 
 
-def residual_function(program: Program, arithmetic: StraightLine) -> Any:
+def residual_function(program: Compilable, arithmetic: StraightLine) -> Any:
     text = _source(program, arithmetic)
     return jit(text, "residual", INTEGERS, f"residual {hash(text):x}")
 
 
 class TritonResidual:
-    def __init__(self, program: Program, arithmetic: StraightLine, device: torch.device) -> None:
+    def __init__(self, program: Compilable, arithmetic: StraightLine, device: torch.device) -> None:
         self.function = for_the_device(residual_function(program, arithmetic), device)
         self._device, self._streams = device, arithmetic.inputs + len(arithmetic.outputs)
 
@@ -115,16 +116,17 @@ class _ResidualPrinter(Printer):
         return self.define(f"{stream.address}.to(tl.pointer_type({self.real})) + ({offset})")
 
 
-def _source(program: Program, arithmetic: StraightLine) -> str:
+def _source(program: Compilable, arithmetic: StraightLine) -> str:
     """A function ``residual``. Its streams are the inputs, and the outputs from the Jacobian on."""
     kernel, sizes = _ResidualPrinter("float64"), program.output_sizes
     kernel.print(_FIND_THE_TILES)
     skipped = sizes.loss + sizes.weighted_residuals
     # The numbers of an element share their index.
-    widths = [each.layout.width for each in program.elements for _ in range(each.length)]
+    widths = program.widths
     rows = kernel.rows_of([*itertools.accumulate(widths, initial=0)][:-1])
     by_number = [row for row, width in zip(rows, widths, strict=True) for _ in range(width)]
-    inputs = [*map(kernel.pointer, range(arithmetic.inputs), by_number + ["row"] * program.data)]
+    taken_rows = by_number + ["row"] * (arithmetic.inputs - len(by_number))
+    inputs = [*map(kernel.pointer, range(arithmetic.inputs), taken_rows)]
     outputs = [kernel.pointer(len(inputs) + i) for i in range(sum(sizes) - skipped)]
     with kernel.once([inputs, outputs]):
         found = arithmetic.emit(lambda i: kernel.load([inputs[i]])[0], like=inputs[0])

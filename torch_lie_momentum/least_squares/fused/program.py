@@ -7,7 +7,7 @@ arithmetic, such as the two of a pixel. It holds no size of a batch and no value
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ...compiler.lanes import Lanes, Vector, dot
 from ...compiler.reverse import Tape
@@ -67,13 +67,28 @@ class Outputs(NamedTuple):
     robust_slopes: Any
 
 
-class Program(NamedTuple):
-    """Its inputs are the numbers of the elements, and then the data."""
+class Compilable(Protocol):
+    """Its inputs are the numbers of some elements, and then data."""
 
+    @property
+    def widths(self) -> list[int]:
+        """The numbers of each element."""
+
+    @property
+    def output_sizes(self) -> Outputs: ...
+
+    def code(self) -> StraightLine: ...
+
+
+class Program(NamedTuple):
     elements: tuple[Elements, ...]
     data: int
     residuals: Trace
     robust: Trace | None  # from the squared length of each error
+
+    @property
+    def widths(self) -> list[int]:
+        return [each.layout.width for each in self.elements for _ in range(each.length)]
 
     @property
     def point_numbers(self) -> int:
@@ -94,37 +109,64 @@ class Program(NamedTuple):
         return StraightLine(self._outputs, self.point_numbers + self.data)
 
     def _outputs(self, inputs: Vector) -> Vector:
-        point, data = inputs[: self.point_numbers], inputs[self.point_numbers :]
+        outputs = self.linearized(inputs[: self.point_numbers], inputs[self.point_numbers :])
+        return [number for output in outputs for number in output]
+
+    def linearized(self, point: Sequence[Any], data: Sequence[Any]) -> Outputs:
         residuals, by_numbers = _with_derivatives(self.residuals, point, data)
-        rows = [self._by_unknowns(point, each) for each in by_numbers]
+        rows = [self.by_unknowns(point, each) for each in by_numbers]
         weighted, loss = residuals, dot(residuals, residuals)
         losses: Vector = []
         slopes: Vector = []
         if self.robust:
             m = len(residuals) // len(self.robust.results)
-            errors = [residuals[start : start + m] for start in range(0, len(residuals), m)]
-            losses, by_squares = _with_derivatives(self.robust, [*map(dot, errors, errors)], data)
+            losses, by_squares = _with_derivatives(self.robust, _squares(residuals, m), data)
             slopes = [each[i] for i, each in enumerate(by_squares)]
             roots = [slopes[i // m].clamp_min(0).sqrt() for i in range(len(residuals))]
             rows = [[entry * root for entry in row] for row, root in zip(rows, roots, strict=True)]
             weighted = [value * root for value, root in zip(residuals, roots, strict=True)]
             loss = sum(losses[1:], losses[0])
         jacobian = [entry for column in zip(*rows, strict=True) for entry in column]
-        outputs = Outputs([loss * 0.5], weighted, jacobian, residuals, losses, slopes)
-        return [number for output in outputs for number in output]
+        return Outputs([loss * 0.5], weighted, jacobian, residuals, losses, slopes)
 
-    def _by_unknowns(self, point: Vector, by_numbers: Vector) -> Vector:
+    def gradient(
+        self, point: Sequence[Any], data: Sequence[Any], corrections: Sequence[Any]
+    ) -> Vector:
+        """Of the loss by the unknowns, in one backward pass. The `corrections` add to residuals."""
+        tape = Tape()
+        watched, constants = tape.watched(point), tape.watched(data, varies=False)
+        pairs = zip(
+            self.residuals.run(watched, constants), tape.watched(corrections, False), strict=True
+        )
+        residuals = [value + correction for value, correction in pairs]
+        if self.robust:
+            m = len(residuals) // len(self.robust.results)
+            losses = self.robust.run(_squares(residuals, m), constants)
+        else:
+            losses = [dot(residuals, residuals)]
+        halves = [point[0].constant(0.5)] * len(losses)
+        return self.by_unknowns(point, tape.gradients(losses, halves, [watched])[0])
+
+    def by_unknowns(self, point: Sequence[Any], by_numbers: Vector) -> Vector:
         found, start = [], 0
         for layout in (each.layout for each in self.elements for _ in range(each.length)):
             own = slice(start, start + layout.width)
-            gradient = layout.gradient(point[own], by_numbers[own])
+            gradient = layout.gradient([*point[own]], by_numbers[own])
             pairs = zip(gradient, layout.metric, strict=True)
             found += [entry if weight == 1 else entry * weight for entry, weight in pairs]
             start = own.stop
         return found
 
 
-def _with_derivatives(trace: Trace, variables: Vector, data: Vector) -> tuple[Vector, list[Vector]]:
+def _squares(residuals: Vector, m: int) -> Vector:
+    """Of the length of each error, which has m numbers."""
+    errors = [residuals[start : start + m] for start in range(0, len(residuals), m)]
+    return [*map(dot, errors, errors)]
+
+
+def _with_derivatives(
+    trace: Trace, variables: Sequence[Any], data: Sequence[Any]
+) -> tuple[Vector, list[Vector]]:
     """Its results, and for each of them the derivatives by the variables."""
     tape = Tape()
     watched = tape.watched(variables)

@@ -46,9 +46,8 @@ Token = tuple[str, Any]
 class Datum(NamedTuple):
     """A tensor that depends on no unknown, as an op took it."""
 
-    values: Tensor  # a copy, in float64
+    values: Tensor  # a copy in float64, through which a gradient would reach it
     source: weakref.ref[Tensor] | None
-    needs_a_gradient: bool
 
     def foreseen(self) -> Datum:
         """As the next call will take it, if the function has no state."""
@@ -60,10 +59,9 @@ class Datum(NamedTuple):
 
 def _copied(tensor: Tensor, device: torch.device) -> Tensor:
     """What is broadcast is copied once."""
-    values = tensor.detach() if tensor.requires_grad else tensor
-    if 0 in (strides := values.stride()):
-        values = values[tuple([slice(None if stride else 1) for stride in strides])]
-    return values.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
+    if 0 in (strides := tensor.stride()):
+        tensor = tensor[tuple([slice(None if stride else 1) for stride in strides])]
+    return tensor.to(device, torch.float64, copy=True, memory_format=torch.contiguous_format)
 
 
 class Kind(NamedTuple):
@@ -238,7 +236,7 @@ class Recorder(TorchFunctionMode):
         # torch refuses to swap a module's parameter that has a weak reference.
         source = None if isinstance(tensor, torch.nn.Parameter) else weakref.ref(tensor)
         values = _copied(tensor, self._device)
-        self._data.append(Datum(values, source, tensor.requires_grad))
+        self._data.append(Datum(values, source))
         return "data", (len(self._data) - 1, values.shape, tensor.shape)
 
 

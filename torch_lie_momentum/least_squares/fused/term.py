@@ -21,7 +21,7 @@ from ..jacobians import Linearized, blank_jacobian
 from ..residuals import Term
 from ..variables import Variable
 from .launch import CpuResidual, TritonResidual
-from .program import MOST_UNKNOWNS_IN_A_TILE, Elements, Program, Stream
+from .program import MOST_UNKNOWNS_IN_A_TILE, Compilable, Elements, Stream
 from .record import Datum, Recorder
 from .symbols import Addresses, Refused, Variables
 from .tiling import TOO_LONG, Call, Tiling, tiling_of
@@ -34,6 +34,11 @@ class Recording(NamedTuple):
 
     call: Call
     data: list[Datum]
+
+    @property
+    def learns(self) -> bool:
+        """Whether any of its data needs a gradient."""
+        return any(datum.values.requires_grad for datum in self.data)
 
     def foreseen(self) -> Recording:
         """What the next call will record, if the function has no state and takes the same data."""
@@ -122,7 +127,7 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=_MOST_KERNELS)
-def kernel_of(program: Program, device: torch.device, triton: bool) -> Kernel | Refused:
+def kernel_of(program: Compilable, device: torch.device, triton: bool) -> Kernel | Refused:
     """Or why there is none."""
     try:
         arithmetic = program.code()
@@ -214,29 +219,37 @@ class FusedTerm:
 
     def linearized(self, variables: Sequence[Variable]) -> Linearized:
         """All of it is in float64."""
+        residuals = self.code.constants.new_empty(self._shape)
+        jacobians = [blank_jacobian(incidence, residuals) for incidence in self.incidences]
+        losses = slopes = None
+        outputs = [each for jacobian in jacobians for each in self.of_a_jacobian(jacobian)]
+        outputs += self.of_each_tile(residuals)
+        if self.recording.call.robust:
+            losses, slopes = residuals.new_empty(2, *self._shape[:-1])
+            outputs += self.of_each_tile(losses) + self.of_each_tile(slopes)
+        self.launch(self.kernel, variables, [], outputs)
+        return Linearized(residuals, losses, slopes, jacobians)
+
+    def launch(
+        self,
+        kernel: Kernel,
+        variables: Sequence[Variable],
+        seeds: list[Stream],
+        outputs: list[Stream],
+    ) -> None:
         taken = {each.variable: each.span.length for each in self.incidences}
         points = {i: variables[i].param.detach().double().contiguous() for i in taken}
         addresses = {i: point.data_ptr() for i, point in points.items()}
         widths = {i: point.numel() // taken[i] for i, point in points.items()}
-
-        residuals = self.code.constants.new_empty(self._shape)
-        jacobians = [blank_jacobian(incidence, residuals) for incidence in self.incidences]
-        losses = slopes = None
-        outputs = [each for jacobian in jacobians for each in self._of_a_jacobian(jacobian)]
-        outputs += self._of_each_tile(residuals)
-        if self.recording.call.robust:
-            losses, slopes = residuals.new_empty(2, *self._shape[:-1])
-            outputs += self._of_each_tile(losses) + self._of_each_tile(slopes)
         data = self.data_streams([*map(Tensor.data_ptr, self.data)])
-        self.kernel.launcher.run(*self.grid[:2], self.by_node(addresses, widths) + data, outputs)
-        return Linearized(residuals, losses, slopes, jacobians)
+        kernel.launcher.run(*self.grid[:2], self.by_node(addresses, widths) + data + seeds, outputs)
 
-    def _of_each_tile(self, values: Tensor) -> list[Stream]:
+    def of_each_tile(self, values: Tensor) -> list[Stream]:
         rows, columns, _ = self.grid
         own = values.numel() // (rows * columns)
         return [Stream(values.data_ptr() + 8 * i, columns * own, own) for i in range(own)]
 
-    def _of_a_jacobian(self, jacobian: Tensor) -> list[Stream]:
+    def of_a_jacobian(self, jacobian: Tensor) -> list[Stream]:
         """The rows of a term with no index are all within the Jacobian's first."""
         rows, nodes, m, width = jacobian.shape
         _, columns, tile = self.grid

@@ -18,6 +18,7 @@ from ...least_squares.covariance import check_group
 from ...least_squares.fused.term import FusedTerm
 from ...least_squares.memory import Ending
 from ...least_squares.plan import Planner
+from ...least_squares.rank import System
 from ...least_squares.residuals import InvalidFunction, Residuals, Term, term_of
 from ...least_squares.variables import Variable, used_rows
 from ...parameters import admission, checks
@@ -122,6 +123,7 @@ class LieLeastSquares(Solver):
         self._roster: Roster | None = None
         self._earlier: Sequence[FusedTerm | None] = ()
         self._summary: Summary | None = None
+        self._system: System | None = None  # of the last result, until the next step
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"residuals": self.residuals, "status": self.status}
@@ -167,7 +169,7 @@ class LieLeastSquares(Solver):
         if closure is not None:
             raise TypeError(_CLOSURE)
         checks.check_no_capture()
-        self.status = None
+        self.status = self._system = None
         with _autograd_allowed():
             return self._solve()
 
@@ -249,9 +251,14 @@ class LieLeastSquares(Solver):
             return None
         return Outset(terms, blocks, roster.movable, self._planner, earlier=self._earlier)
 
-    def _results(self, param: Tensor) -> Results | None:
-        at = self._moves(param) and self._evaluation(self._checked_roster(), self._terms())
-        return Results(at, param) if at else None
+    def _results(self, param: Tensor, only_used_rows: bool) -> Results | None:
+        if not self._moves(param):
+            return None
+        at = self._evaluation(self._checked_roster(), self._terms(), only_used_rows)
+        assert at
+        results = Results(at, lambda text: self._warn_once(text, text), self._system)
+        self._system = results.system
+        return results
 
     def _admit(self, place: Place) -> admission.Admitted:
         with place:
@@ -298,8 +305,8 @@ class LieLeastSquares(Solver):
         with place:
             check_group(group := checks.checked_group(place))
         with _autograd_allowed():
-            if results := self._results(param):
-                blocks = results.covariance().to(param.dtype.to_real()).to(param.device)
+            if results := self._results(param, only_used_rows=False):
+                blocks = results.covariance(param).to(param.dtype.to_real()).to(param.device)
             else:
                 vector_shape = Variable(param, group, left=True).vector_shape
                 size = math.prod(vector_shape[len(rows) :])
@@ -325,8 +332,8 @@ class LieLeastSquares(Solver):
         self._rows_of(param)
         if torch.is_grad_enabled():
             with _autograd_allowed():
-                if results := self._results(param):
-                    return results.solution(lambda text: self._warn_once(text, text))
+                if results := self._results(param, only_used_rows=True):
+                    return results.solution(param)
         return param.clone()
 
     def _moves(self, param: Tensor) -> bool:

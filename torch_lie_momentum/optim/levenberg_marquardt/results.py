@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.conversions import converted
 from ...groups.base import Group
 from ...least_squares.batched import Batched
 from ...least_squares.covariance import covariance
-from ...least_squares.implicit import Loss
+from ...least_squares.fused.backward import backward_of
+from ...least_squares.implicit import Gradient, Loss, by_kernels
 from ...least_squares.memory import Ending, column
 from ...least_squares.plan import Plan
 from ...least_squares.rank import System
@@ -46,35 +49,48 @@ _FREE_GAUGE = (
 
 
 class Results:
-    """Of one parameter, where all of them stand."""
+    """Where all parameters stand."""
 
-    def __init__(self, at: Outset, param: Tensor) -> None:
-        self._at, self._space, equations = at, at.start.space, at.equations()
-        linearized = at.start.linearizer.at_the_start()
+    def __init__(self, at: Outset, warn: Callable[[str], None], earlier: System | None) -> None:
+        """`warn` may be called in a backward pass too. The `earlier` system serves if it can."""
+        self._at, self._space, self._warn = at, at.start.space, warn
+        equations, linearized = at.own_equations(), at.start.linearizer.at_the_start()
         self._linearized = [each._replace(jacobians=[]) for each in linearized]
         self._batch = Batched(at.start, equations, linearized)
-        self._equations, self._model = without_held(equations, self._space, self._batch.now.model)
-        self._variable = next(i for i, block in enumerate(at.blocks) if block.param is param)
-        self._param, self._point = param, at.start.point[self._variable]
+        equations, model = without_held(equations, self._space, self._batch.now.model)
+        is_the_same = earlier and earlier.is_that_of(equations.layout, model)
+        self.system = earlier if earlier and is_the_same else System(equations, self._space, model)
 
-    def covariance(self) -> Tensor:
-        return covariance(self._equations, self._space, self._model, self._variable, self._point)
+    def _number_of(self, param: Tensor) -> int:
+        return next(i for i, block in enumerate(self._at.blocks) if block.param is param)
 
-    def solution(self, warn: Callable[[str], None]) -> Tensor:
-        """`warn` may be called in the backward pass too."""
-        equations, space, model, now = self._equations, self._space, self._model, self._batch.now
-        linearizer, problems = self._at.start.linearizer, equations.problems
-        system = System(equations, space, model)
-        corrections = rounding_corrections(system, self._linearized, linearizer.residuals)
-        loss = Loss(equations, space, linearizer.terms, now.point, corrections)
-        gradient = loss.gradient(self._batch.is_finite)
-        if not gradient.others:
-            return self._param.detach().clone()
-        check_ends([block.place for block in self._at.blocks], gradient.others)
+    def covariance(self, param: Tensor) -> Tensor:
+        variable = self._number_of(param)
+        with self.system.lock:
+            return covariance(self.system, self._space, variable, self._at.start.point[variable])
+
+    def solution(self, param: Tensor) -> Tensor:
+        if not (solution := self._solution()):
+            return param.detach().clone()
+        number = self._number_of(param)
+        rows = self._at.blocks[number].rows
+        with torch.enable_grad():
+            values = solution.tensors([each.param for each in self._space.variables])[number]
+            return values if rows is None else param.detach().index_put((rows,), values)
+
+    def _solution(self) -> Solution | None:
+        """None if nothing else needs a gradient."""
+        fused = self._used(self._at.start.linearizer.fused)
+        if all(each and not each.recording.learns for each in fused):
+            return None
         has_converged = self._batch.have_converged(state.stored(self._at.blocks, self._at.start))
+        gradient, warn = self._gradient(has_converged), self._warn
+        if not gradient.others:
+            return None
+        check_ends([block.place for block in self._at.blocks], gradient.others)
         if not has_converged.all():
             warn(_NOT_CONVERGED)
-        if (has_converged & ~gradient.is_finite)[: problems.rest].any():
+        if (has_converged & ~gradient.is_finite)[: self.system.equations.problems.rest].any():
             warn(_OF_NO_USE)
 
         def report(answer: Answer) -> None:
@@ -83,9 +99,34 @@ class Results:
             if (answer.is_of_no_use & has_converged).any():
                 warn(_OF_NO_USE)
 
-        solution = Solution(system, gradient, self._variable, self._point, report)
-        with torch.enable_grad():
-            return solution.tensor()
+        return Solution(self.system, self._space, gradient, self._at.start.point, report)
+
+    def _used(self, for_each_term: Sequence[Any]) -> list[Any]:
+        """Those of the terms that take a variable."""
+        return [*itertools.compress(for_each_term, self._space.layout.incidences)]
+
+    def _gradient(self, has_converged: Tensor) -> Gradient:
+        start, system, is_finite = self._at.start, self.system, self._batch.is_finite
+        corrections = rounding_corrections(system, start.space, self._linearized)
+        variables, fused = start.space.variables_at(start.point), self._used(start.linearizer.fused)
+        is_plain = all(fused) and not any(variable.swing for variable in variables)
+        if is_plain and (has_converged & system.model.losses.isfinite()).all():
+            terms = [backward_of(each, variables, is_of_the_gradient=True) for each in fused]
+            if all(terms):
+                return by_kernels(
+                    start.space.layout, [*filter(None, terms)], corrections, is_finite
+                )
+        # They were worked out from a kernel's residuals, if there is one, which round less.
+        linearized, residuals = self._used(self._linearized), self._used(start.linearizer.residuals)
+        rows = zip(corrections, linearized, residuals, strict=True)
+        corrections = [
+            converted(
+                (change + converted(own.residuals - given, change)).nan_to_num(0, 0, 0), given
+            )
+            for change, own, given in rows
+        ]
+        loss = Loss(system.equations, start.space, start.linearizer.terms, start.point, corrections)
+        return loss.gradient(is_finite)
 
 
 # What the logger shows of the last step of `LieLeastSquares`.

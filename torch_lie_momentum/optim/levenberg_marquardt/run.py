@@ -65,6 +65,9 @@ class Outset:
     def equations(self) -> NormalEquations:
         return self._planner.equations(self.start.plan)
 
+    def own_equations(self) -> NormalEquations:
+        return self._planner.give_away(self.start.plan)
+
     def by_autograd(self, number: int) -> Outset:
         """Anew, with no kernel for that term."""
         terms = list(self.start.linearizer.terms)
