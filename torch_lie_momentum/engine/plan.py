@@ -104,7 +104,8 @@ class GroupPlan:
             if not outline.table or slot.has_master or slot.stored.is_complex:
                 return None
             for i in outline.indices:
-                if (state := states.get(params[i])) is None or state["step"] is not counts[i]:
+                state = states.get(params[i])
+                if state is None or state["step"] is not counts[i]:
                     return None
                 passes = outline.drift_passes(counts[i])
                 batches.append(

@@ -177,12 +177,12 @@ class LieAdam(FirstOrder):
             decoupled_decay=decay if decoupled else 0.0,
         )
 
-    def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
+    def _scalars(self, index: int, batches: list[Batch]) -> list[Scalars]:
+        options = self.param_groups[index]
         lr, betas = options["lr"], tuple(options["betas"])
         if isinstance(lr, Tensor):  # a scheduler will change it in place
             value = single(lr)
             lr = torch.empty_like(value).copy_(value)
-        index = next(i for i, each in enumerate(self.param_groups) if each is options)
         self._last_options[index] = {"lr": lr, "betas": betas}
         return [self._numbers(options, b.slot.group, b.states[0]["step"] + 1) for b in batches]
 

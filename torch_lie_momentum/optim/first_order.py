@@ -57,8 +57,8 @@ class FirstOrder(LieOptimizer):
         """What gives the rule for each group. It stays the same object while the rules do."""
 
     @abstractmethod
-    def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
-        """The numbers of this step, for each batch of a param group."""
+    def _scalars(self, index: int, batches: list[Batch]) -> list[Scalars]:
+        """The numbers of this step, for each batch of the param group with that index."""
 
     def _settings(self, options: dict[str, Any], traced: bool) -> Settings:
         manifold = options["manifold"]
@@ -106,20 +106,18 @@ class FirstOrder(LieOptimizer):
             return None
         groups = []
         for plan, options in zip(self._plans, self.param_groups, strict=True):
-            if (
-                batches := plan.frozen(options, self._settings(options, False), self.state)
-            ) is None:
+            batches = plan.frozen(options, self._settings(options, False), self.state)
+            if batches is None:
                 return None
             groups.append(batches)
         return groups
 
     @torch.no_grad()
     def _step_frozen(self, groups: list[list[Batch]]) -> None:
-        for options, batches in zip(self.param_groups, groups, strict=True):
-            for batch, scalars in zip(
-                batches, self._scalars(options, batches) if batches else [], strict=True
-            ):
-                run.step(batch, scalars)
+        for index, batches in enumerate(groups):
+            if batches:
+                for batch, scalars in zip(batches, self._scalars(index, batches), strict=True):
+                    run.step(batch, scalars)
 
     def _finish(self, bounds: Sequence[Bounds]) -> None:
         self._end()
@@ -181,10 +179,10 @@ class FirstOrder(LieOptimizer):
             self._warn_of_first_steps(fresh)
             self._warn_of_idle_decay()
         agreement.before("step")
-        for options, each in zip(self.param_groups, gathered, strict=True):
+        for index, (options, each) in enumerate(zip(self.param_groups, gathered, strict=True)):
             batches = self._take_over(options, each, view) if each.new_states else each.batches
             if batches:
-                yield from zip(batches, self._scalars(options, batches), strict=True)
+                yield from zip(batches, self._scalars(index, batches), strict=True)
 
     def _warn_of_idle_decay(self) -> None:
         decaying = [options for options in self.param_groups if options["weight_decay"]]

@@ -231,7 +231,8 @@ class LieMomentum(FirstOrder):
                 "before the step"
             )
 
-    def _scalars(self, options: dict[str, Any], batches: list[Batch]) -> list[Scalars]:
+    def _scalars(self, index: int, batches: list[Batch]) -> list[Scalars]:
+        options = self.param_groups[index]
         momentum, epsilon = options["momentum"], float(options["nesterov"])
         common = [common_scalars(options, batch.slot.group) for batch in batches]
         if _is_adaptive(options):
