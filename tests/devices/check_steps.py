@@ -67,12 +67,15 @@ def test_larger_matrices_and_other_manifolds_wait_once(optimizer, case):
     assert len(most_waits_in_a_step(optimizer, case)) <= 1
 
 
-@pytest.mark.parametrize("shape", [(512, 256), (300, 300)], ids=str)
-def test_a_dozen_large_weights_wait_once(shape):
-    weights = [torch.eye(*shape).to(DEVICE).requires_grad_() for _ in range(12)]
+@pytest.mark.parametrize("kind", [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon])
+def test_all_the_weights_of_a_network_wait_once(kind):
+    shapes = [(512, 256)] * 3 + [(300, 300), (64, 100), (5, 5), (32, 8, 3, 3), (16, 4, 2, 2)]
+    starts = [torch.nn.init.orthogonal_(torch.empty(shape)) for shape in shapes]
+    weights = [start.to(DEVICE).requires_grad_() for start in starts]
     for weight in weights:
-        weight.grad = torch.randn(shape).to(DEVICE)
-    opt = tlm.LieAdam(weights, 0.01, manifold="stiefel")
+        weight.grad = torch.randn(weight.shape).to(DEVICE)
+    groups = [{"params": weights[:6]}, {"params": weights[6:], "manifold": "stiefel_conv"}]
+    opt = kind(groups, 0.001, manifold="stiefel")
     opt.step()
     simulated.waits.clear()
     opt.step()

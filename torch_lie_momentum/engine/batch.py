@@ -23,6 +23,17 @@ Update = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Ou
 Summand = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], Tensor]
 
 
+class ProposedStep(NamedTuple):
+    """What a rule has found before the points move."""
+
+    step: Tensor
+    vectors: list[Tensor]  # that the move may replace
+    store: Callable[[Tensor | None], None]  # the new state, for all but the skipped elements
+
+
+Propose = Callable[[Group, Tensor, Tensor, Sequence[Tensor], Scalars, Motion], ProposedStep]
+
+
 class Total(NamedTuple):
     """A sum over the elements, which a rule needs before its step."""
 
@@ -41,6 +52,27 @@ class Rule(NamedTuple):
     couples_rows: bool = False
     #: Whether drift is removed at every step, but only from the elements that have a gradient.
     spares_unseen: bool = False
+    #: The first half of `update`. A rule that takes groups which multiply has one.
+    propose: Propose | None = None
+
+
+def rule_from(
+    kernel: str | None, tails: Callable[[Group], Tails], propose: Propose, averages: bool = False
+) -> Rule:
+    def update(
+        group: Group,
+        point: Tensor,
+        grad: Tensor,
+        buffers: Sequence[Tensor],
+        s: Scalars,
+        motion: Motion,
+    ) -> Outcome:
+        step, vectors, store = propose(group, point, grad, buffers, s, motion)
+        outcome = group.move(point, step, motion, vectors)
+        store(outcome.skipped)
+        return outcome
+
+    return Rule(kernel, tails, update, averages, propose=propose)
 
 
 def for_each_element(

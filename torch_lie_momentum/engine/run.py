@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common import torch_internals
+from ..common import reads, torch_internals
 from ..common.scalars import VARYING, Scalars
 from ..groups.base import Group, Motion
 from ..parameters import gate, placement
@@ -16,6 +17,37 @@ from ..parameters.state import extents
 from . import kernel_path, tensor_path
 from .batch import Batch, Rule
 from .staging import Member, Part
+
+# Batches that share a wait hold their temporaries together, which are several times their size. The
+# CPU waits for nothing, and does better to keep them in its cache.
+_BYTES_FOR_A_WAIT, _BYTES_ON_THE_CPU = 1 << 28, 1 << 23
+
+
+def step_all(work: Iterable[tuple[Batch, Scalars]]) -> None:
+    """The batches that must read from their device go last, and do so together."""
+    reading = []
+    for batch, scalars in work:
+        slot = batch.slot
+        if slot.group.multiplies and slot.rule.propose and not (slot.group.custom or slot.is_split):
+            reading.append((batch, scalars))
+        else:
+            step(batch, scalars)
+    if len(reading) < 2 or gate.overlapping([extents(batch.params) for batch, _ in reading]):
+        for batch, scalars in reading:
+            step(batch, scalars)
+        return
+    rounds, waits = defaultdict(list), 0.0
+    for batch, scalars in reading:
+        rounds[int(waits)].append(_step_by_reading(batch, scalars))
+        most = _BYTES_ON_THE_CPU if batch.slot.device.type == "cpu" else _BYTES_FOR_A_WAIT
+        waits += sum(map(Tensor.numel, batch.params)) * batch.slot.dtype.itemsize / most
+    for jobs in rounds.values():
+        reads.together(jobs)
+
+
+def _step_by_reading(batch: Batch, scalars: Scalars) -> reads.Reading[None]:
+    yield from tensor_path.step_by_reading(batch, scalars)
+    _count(batch)
 
 
 def step(batch: Batch, scalars: Scalars) -> None:

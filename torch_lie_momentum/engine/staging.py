@@ -23,7 +23,7 @@ from ..parameters.state import State
 from .batch import Slot
 
 # Joining costs two copies and saves every launch, so it pays for small tensors. Off the CPU, large
-# orthogonal weights are joined too, as they then make the host wait for their device only once.
+# orthogonal weights are joined too, as each would take dozens of launches.
 _SMALL_BYTES = 1 << 18
 JOINED_BYTES = 1 << 25
 # Elements in a block: its temporaries stay in the cache, and its ops are still split over threads.
@@ -64,8 +64,8 @@ class Part(NamedTuple):
 
 def join_key(slot: Slot, param: Tensor) -> Hashable:
     """Equal for parameters that can be joined. None for one that is better left alone."""
-    waits = slot.group.multiplies and slot.device.type != "cpu"
-    most = JOINED_BYTES // 2 if waits else _SMALL_BYTES
+    launches_often = slot.group.multiplies and slot.device.type != "cpu"
+    most = JOINED_BYTES // 2 if launches_often else _SMALL_BYTES
     small = slot.elements and param.numel() * slot.dtype.itemsize <= most
     fits = small and slot.group.uniform and not slot.is_split
     return (param.dim(), placement.shard(param).shape[1:]) if fits else None

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common import conversions, torch_internals
+from ..common import conversions, reads, torch_internals
 from ..common.precision import exact_matmuls
 from ..common.scalars import Scalars
 from ..groups.base import Constrained, Group, Motion, last
@@ -31,6 +31,29 @@ def step(batch: Batch, scalars: Scalars) -> None:
             write_back()
 
 
+def step_by_reading(batch: Batch, scalars: Scalars) -> reads.Reading[None]:
+    """For a group that multiplies."""
+    slot, group, motion = batch.slot, batch.slot.group, batch.motion
+
+    def job() -> reads.Reading[None]:
+        assert slot.rule.propose
+        members, write_backs = members_of(batch)
+        if members:
+            point, _, buffers = joined = join(group, Part(members))
+            grad = _gradient_without_drift(slot.rule, group, joined, batch.drift_passes)
+            proposed = slot.rule.propose(
+                group, point, grad, buffers, _placed(scalars, slot), motion
+            )
+            outcome = yield from group.move_by_reading(point, proposed.step, motion)
+            proposed.store(outcome.skipped)
+            scatter(group, members, joined)
+            count(group, members, outcome)
+        for write_back in write_backs:
+            write_back()
+
+    return reads.within(job(), lambda: mode(slot, traced=False), lambda: _precision(slot))
+
+
 def update(
     rule: Rule,
     group: Group,
@@ -41,14 +64,17 @@ def update(
 ) -> None:
     """torch.compile can trace this, once `remove_drift` has been run on its own."""
     joined = join(group, part)
-    grad = (
-        _remove_drift(rule, group, joined, drift_passes)
-        if may_be_due(drift_passes)
-        else joined.grad
-    )
+    grad = _gradient_without_drift(rule, group, joined, drift_passes)
     outcome = rule.update(group, joined.point, grad, joined.buffers, scalars, motion)
     scatter(group, part.members, joined)
     count(group, part.members, outcome)
+
+
+def _gradient_without_drift(
+    rule: Rule, group: Group, arrays: Arrays, passes: int | Tensor
+) -> Tensor:
+    """The points lose theirs too, if that is due."""
+    return _remove_drift(rule, group, arrays, passes) if may_be_due(passes) else arrays.grad
 
 
 def may_be_due(passes: int | Tensor) -> bool:

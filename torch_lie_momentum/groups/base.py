@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.products import norm
+from ..common.reads import Reading
 
 # Rounding a rotation to bfloat16 leaves it up to 8e-3 from the group.
 TOLERANCE = 1e-2
@@ -172,6 +173,11 @@ class Group(ABC):
 
         A manifold that needs both points to carry `vectors` along replaces them in that list.
         """
+
+    def move_by_reading(self, point: Tensor, step: Tensor, motion: Motion) -> Reading[Outcome]:
+        """`move`, for a group that `multiplies`. Its caller reads from the device for it."""
+        yield from ()
+        return self.move(point, step, motion, [])
 
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         """The metric applied to `vector`. That is the metric in which ∇φ is the gradient."""

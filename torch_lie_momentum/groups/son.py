@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.matrices import log, matrix_exp
 from ..common.products import product
+from ..common.reads import Reading, at_once
 from .base import Constrained, Motion, Outcome
 from .manifold import LieManifold
 from .numerics import angles, reconstruction
@@ -40,9 +41,12 @@ class SquareRotations(Orthogonal):
         return (values - values.mH).mul_(0.5)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        return at_once(self.move_by_reading(point, step, motion))
+
+    def move_by_reading(self, point: Tensor, step: Tensor, motion: Motion) -> Reading[Outcome]:
         batched = step.dim() == 3
         steps = step if batched else step.reshape(-1, *self.shape)
-        change, *masks = reconstruction.change(steps, motion.retraction)
+        change, *masks = yield from reconstruction.change(steps, motion.retraction)
         change = change if batched else change.view(point.shape)
         point.add_(product(point, change) if motion.left else product(change, point))
         return Outcome(*(mask.view(*point.shape[:-2], 1, 1) for mask in masks))

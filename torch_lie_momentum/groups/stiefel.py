@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..common.matrices import as_complex
 from ..common.products import batch_innermost, by_columns
+from ..common.reads import Reading, at_once
 from .base import Constrained, Motion, Outcome
 from .numerics import polar
 from .orthogonal import Orthogonal
@@ -67,6 +68,9 @@ class Recast(Constrained):
     def tangent(self, point: Tensor, values: Tensor) -> Tensor:
         return self._packed(self.matrices.tangent(self._matrix(point), self._unpacked(values)))
 
+    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        return at_once(self.move_by_reading(point, step, motion))
+
     def angle(self, step: Tensor, retraction: str) -> Tensor | None:
         return self.matrices.angle(self._unpacked(step), retraction)
 
@@ -99,9 +103,9 @@ class Filters(Recast):
     def _point(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(self.shape)
 
-    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+    def move_by_reading(self, point: Tensor, step: Tensor, motion: Motion) -> Reading[Outcome]:
         matrix = self._matrix(point)
-        outcome = self.matrices.move(matrix, step, motion, vectors)
+        outcome = yield from self.matrices.move_by_reading(matrix, step, motion)
         if not point.is_contiguous():  # as with channels_last, where the matrix is a copy
             point.copy_(self._point(matrix).clone())
         return outcome
@@ -145,9 +149,9 @@ class ComplexPairs(Recast):
     def _packed(self, vector: Tensor) -> Tensor:
         return torch.view_as_real(vector)
 
-    def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+    def move_by_reading(self, point: Tensor, step: Tensor, motion: Motion) -> Reading[Outcome]:
         matrix = torch.view_as_complex(point)  # never a copy
-        masks = self.matrices.move(matrix, as_complex(step), motion, vectors)
+        masks = yield from self.matrices.move_by_reading(matrix, as_complex(step), motion)
         return Outcome(*(None if mask is None else mask.unsqueeze(-1) for mask in masks))
 
     def angle(self, step: Tensor, retraction: str) -> Tensor | None:
@@ -186,12 +190,15 @@ class Frames(Orthogonal):
         return polar.tangent(point, vector)
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
+        return at_once(self.move_by_reading(point, step, motion))
+
+    def move_by_reading(self, point: Tensor, step: Tensor, motion: Motion) -> Reading[Outcome]:
         if by_columns(point):
-            return Frames(self.shape[::-1]).move(point.mT, step.mT, motion, vectors)
+            return (yield from Frames(self.shape[::-1]).move_by_reading(point.mT, step.mT, motion))
         if point.dim() == 3 and (point.is_contiguous() or batch_innermost(point)):
-            return Outcome(*polar.retract(point, step))
+            return Outcome(*(yield from polar.retract(point, step)))
         points = point.reshape(-1, *self.shape).contiguous()
-        masks = polar.retract(points, step.reshape(points.shape))
+        masks = yield from polar.retract(points, step.reshape(points.shape))
         if not point.is_contiguous():
             point.copy_(points.view(point.shape).clone())
         batch = point.shape[:-2]

@@ -12,8 +12,8 @@ from torch.optim.optimizer import ParamsT
 
 from ..common import torch_internals
 from ..common.scalars import Scalars
-from ..engine.batch import Batch, Rule, for_each_element
-from ..groups.base import Group, Motion, Outcome
+from ..engine.batch import Batch, ProposedStep, Rule, for_each_element, rule_from
+from ..groups.base import Group, Motion
 from ..groups.lookup import declaration
 from ..parameters import checks, placement
 from ..parameters.placement import has_values, local
@@ -30,9 +30,9 @@ _NO_GROUP = (
 )
 
 
-def update(
+def propose(
     group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
-) -> Outcome:
+) -> ProposedStep:
     first, second = buffers[0], _per_element(group, buffers[1])
     lie_grad = gradient(group, point, grad, s, motion.left)
     new_second = second.lerp(group.inner(point, lie_grad, lie_grad), s.fresh_second)
@@ -42,9 +42,9 @@ def update(
         step -= point * (s.decoupled_decay * s.lr)
 
     new = [new_first]
-    outcome = group.move(point, step, motion, new)
-    write(outcome.skipped, (first, second), (*new, new_second))
-    return outcome
+    return ProposedStep(
+        step, new, lambda skipped: write(skipped, (first, second), (*new, new_second))
+    )
 
 
 def _per_element(group: Group, second: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def _step(group: Group, first: Tensor, second: Tensor, s: Scalars) -> Tensor:
     return group.stretch(step.mul_(-s.lr * s.unbias), s.translation_scale)
 
 
-ADAM = Rule("adam", for_each_element(["exp_avg"], ["exp_avg_sq"]), update, averages=True)
+ADAM = rule_from("adam", for_each_element(["exp_avg"], ["exp_avg_sq"]), propose, averages=True)
 
 
 def _rule(group: Group) -> Rule:

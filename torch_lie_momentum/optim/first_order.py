@@ -95,8 +95,7 @@ class FirstOrder(LieOptimizer):
             bounds = self._take_bounds()
             view = self._begin()
             with placement.together(view.param_groups):
-                for batch, scalars in self._work(view, traced=False):
-                    run.step(batch, scalars)
+                run.step_all(self._work(view, traced=False))
             self._finish(bounds)
         return loss
 

@@ -12,9 +12,9 @@ from torch.optim.optimizer import ParamsT
 from ..common import torch_internals
 from ..common.scalars import Scalars
 from ..engine import run
-from ..engine.batch import Batch, Rule, Total, for_each_element
+from ..engine.batch import Batch, ProposedStep, Rule, Total, for_each_element, rule_from
 from ..engine.plan import Gathered
-from ..groups.base import Group, Motion, Outcome
+from ..groups.base import Group, Motion
 from ..parameters import gate
 from ..parameters.placement import local
 from ..parameters.places import Declaration, Place
@@ -26,9 +26,9 @@ from .options import COMMON, FLAG, number, single
 _MOMENTUM = number('a number in [0, 1], or "adaptive"', lambda mu: 0 <= mu <= 1, tensors=True)
 
 
-def update(
+def propose(
     group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
-) -> Outcome:
+) -> ProposedStep:
     """One step, with x, y and z relative to the last x, where float32 can tell them apart."""
     x, y, z = buffers
     new_y = group.stretch(gradient(group, point, grad, s, motion.left, -s.lr), s.translation_scale)
@@ -39,10 +39,12 @@ def update(
     new_x = _add_scaled(new_y, inertia, s.momentum)
 
     new = [new_x, new_y]
-    outcome = group.move(point, new_x, motion, new)
-    new_z = new[1] if s.nesterov else torch.zeros_like(new_y)
-    write(outcome.skipped, (x, y, z), (*new, new_z))
-    return outcome
+
+    def store(skipped: Tensor | None) -> None:
+        new_z = new[1] if s.nesterov else torch.zeros_like(new_y)
+        write(skipped, (x, y, z), (*new, new_z))
+
+    return ProposedStep(new_x, new, store)
 
 
 def _add_scaled(a: Tensor, b: Tensor, factor: float | Tensor) -> Tensor:
@@ -118,7 +120,7 @@ def last_momentum(options: dict[str, Any], states: States) -> float:
     return max(k - 1, 0) / (k + 2)
 
 
-_FIXED = Rule("momentum", for_each_element(["x", "y", "z"]), update)
+_FIXED = rule_from("momentum", for_each_element(["x", "y", "z"]), propose)
 _ADAPTIVE = _FIXED._replace(total=Total("alignment", alignment))
 _RULES = {False: lambda group: _FIXED, True: lambda group: _ADAPTIVE}
 

@@ -15,8 +15,8 @@ from ..common.matrices import as_complex
 from ..common.precision import exact, exact_matmuls
 from ..common.products import embedded_norm
 from ..common.scalars import Scalars
-from ..engine.batch import Rule, for_each_element
-from ..groups.base import Group, Motion, Outcome
+from ..engine.batch import ProposedStep, Rule, for_each_element, rule_from
+from ..groups.base import Group, Motion
 from ..groups.numerics import polar
 from ..parameters.placement import local
 from ..parameters.places import Declaration
@@ -28,14 +28,13 @@ from .first_order import gradient, write
 _QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5
 
 
-def update(
+def propose(
     group: Group, point: Tensor, grad: Tensor, buffers: Sequence[Tensor], s: Scalars, motion: Motion
-) -> Outcome:
+) -> ProposedStep:
     lie_grad = gradient(group, point, grad, s, motion.left)
     new = [group.carried(point, buffers[0]).lerp(lie_grad, s.fresh_first)]
-    outcome = group.move(point, _step(group, point, new[0], s), motion, new)
-    write(outcome.skipped, buffers, new)
-    return outcome
+    step = _step(group, point, new[0], s)
+    return ProposedStep(step, new, lambda skipped: write(skipped, buffers, new))
 
 
 def _step(group: Group, point: Tensor, average: Tensor, s: Scalars) -> Tensor:
@@ -61,7 +60,7 @@ def _orthogonalized(average: Tensor, eps: float) -> Tensor:
     return x
 
 
-MUON = Rule(None, for_each_element(["exp_avg"]), update, averages=True)
+MUON = rule_from(None, for_each_element(["exp_avg"]), propose, averages=True)
 
 
 def _rule(group: Group) -> Rule:

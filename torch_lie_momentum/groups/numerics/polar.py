@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...common.matrices import finite, identity_like, nearest_orthonormal, widest
 from ...common.products import add_product, by_columns, norm, product
+from ...common.reads import Reading, at_once
 from .polynomials import Fit, fit, rounded_up
 
 _Numbers = TypeVar("_Numbers", float, Tensor)
@@ -72,7 +73,7 @@ def newton_schulz(point: Tensor) -> Tensor:
     return add_mixed(point, point, error, 1, -0.5).mul_(shrink)
 
 
-def retract(point: Tensor, step: Tensor) -> tuple[Tensor | None, Tensor | None]:
+def retract(point: Tensor, step: Tensor) -> Reading[tuple[Tensor | None, Tensor | None]]:
     """Make points ``(batch, n, p)`` the polar factors of Y = point + step.
 
     Returns which were skipped, and which steps were not taken.
@@ -81,7 +82,7 @@ def retract(point: Tensor, step: Tensor) -> tuple[Tensor | None, Tensor | None]:
     error = gram(moved, moved)
     diagonal = error.diagonal(dim1=1, dim2=2).sub_(1)
     traces, sizes = diagonal.real.sum(1), norm(error).flatten()
-    low, high = _spectrum_of_all(traces, sizes, error.shape[1])
+    low, high = yield from _spectrum_of_all(traces, sizes, error.shape[1])
     if not high <= _MOST:
         _, highs = _spectrum(traces, sizes, error.shape[1])
         return _retract_each(point, step, highs <= 0.9 * _MOST)  # clear of the test's rounding
@@ -108,13 +109,13 @@ def _spectrum(trace: _Numbers, size: _Numbers, n: int) -> tuple[_Numbers, _Numbe
     return mean - spread, mean + spread
 
 
-def _spectrum_of_all(traces: Tensor, sizes: Tensor, n: int) -> Sequence[float]:
+def _spectrum_of_all(traces: Tensor, sizes: Tensor, n: int) -> Reading[Sequence[float]]:
     """The two ends, in one read from the device. They are NaN if any matrix holds NaN."""
     if len(traces) == 1:  # floats cost far less than ops
-        trace, size = torch.cat([traces, sizes]).tolist()
+        trace, size = yield torch.cat([traces, sizes])
         return _spectrum(trace, size, n)
     lows, highs = _spectrum(traces, sizes, n)
-    return torch.stack([lows.min(), highs.max()]).tolist()
+    return (yield torch.stack([lows.min(), highs.max()]))
 
 
 def _retract_each(point: Tensor, step: Tensor, short: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,7 +124,7 @@ def _retract_each(point: Tensor, step: Tensor, short: Tensor) -> tuple[Tensor, T
     long = ~short & ~skipped.flatten()
     if short.any():
         points = point[short].contiguous()
-        if (untaken := retract(points, step[short])[1]) is not None:
+        if (untaken := at_once(retract(points, step[short]))[1]) is not None:
             left[short] = untaken
         point[short] = points
     if long.any():

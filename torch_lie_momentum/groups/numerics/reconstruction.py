@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...common.matrices import finite, matrix_exp, real_if_real, widest
 from ...common.products import embedded_norm, norm, product
+from ...common.reads import Reading, at_once
 from ...common.scalars import SKEW_LIMIT
 from . import angles
 from .polynomials import Fit, fit, rounded_up
@@ -22,19 +23,20 @@ from .polynomials import Fit, fit, rounded_up
 _LONGEST = {"exp": 8.0, "cayley": 4.0, "skew": 1.25}
 
 
-def change(step: Tensor, retraction: str) -> tuple[Tensor, ...]:
+def change(step: Tensor, retraction: str) -> Reading[tuple[Tensor, ...]]:
     """T − I for steps ``(batch, n, n)``. Then, unless none are, which were skipped and cut."""
     square, eps = product(step, step), torch.finfo(step.dtype).eps
     # The skew law ends at a step of 1.3, so its bound must not be far above the truth.
     bounds = _bounds_of_the_longest_plane(square, tight=retraction == "skew")
-    longest = ((bounds if step.shape[0] == 1 else bounds.max()).item() / 2**0.5) ** 0.5
+    (bound,) = yield (bounds if step.shape[0] == 1 else bounds.max()).view(1)
+    longest = (bound / 2**0.5) ** 0.5
     if longest <= _LONGEST[retraction] and (law := _fit(retraction, eps, rounded_up(longest, 16))):
         return (law(step, square),)
 
     skipped, short = ~finite(step).flatten(), bounds.flatten() <= 1
     long, result, saturated = ~short & ~skipped, torch.zeros_like(square), torch.zeros_like(short)
     if short.any():
-        result[short] = change(step[short], retraction)[0]
+        result[short] = at_once(change(step[short], retraction))[0]
     if long.any():
         # On the CPU, as MPS has no float64.
         turns, cut = _by_planes(step[long].cpu() if step.is_mps else step[long], retraction)
