@@ -11,9 +11,19 @@ from torch import Tensor
 
 from .common.precision import widened
 from .maths import evaluate
-from .maths.tensor_forms import pose_of, require, require_pose
+from .maths.tensor_forms import pose_of, require, require_pose, times_each
 
-__all__ = ["apply", "between", "compose", "exp", "from_parts", "inverse", "log"]
+__all__ = [
+    "adjoint",
+    "apply",
+    "between",
+    "compose",
+    "exp",
+    "from_parts",
+    "interpolate",
+    "inverse",
+    "log",
+]
 
 
 @widened
@@ -54,6 +64,25 @@ def between(a: Tensor, b: Tensor) -> Tensor:
     require_pose(a, axes=2)
     require_pose(b, axes=2)
     return evaluate("se2_between", a, b)
+
+
+@widened
+def interpolate(a: Tensor, b: Tensor, t: Tensor | float) -> Tensor:
+    """The share t of the way from a to b, along an arc. All three broadcast.
+
+    t is a number, or has the shape of the batch. Outside [0, 1] the motion goes on.
+    """
+    return compose(a, exp(times_each(t, log(between(a, b)))))
+
+
+@widened
+def adjoint(a: Tensor) -> Tensor:
+    """The matrix A ``(..., 3, 3)`` that takes a twist x from a's own frame to the world's.
+
+    So ``compose(a, exp(x))`` is ``compose(exp(A @ x), a)``, and a covariance C becomes A C Aᵀ.
+    """
+    require_pose(a, axes=2)
+    return evaluate("se2_adjoint", a)
 
 
 def from_parts(rotation: Tensor, translation: Tensor) -> Tensor:

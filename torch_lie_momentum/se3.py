@@ -13,9 +13,21 @@ from torch import Tensor
 from . import so3
 from .common.precision import widened
 from .maths import evaluate
-from .maths.tensor_forms import pose_of, require, require_pose
+from .maths.tensor_forms import pose_of, require, require_pose, times_each
 
-__all__ = ["apply", "between", "compose", "exp", "from_parts", "hat", "inverse", "log", "vee"]
+__all__ = [
+    "adjoint",
+    "apply",
+    "between",
+    "compose",
+    "exp",
+    "from_parts",
+    "hat",
+    "interpolate",
+    "inverse",
+    "log",
+    "vee",
+]
 
 
 def hat(twist: Tensor) -> Tensor:
@@ -69,6 +81,25 @@ def between(a: Tensor, b: Tensor) -> Tensor:
     require_pose(a)
     require_pose(b)
     return evaluate("se3_between", a, b)
+
+
+@widened
+def interpolate(a: Tensor, b: Tensor, t: Tensor | float) -> Tensor:
+    """The share t of the way from a to b, along a screw. All three broadcast.
+
+    t is a number, or has the shape of the batch. Outside [0, 1] the motion goes on.
+    """
+    return compose(a, exp(times_each(t, log(between(a, b)))))
+
+
+@widened
+def adjoint(a: Tensor) -> Tensor:
+    """The matrix A ``(..., 6, 6)`` that takes a twist x from a's own frame to the world's.
+
+    So ``compose(a, exp(x))`` is ``compose(exp(A @ x), a)``, and a covariance C becomes A C Aᵀ.
+    """
+    require_pose(a)
+    return evaluate("se3_adjoint", a)
 
 
 def from_parts(rotation: Tensor, translation: Tensor) -> Tensor:

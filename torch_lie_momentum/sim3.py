@@ -13,9 +13,20 @@ from torch import Tensor
 from . import se3
 from .common.precision import widened
 from .maths import evaluate
-from .maths.tensor_forms import require, require_pose
+from .maths.tensor_forms import require, require_pose, times_each
 
-__all__ = ["apply", "between", "compose", "exp", "from_parts", "inverse", "log", "scale"]
+__all__ = [
+    "adjoint",
+    "apply",
+    "between",
+    "compose",
+    "exp",
+    "from_parts",
+    "interpolate",
+    "inverse",
+    "log",
+    "scale",
+]
 
 
 @widened
@@ -55,6 +66,25 @@ def between(a: Tensor, b: Tensor) -> Tensor:
 def apply(pose: Tensor, points: Tensor) -> Tensor:
     """s R x + t for points ``(..., 3)``, whose leading dimensions broadcast with the pose's."""
     return se3.apply(pose, points)
+
+
+@widened
+def interpolate(a: Tensor, b: Tensor, t: Tensor | float) -> Tensor:
+    """The share t of the way from a to b, by a steady motion. All three broadcast.
+
+    t is a number, or has the shape of the batch. Outside [0, 1] the motion goes on.
+    """
+    return compose(a, exp(times_each(t, log(between(a, b)))))
+
+
+@widened
+def adjoint(a: Tensor) -> Tensor:
+    """The matrix A ``(..., 7, 7)`` that takes a vector x from a's own frame to the world's.
+
+    So ``compose(a, exp(x))`` is ``compose(exp(A @ x), a)``, and a covariance C becomes A C Aᵀ.
+    """
+    require_pose(a)
+    return evaluate("sim3_adjoint", a)
 
 
 def from_parts(rotation: Tensor, translation: Tensor, scale: Tensor | float) -> Tensor:

@@ -29,9 +29,10 @@ from torch import Tensor
 from .common.matrices import identity_like
 from .common.precision import widened
 from .maths import evaluate
-from .maths.tensor_forms import cotangent_rest, require, sine_rest, versine
+from .maths.tensor_forms import cotangent_rest, require, sine_rest, times_each, versine
 
 __all__ = [
+    "angle",
     "cay",
     "cay_inv",
     "dcay",
@@ -43,6 +44,7 @@ __all__ = [
     "exp",
     "from_quaternion",
     "hat",
+    "interpolate",
     "log",
     "project",
     "random",
@@ -98,6 +100,30 @@ def log(rotation: Tensor) -> Tensor:
 
 
 @widened
+def angle(a: Tensor, b: Tensor) -> Tensor:
+    """The angle of the turn from a to b, from 0 to π. It keeps its digits at both ends.
+
+    The two broadcast. Where they are equal, its gradient is zero.
+    """
+    return torch.linalg.vector_norm(_turn_between(a, b), dim=-1)
+
+
+@widened
+def interpolate(a: Tensor, b: Tensor, t: Tensor | float) -> Tensor:
+    """The share t of the shortest turn from a to b, also called slerp. All three broadcast.
+
+    t is a number, or has the shape of the batch. Outside [0, 1] the turn goes on.
+    """
+    return evaluate("so3_compose", a, exp(times_each(t, _turn_between(a, b))))
+
+
+def _turn_between(a: Tensor, b: Tensor) -> Tensor:
+    require(a, 3, 3)
+    require(b, 3, 3)
+    return log(evaluate("so3_between", a, b))
+
+
+@widened
 def cay(x: Tensor) -> Tensor:
     """The Cayley transform ``(I − x̂)⁻¹ (I + x̂)``."""
     require(x, 3)
@@ -127,7 +153,10 @@ def skew(matrix: Tensor) -> Tensor:
 
 @widened
 def dexp(x: Tensor, trivialization: str = "right") -> Tensor:
-    """The trivialized tangent of `exp` at x."""
+    """The trivialized tangent of `exp` at x.
+
+    The paper's "right" is what robotics calls the left Jacobian, and its "left" the right one.
+    """
     require(x, 3)
     return _quadratic(x, 1, _sign(trivialization) * versine(x), sine_rest(x))
 

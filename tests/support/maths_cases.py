@@ -7,6 +7,8 @@ import torch
 
 from tests.support.helpers import F64
 from torch_lie_momentum import se2, se3, sim3, so3
+from torch_lie_momentum.common.precision import widened
+from torch_lie_momentum.maths import evaluate
 
 # Around the places where series take over, in either dtype.
 ANGLES = [0, 1e-20, 1e-8, 1e-3, 0.0109, 0.0111, 0.023, 0.034, 0.035, 0.13, 0.14, 0.28, 0.49, 0.51]
@@ -142,6 +144,14 @@ def in_the_plane(name, function, reference, count=1):
     )
 
 
+def conjugation(exp, vectors):
+    """The matrix of x ↦ g x g⁻¹ on the algebra, for g = exp(vectors)."""
+    zero = torch.zeros_like(vectors[:1]).detach()
+    basis = torch.autograd.functional.jacobian(exp, zero)[0, :, :, 0].movedim(-1, 0)
+    images = exp(vectors)[:, None] @ basis @ exp(-vectors)[:, None]
+    return (images.flatten(2) @ basis.flatten(1).pinverse()).mT
+
+
 FUNCTIONS = [
     on_group("se3.log", se3.log, 6, lambda x: x),
     forward("so3.exp", so3.exp, 3, scale=2),
@@ -198,6 +208,21 @@ FUNCTIONS = [
     on_group("sim3.inverse", sim3.inverse, 7, lambda x: exponential(-x)),
     on_group("sim3.between", sim3.between, 7, relative, 2),
     on_group("sim3.compose", sim3.compose, 7, lambda a, b: relative(-a, b), 2),
+    on_group("se3.adjoint", se3.adjoint, 6, lambda x: conjugation(exponential, x)),
+    on_group("sim3.adjoint", sim3.adjoint, 7, lambda x: conjugation(exponential, x)),
+    in_the_plane("se2.adjoint", se2.adjoint, lambda x: conjugation(planar, x)),
+    Function(
+        "so3.between",
+        widened(lambda a, b: evaluate("so3_between", a, b)),
+        lambda: [elements(3), elements(3)],
+        lambda a, b: a.mT @ b,
+    ),
+    Function(
+        "so3.compose",
+        widened(lambda a, b: evaluate("so3_compose", a, b)),
+        lambda: [elements(3), elements(3)],
+        torch.matmul,
+    ),
     on_group("sim3.scale", sim3.scale, 7, lambda x: x[:, 6].exp()),
 ]
 FUNCTION = {function.name: function for function in FUNCTIONS}

@@ -143,6 +143,11 @@ def quaternion_parts(vector: Tensor) -> tuple[Tensor, Tensor]:
     return turn.scalar, turn.factor * vector
 
 
+def times_each(factor: Tensor | float, vectors: Tensor) -> Tensor:
+    """A tensor has a factor for each vector."""
+    return vectors * (factor[..., None] if isinstance(factor, Tensor) and factor.dim() else factor)
+
+
 def require(tensor: Tensor, *shape: int) -> None:
     if tensor.shape[-len(shape) :] != shape:
         wanted = ", ".join(map(str, shape))

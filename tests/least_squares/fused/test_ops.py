@@ -129,8 +129,10 @@ def lie_functions():
     turns, rotations = vectors(3, 0.2), points(so3, 3)
     for name in so3.__all__:
         takes = rotations if name in ("vee", "log", "cay_inv", "skew", "project") else turns
-        if name not in ("random", "from_quaternion", "to_quaternion"):
+        if name not in ("random", "from_quaternion", "to_quaternion", "angle", "interpolate"):
             yield getattr(so3, name), [takes]
+    yield so3.angle, [rotations, rotations]
+    yield so3.interpolate, [rotations, rotations, lambda: torch.rand(5, dtype=F64)]
     yield lambda q: so3.from_quaternion(q, "wxyz"), [vectors(4)]
     yield lambda r: so3.to_quaternion(r, "xyzw"), [rotations]
     for module, n, axes in (se2, 3, 2), (se3, 6, 3), (sim3, 7, 3):
@@ -143,6 +145,7 @@ def lie_functions():
             "hat": [vectors(n)],
             "compose": [poses, poses],
             "between": [poses, poses],
+            "interpolate": [poses, poses, lambda: torch.rand(5, dtype=F64)],
             "apply": [poses, vectors(axes)],
             "from_parts": parts,
         }

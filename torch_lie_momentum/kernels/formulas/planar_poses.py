@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ...compiler.lanes import Lanes, Vector, choose, polynomial
+from ...compiler.lanes import Lanes, Vector, choose, filled_like, polynomial
 from .. import solvers
 from ..solvers import turn
 from .poses import PoseParts, either, split, spoilt
@@ -50,3 +50,10 @@ def log(numbers: Vector) -> Vector:
     found = turn([angle], "exp")
     half_cotangent = found.scalar / (found.factor * 2)  # (t/2) cot(t/2)
     return spoilt([angle, *_times(half_cotangent, angle * -0.5, pose.translation)], bad)
+
+
+def adjoint(numbers: Vector) -> list[Any]:
+    pose = split(numbers)
+    (a, b, c, d), (x, y) = pose.linear, pose.translation
+    entries = [filled_like(a, 1), 0.0, 0.0, y, a, b, -x, c, d]
+    return spoilt(entries, either(pose.not_affine(), far_from_orthogonal(pose.linear)))

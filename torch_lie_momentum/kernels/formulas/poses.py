@@ -124,3 +124,16 @@ def compose(first: Vector, second: Vector) -> list[Any]:
 def apply(numbers: Vector, point: Vector) -> Vector:
     pose = split(numbers)
     return spoilt(added(_times(rows_of(pose.linear), point), pose.translation), pose.transposed())
+
+
+def adjoint_rows(rotation: Vector, pose: PoseParts) -> list[list[Any]]:
+    """Those for a turn and a velocity: [R 0] on top of [t̂R A]."""
+    moments = zip(*(cross(pose.translation, each) for each in columns_of(rotation)), strict=True)
+    below = zip(moments, rows_of(pose.linear), strict=True)
+    return [[*row, 0.0, 0.0, 0.0] for row in rows_of(rotation)] + [[*a, *b] for a, b in below]
+
+
+def adjoint(numbers: Vector) -> list[Any]:
+    pose = split(numbers)
+    entries = [entry for row in adjoint_rows(pose.linear, pose) for entry in row]
+    return spoilt(entries, either(pose.not_affine(), far_from_orthogonal(pose.linear)))

@@ -129,3 +129,11 @@ def logarithm(matrix: Vector, bad: Lanes | None = None) -> Logarithm:
 
 def log(matrix: Vector) -> Vector:
     return logarithm(matrix).vector
+
+
+def compose(a: Vector, b: Vector) -> Vector:
+    return [dot(row, column) for row in rows_of(a) for column in columns_of(b)]
+
+
+def between(a: Vector, b: Vector) -> Vector:
+    return [dot(row, column) for row in columns_of(a) for column in columns_of(b)]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ...compiler.lanes import Lanes, Vector, choose, dot, filled_like, is_double, polynomial
 from .. import solvers
 from ..solvers import turn
-from .poses import PoseParts, added, bend, either, relative, split, spoilt, undone
+from .poses import PoseParts, added, adjoint_rows, bend, either, relative, split, spoilt, undone
 from .rotations import columns_of, far_from_orthogonal, logarithm, matrix_of, nan_if, scaled
 
 # Below this σ² + t², series take over from formulas that cancel.
@@ -111,3 +111,12 @@ def scale(numbers: Vector) -> Vector:
     pose = split(numbers)
     growth = _scale(pose)
     return [nan_if(far_from_orthogonal(scaled(pose.linear, 1 / growth)), growth)]
+
+
+def adjoint(numbers: Vector) -> list[Any]:
+    pose = split(numbers)
+    growth = _scale(pose)
+    rows = adjoint_rows(scaled(pose.linear, 1 / growth), pose)
+    by_growth = [0.0, 0.0, 0.0, *(-shift for shift in pose.translation)]
+    entries = [entry for row, last in zip(rows, by_growth, strict=True) for entry in [*row, last]]
+    return spoilt([*entries, *[0.0] * 6, 1.0], _is_bad(pose, growth))
