@@ -28,9 +28,10 @@ from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, block_of, check_untied
 from ..terms import check_frozen, check_held, listed
 from . import state
-from .results import Results, Summary, costs
+from .results import Results
 from .run import Outset, Run
 from .state import Roster
+from .summary import Summary, costs
 
 _CLOSURE = (
     "LieLeastSquares takes no closure, as it would ignore that loss: it minimises its own "
