@@ -24,6 +24,7 @@ FLAGS = {
     "pose_graph": ["--false-loops", "50", "--robust", "3", "--uncertainty"],
     "bundle_adjustment": [],
     "learned_matching": [],
+    "fixed_lag_smoother": [],
     "neural_field": [],
     "joint_angles": [],
     "orthogonal_rnn": [],

@@ -23,6 +23,7 @@ WITH_ARGUMENTS = [tlm.LieMomentum, tlm.LieAdam, tlm.LieMuon, tlm.LieLBFGS, tlm.L
 WITH_ARGUMENTS += [tlm.Residuals, tlm.project_, tlm.LagrangianSchedule, tlm.TensorBoardLogger]
 WITH_ARGUMENTS += [tlm.LieLeastSquares, tlm.LieLeastSquares.step, tlm.LieLeastSquares.converged]
 WITH_ARGUMENTS += [tlm.LieLeastSquares.covariance, tlm.LieLeastSquares.solution]
+WITH_ARGUMENTS += [tlm.LieLeastSquares.joint_covariance, tlm.LieLeastSquares.marginalize]
 WITH_ARGUMENTS += [tlm.UnitQuaternion, tlm.MatrixLieGroup]
 
 

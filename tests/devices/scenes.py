@@ -126,4 +126,13 @@ def results(name, device):
         if name not in WITHOUT_KERNELS:
             found.append(opt.covariance(param))
             assert found[-1].device == param.device
+    if name in ("batch", "pose_graph", "bundle", "within_limits"):
+        blocks, joint = opt.covariance(params[-1]), opt.joint_covariance((params[0], [3, 1]))
+        found += [joint, *torch.autograd.grad(blocks.sum() + joint.sum(), seen)]
+    if name in ("pose_graph", "within_limits"):
+        opt.residuals = prior = opt.marginalize({params[0]: [1]})
+        params[-1].data[2:] = params[-1].data[2:].flip(0)
+        found += [prior(), *torch.autograd.grad(prior(), seen)]
+        opt.step()
+        assert prior() < 1e-6 * found[-2]
     return [each.detach().cpu() for each in found]

@@ -7,6 +7,7 @@ import re
 import pytest
 
 import bundle_adjustment
+import fixed_lag_smoother
 import joint_angles
 import learned_matching
 import neural_field
@@ -28,6 +29,7 @@ from tests.support.helpers import ROOT, change, python, scalars, torchrun
         pose_graph,
         bundle_adjustment,
         learned_matching,
+        fixed_lag_smoother,
         neural_field,
         joint_angles,
         orthogonal_rnn,
@@ -57,6 +59,14 @@ def test_learned_matching_beats_a_robust_loss(run, tmp_path):
     before, after = change("rotation", output)
     assert after < 0.7 * min(before, float(re.search(r"best scale: (\S+)", output)[1]))
     assert {"loss", "error/degrees", "group0/grad_norm"} <= set(scalars(tmp_path))
+
+
+@pytest.mark.slow
+def test_the_fixed_lag_smoother_learns_to_be_calibrated(run, tmp_path):
+    output = run(fixed_lag_smoother, "--steps", 25, "--robots", 32, "--frames", 6)
+    before, after = change("normalised", output)
+    assert before > 10 and 0.4 < after < 2.5
+    assert {"loss", "error/normalised_square"} <= set(scalars(tmp_path))
 
 
 @pytest.mark.slow

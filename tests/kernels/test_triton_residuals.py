@@ -74,6 +74,24 @@ def test_a_solve_past_one_block_with_an_index_and_a_whole_input(dtype, launches)
     assert len(launches) >= 4
 
 
+def test_the_gradients_of_a_solution_and_of_its_covariance(launches):
+    scene, results = scans(20), []
+    points, seen = scene.points.to(DEVICE), scene.targets.to(DEVICE).requires_grad_()
+    for fused in True, False:
+        poses = scene.best().detach().to(DEVICE).requires_grad_()
+        errors = tlm.Residuals(
+            lambda pose: (se3.apply(pose, points) - seen).sinh(),
+            (poses, scene.scan_of),
+            fused=fused,
+        )
+        opt = tlm.LieLeastSquares([poses], errors, manifold="se3")
+        opt.step()
+        loss = opt.solution(poses).sum() + opt.covariance(poses).sum()
+        results += torch.autograd.grad(loss, seen)
+    close(*results, 1e-7)
+    assert len({launch[0] for launch in launches}) == 3
+
+
 def test_an_image_is_sampled(launches):
     image = torch.randn(1, 2, 5, 7, dtype=F64, device=DEVICE)
     assert_as_by_autograd(

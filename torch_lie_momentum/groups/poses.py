@@ -41,8 +41,11 @@ def in_the_world(rotation: Tensor, vector: Tensor) -> Tensor:
 def join(matrix: Tensor, shift: Tensor, rows: int, corner: float = 1) -> Tensor:
     n = shift.shape[-1]
     columns = torch.broadcast_tensors(*matrix.unbind(-1), shift)
-    pose = torch.nn.functional.pad(torch.stack(columns, -1), (0, 0, 0, rows - n))
-    pose.narrow(-2, n, rows - n).select(-1, n).fill_(corner)
+    top = torch.stack(columns, -1)
+    if rows == n:
+        return top
+    pose = torch.nn.functional.pad(top, (0, 0, 0, 1))
+    pose.select(-2, n).select(-1, n).fill_(corner)
     return pose
 
 

@@ -73,7 +73,9 @@ class RotationVectors(StoredRotations):
         return outcome
 
     def true_turns(self, point: Tensor, left: bool) -> Tensor:
-        short = point * (LONGEST_VECTOR / point.norm(dim=-1, keepdim=True)).clamp_max(1)
+        short = point * (
+            LONGEST_VECTOR / point.norm(dim=-1, keepdim=True).clamp_min(LONGEST_VECTOR)
+        )
         in_the_world = so3.dexp(point) @ so3.dlog(short)
         return in_the_world.mT if left else in_the_world
 

@@ -72,7 +72,7 @@ class Batched(Backend):
         self._space, self._linearizer = start.space, start.linearizer
         self.unknowns = start.space.unknowns
         self.precision, self.is_underdetermined = start.traits()
-        self._layout, self._problems, self._solver = equations
+        self._layout, self._problems, self._solver = self.equations = equations
         self._assembled: list[Tensor] | None = None  # the Jacobians whose JᵀJ the solver holds
         self._may_refine = True
         model = models.model_of(self._space, self._problems, start.point, linearized)

@@ -1,116 +1,187 @@
-"""Each node's block of (JᵀJ)⁻¹."""
+"""Parts of Σ = (JᵀJ)⁻¹: each node's block, or all the entries of some unknowns.
+
+They are zero for what is fixed, and NaN for the coordinates that the residuals do not determine.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, where
 
-from ..common import fields
 from ..common.conversions import converted
-from ..groups.base import Group
-from ..groups.packed import PackedPoses
-from ..groups.poses import Poses, linear
-from ..groups.so3 import StoredRotations
-from ..linear.layout import Span
-from ..linear.solvers import Direct, NormalEquations
-from . import rank
-from .space import Space
-from .variables import Variable
+from ..linear.inverse_slopes import InverseSlopes
+from ..linear.layout import Layout
+from ..linear.solvers import Direct
+from . import passes, rank
+from .coordinates import mapped_rows, to_the_body
+from .derivable import Linearization
+from .plan import Plan
+from .rank import System
+from .variables import elements_of
 
-_GROUPS = ("euclidean", "so3", "se2", "se3", "sim3", *fields.ROTATIONS, *fields.PACKED_POSES)
 # A variance is not determined if the damping has this share in it. Random vectors estimate it.
 _MOST_SHARE, _SAMPLES = 0.01, 8
+# With less, the rounding of a free direction's variance would drown the others.
+_FOR_A_FREE_DIRECTION = 1e-12
 
 
-def check_group(group: Group) -> None:
-    if group.name not in _GROUPS:
-        raise ValueError(
-            "covariance takes poses, 3-D rotations, quaternions and ordinary weights, and not the "
-            f"group {group.name!r}"
-        )
+class Choice(NamedTuple):
+    """Some elements of a variable, or of a parameter that does not move."""
+
+    variable: int | None
+    unknowns: Tensor  # within the variable's
 
 
-def covariance(system: rank.System, space: Space, variable: int, point: Tensor) -> Tensor:
-    """``(nodes, width, width)``, in float64. It is zero where fixed, and NaN where undetermined."""
-    layout, problems, solver = equations = system.equations
-    span, group = layout.spans[variable], space.variables[variable].group
-    is_free = span.of(layout.free)
-    if isinstance(solver, Direct):
-        found = system.rank
-        factored, is_singular = found.factored, found.is_nearly_singular
-        # Any damping biases the softest directions, so it stays only where it is needed.
-        factored = system.factor(factored.damping * is_singular)
-        blocks = solver.inverse_blocks(span)
-        is_unknown = span.of(problems.spread(factored.failed))
-        if is_singular.any():
-            by_damping = _variances_by_damping(equations, factored, span)
-            is_unknown |= ~(by_damping <= _MOST_SHARE * blocks.diagonal(dim1=1, dim2=2))
-    elif problems.rest:
-        raise ValueError(
-            "these residuals are too large to factor, so they have no covariance. The manual's "
-            "page on least squares has the limits"
-        )
-    else:
-        blocks, is_unknown = layout.zeros().new_zeros(span.length, span.width, span.width), is_free
+class _Entries(NamedTuple):
+    """Square blocks of Σ, whose unknowns are each in a row of the masks and of the maps."""
 
-    blocks = where(_pairs(is_free), blocks, 0)
-    blocks = _in_the_body(space.variables[variable], converted(point, blocks), blocks)
-    fixed = space.variables[variable].fixed
-    is_fixed = torch.zeros_like(is_free) if fixed is None else fixed.to(is_free).view_as(is_free)
-    is_fixed = is_fixed | (span.of(space.layout.free) & ~is_free)  # by a bound
-    is_unknown = (is_unknown | ~is_free) & ~is_fixed
-    # An element's numbers depend on its frame, so what holds for one of them holds for all.
-    is_unknown, moves = (_any_in_the_element(group, mask) for mask in (is_unknown, ~is_fixed))
-    blocks = where(_pairs(~is_unknown), (blocks + blocks.mT) / 2, torch.nan)
-    return where(_pairs(moves), blocks, 0)
+    values: Tensor
+    maps: Tensor  # to the coordinates
+    #: Vectors whose squares add up to the diagonal of Σ (damping) Σ. That is how much each variance
+    #: grows as the damping falls. None if nothing is damped.
+    by_damping: Tensor | None
+    moves: Tensor  # whether any unknown of its element is not fixed
+    is_lost: Tensor  # whether its element has no errors, or no factors
 
-
-def _any_in_the_element(group: Group, mask: Tensor) -> Tensor:
-    by_element = mask.reshape(-1, math.prod(group.algebra_shape))
-    return by_element.any(1, keepdim=True).expand_as(by_element).reshape(mask.shape)
+    def in_coordinates(self) -> Tensor:
+        found = mapped_rows(self.maps, mapped_rows(self.maps, self.values).mT)
+        found, is_unknown = (found + found.mT) / 2, self.is_lost
+        if self.by_damping is not None:
+            share = mapped_rows(self.maps.detach(), self.by_damping).square().sum(2)
+            is_unknown = is_unknown | ~(share <= _MOST_SHARE * found.diagonal(dim1=1, dim2=2))
+        return where(_pairs(self.moves), where(_pairs(~is_unknown), found, torch.nan), 0)
 
 
 def _pairs(mask: Tensor) -> Tensor:
     return mask[:, :, None] & mask[:, None]
 
 
-def _variances_by_damping(
-    equations: NormalEquations, factored: rank.Factored, span: Span
-) -> Tensor:
-    """The diagonal of Σ (damping) Σ, which is how much each variance grows as the damping falls."""
-    root = factored.added.sqrt()
-    vectors = itertools.islice(rank.random_vectors(equations), _SAMPLES)
-    samples = [span.of(equations.solver.solve(root * vector)) for vector in vectors]
-    return torch.stack(samples).square().mean(0)
+class Covariances:
+    """Its system's lock must be held. If the linearization has a graph, so have the results."""
+
+    def __init__(self, system: System, plan: Plan, linearization: Linearization) -> None:
+        self._system, self._plan, self._linearization = system, plan, linearization
+        layout, problems, solver = system.equations
+        self._learns = any(each.requires_grad for each in linearization.jacobians)
+        self._is_known, self._added, self._is_damped = layout.free, layout.zeros(), False
+        if isinstance(solver, Direct):
+            found = system.rank
+            least = found.factored.damping
+            # Any damping biases the softest directions, so it stays only where it is needed.
+            damping = least * found.is_nearly_singular
+            damping = where(found.has_null_space, least.clamp_min(_FOR_A_FREE_DIRECTION), damping)
+            factored = system.factor(damping)
+            self._is_known = layout.free & ~problems.spread(factored.failed)
+            self._added, self._is_damped = factored.added, bool(damping.any())
+        elif problems.rest:
+            raise ValueError(
+                "these residuals are too large to factor, so they have no covariance. The manual's "
+                "page on the speed and limits of least squares has more"
+            )
+
+    def of_each_node(self, variable: int) -> Tensor:
+        """``(nodes, width, width)``, in float64."""
+        (layout, _, solver), span = self._system.equations, self._plan.layout.spans[variable]
+        is_known, samples = _pairs(span.of(self._is_known)), None
+        blocks = (
+            where(is_known, solver.inverse_blocks(span), 0)
+            if isinstance(solver, Direct)
+            else is_known.double()
+        )
+        if self._is_damped:
+            vectors = itertools.islice(rank.random_vectors(self._system.equations), _SAMPLES)
+            root = (self._added / _SAMPLES).sqrt()
+            samples = torch.stack([span.of(self._solved(root * each)) for each in vectors], 2)
+
+        def backward(seeds: Tensor) -> list[Tensor]:
+            slopes = self._plan.part("slopes", lambda: InverseSlopes(layout, self._plan.problems))
+            jacobians, seeds = self._system.model.jacobians, where(is_known, seeds, 0)
+            return slopes.by_jacobians(jacobians, self._added, span, blocks, seeds)
+
+        moves, is_lost = (mask.view(span.length, -1) for mask in self._masks(variable))
+        values = self._with_a_graph(blocks, backward)
+        return _Entries(values, self._maps(variable), samples, moves, is_lost).in_coordinates()
+
+    def joint(self, choices: Sequence[Choice]) -> Tensor:
+        """In float64. It takes a solve for each unknown."""
+        layout = self._system.equations.layout
+        unknowns, maps, moves, is_lost = zip(*map(self._chosen, choices), strict=True)
+        chosen, is_moving = torch.cat(unknowns), torch.cat(moves)
+        units = layout.zeros().new_zeros(len(chosen), layout.size)
+        units.scatter_(1, chosen[:, None], (is_moving & self._is_known[chosen]).double()[:, None])
+        columns = torch.stack([*map(self._solved, units)], 1)
+
+        def backward(seeds: Tensor) -> list[Tensor]:
+            jacobians = self._system.model.jacobians
+            return _by_jacobians(layout, jacobians, columns, seeds[0] + seeds[0].T)
+
+        return _Entries(
+            values=self._with_a_graph(columns[chosen][None], backward),
+            maps=torch.block_diag(*itertools.chain(*maps))[None],
+            by_damping=(columns.T * self._added.sqrt())[None] if self._is_damped else None,
+            moves=is_moving[None],
+            is_lost=torch.cat(is_lost)[None],
+        ).in_coordinates()[0]
+
+    def _chosen(self, choice: Choice) -> tuple[Tensor, Sequence[Tensor], Tensor, Tensor]:
+        """Its unknowns among all, their maps, and their two masks."""
+        layout, own = self._plan.layout, choice.unknowns.to(self._plan.layout.device)
+        if choice.variable is None:
+            never = torch.zeros_like(own, dtype=torch.bool)
+            return torch.zeros_like(own), [never.double().diag()], never, never
+        maps, (moves, is_lost) = self._maps(choice.variable), self._masks(choice.variable)
+        size = maps.shape[1]
+        taken = maps[own[::size] // size] if size > 1 else [torch.ones_like(own).double().diag()]
+        return own + layout.spans[choice.variable].first_unknown, [*taken], moves[own], is_lost[own]
+
+    def _solved(self, vector: Tensor) -> Tensor:
+        _, problems, solver = self._system.equations
+        return where(self._is_known, solver.solve(vector), 0) if problems.rest else vector
+
+    def _with_a_graph(self, values: Tensor, backward: passes.Backward) -> Tensor:
+        if not self._learns:
+            return values
+        return passes.with_a_backward_pass([values], self._linearization.jacobians, backward)[0]
+
+    def _maps(self, number: int) -> Tensor:
+        variable = self._linearization.variables[number]
+        return to_the_body(variable, converted(elements_of(variable), self._added))
+
+    def _masks(self, number: int) -> tuple[Tensor, Tensor]:
+        """As `_Entries.moves` and `_Entries.is_lost`, for each of a variable's unknowns."""
+        variable, own = (
+            self._linearization.variables[number],
+            self._plan.layout.spans[number].unknowns,
+        )
+        is_fixed = (
+            self._plan.layout.free[own] & ~self._system.equations.layout.free[own]
+        )  # by a bound
+        if variable.fixed is not None:
+            is_fixed |= variable.fixed.to(is_fixed).flatten()
+
+        def in_the_element(mask: Tensor) -> Tensor:
+            by_element = mask.view(-1, math.prod(variable.group.algebra_shape))
+            return by_element.any(1, keepdim=True).expand_as(by_element).flatten()
+
+        return in_the_element(~is_fixed), in_the_element(~is_fixed & ~self._is_known[own])
 
 
-def _in_the_body(variable: Variable, point: Tensor, blocks: Tensor) -> Tensor:
-    """A step shifts a pose in the world's frame. Unless it is `left`, it turns it there too."""
-    group, size = variable.group, math.prod(variable.group.algebra_shape)
-    is_a_pose = isinstance(group, Poses | PackedPoses)
-    turns, swings = None, variable.swing.maps(group, point) if variable.swing else None
-    if isinstance(group, PackedPoses | StoredRotations):
-        turns, point = group.true_turns(point, variable.left), group.matrices(point)
-    elif variable.left and not is_a_pose:
-        return blocks
-    matrices = (linear(point) if is_a_pose else point).unsqueeze(0).flatten(0, -3)
-    axes = matrices.shape[-1]
-    scales = matrices[:, :, :1].square().sum(1, keepdim=True).sqrt()
-    maps = torch.eye(size).to(blocks).repeat(len(matrices), 1, 1)
-    if is_a_pose:
-        turning = 3 if axes == 3 else 1
-        shifts = slice(turning, turning + axes)
-        maps[:, shifts, shifts] = (matrices.mT / scales.square()).nan_to_num(0)
-    if axes == 3 and not variable.left:
-        maps[:, :3, :3] = (matrices.mT / scales).nan_to_num(0)
-    if turns is not None:
-        maps[:, :3, :3] = maps[:, :3, :3] @ turns.nan_to_num(0).reshape(-1, 3, 3)
-    if swings is not None:
-        maps[:, :3, :3] = maps[:, :3, :3] @ swings.to(maps.device)
-    # A node may hold several poses, e and f, and its block then has a part for each pair.
-    maps = maps.view(len(blocks), -1, size, size)
-    parts = blocks.nan_to_num(0, 0, 0).view(len(blocks), -1, size, maps.shape[1], size)
-    return torch.einsum("neab,nebfc,nfdc->neafd", maps, parts, maps).reshape(blocks.shape)
+def _by_jacobians(
+    layout: Layout, jacobians: Sequence[Tensor], columns: Tensor, seeds: Tensor
+) -> list[Tensor]:
+    """−J Y `seeds` Yᵀ, for some columns Y of Σ."""
+    found, rest = [], iter(jacobians)
+    for incidences in filter(None, layout.incidences):
+        parts = [
+            columns[x.span.unknowns].unflatten(0, (x.span.length, -1))[x.indices]
+            for x in incidences
+        ]
+        # A problem that is not finite has no part in the columns.
+        image = torch.cat([next(rest).nan_to_num(0, 0, 0) @ part for part in parts], 1).sum(1)
+        found += [-(image @ seeds)[:, None] @ part.mT for part in parts]
+    return found

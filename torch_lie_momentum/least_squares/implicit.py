@@ -24,6 +24,10 @@ from .variables import Variable
 _LEAST_MISS, _AGREEMENT = 1e-3, 0.1
 
 
+class NoGradient(TypeError):
+    """The residuals have no second derivatives."""
+
+
 class Gradient(NamedTuple):
     values: Tensor  # only its graph counts
     others: set[Any]  # the nodes of the leaves that the loss depends on, beside the unknowns
@@ -179,8 +183,10 @@ def _second_derivatives(gradient: _GradientGraph, direction: Tensor) -> Tensor:
         raise _refusal(str(error).partition("\n")[0]) from error
 
 
-def _refusal(cause: str) -> TypeError:
-    return TypeError(f"solution needs the second derivatives of the residuals, but {cause}")
+def _refusal(cause: str) -> NoGradient:
+    return NoGradient(
+        f"the gradient of a minimum needs the second derivatives of the residuals, but {cause}"
+    )
 
 
 def _to_second_order(space: Space, point: Point, step: Tensor) -> Point:

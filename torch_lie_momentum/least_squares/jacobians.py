@@ -187,14 +187,14 @@ def weights(slopes: Tensor, values: Tensor, incidence: Incidence) -> Tensor:
     return roots[..., None].expand(values.shape).reshape(len(incidence.indices), -1)
 
 
-def follow_the_swing(jacobian: Tensor, incidence: Incidence, variable: Variable) -> None:
+def swung(jacobian: Tensor, incidence: Incidence, variable: Variable) -> Tensor:
     """Adds to the derivatives by free turns those by the held turn that each brings with it."""
     if not variable.swing:
-        return
+        return jacobian
     maps = variable.swing.maps(variable.group, variable.group.as_points(variable.param))
     by_node = maps.to(jacobian.device).view(incidence.span.length, 1, -1, 3, 3)
     by_element = jacobian.unflatten(-1, (by_node.shape[2], -1))
-    by_element.copy_(mapped(by_element, by_node[incidence.indices]))
+    return mapped(by_element, by_node[incidence.indices]).flatten(-2)
 
 
 def underdetermines(term: Term, incidences: Sequence[Incidence], residuals: Tensor) -> bool:

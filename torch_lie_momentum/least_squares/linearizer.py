@@ -14,6 +14,7 @@ from . import jacobians, passes
 from .fused.symbols import Refused
 from .fused.term import CompilerFailed, FusedTerm, Recording, compiled, recorded, self_test
 from .jacobians import Linearized
+from .prior import Prior
 from .residuals import InvalidFunction, Term
 from .variables import Variable
 
@@ -52,7 +53,7 @@ class Linearizer:
         self.residuals: list[Tensor] = []
         self.fused: list[FusedTerm | None] = []
         self._by_autograd: dict[int, Linearized] = {}
-        self._foreseen: set[int] = set()  # the terms whose calls showed that they have no state
+        self._foreseen: set[int] = set()  # the terms that are known to have no state
         with passes.recording_a_graph(start):
             for number in range(len(terms)):
                 self._add(number, earlier[number] if number < len(earlier) else None)
@@ -71,7 +72,9 @@ class Linearizer:
                 jacobians.check_rows(term, values, anchors)
             found = jacobians.by_autograd(term, incidences, self._start, values, anchors)
             self._by_autograd[number] = found
-        elif foreseen and not fused.recording.difference(foreseen):
+        elif isinstance(term.function, Prior) or (
+            foreseen and not fused.recording.difference(foreseen)
+        ):
             self._foreseen.add(number)
 
     def worth_keeping(self) -> list[FusedTerm | None]:
@@ -149,7 +152,8 @@ class Linearizer:
     ) -> list[Linearized]:
         all_jacobians = [jacobian for each in found for jacobian in each.jacobians]
         for incidence, jacobian in zip(self._layout.all_incidences(), all_jacobians, strict=True):
-            jacobians.follow_the_swing(jacobian, incidence, variables[incidence.variable])
+            if (variable := variables[incidence.variable]).swing:
+                jacobian.copy_(jacobians.swung(jacobian, incidence, variable))
         for number, (rows, is_fixed) in self._fixed.items():
             all_jacobians[number][rows] = all_jacobians[number][rows].masked_fill_(is_fixed, 0)
         return found
@@ -168,10 +172,11 @@ class Linearizer:
     @property
     def is_confirmed(self) -> bool:
         """Whether `confirm` could find nothing."""
-        return all(
-            number in self._foreseen and fused and fused.code.eps == _EPS
-            for number, fused in enumerate(self.fused)
-        )
+        return all(map(self._is_confirmed, range(len(self.terms))))
+
+    def _is_confirmed(self, number: int) -> bool:
+        fused = self.fused[number]
+        return number in self._foreseen and fused is not None and fused.code.eps == _EPS
 
     def confirm(self, end: Sequence[Variable], has_moved: bool) -> None:
         """Checks at the end of a step what was taken on trust from its start.
@@ -181,6 +186,8 @@ class Linearizer:
         """
         with passes.recording_a_graph(end):
             for number, (term, fused) in enumerate(zip(self.terms, self.fused, strict=True)):
+                if self._is_confirmed(number):
+                    continue
                 if fused:
                     if cause := self._change(number, fused, end):
                         _check_not_demanded(term, cause)

@@ -81,7 +81,7 @@ def coordinates(variable: Variable, points: Tensor, derivatives: Tensor) -> Tens
 def reverse_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> None:
     """A backward pass for each number of a row."""
     rows = values.reshape(1, -1) if are_whole else values
-    for number, seed in enumerate(_units(rows)):
+    for number, seed in enumerate(units(rows)):
         derivatives = vjp(rows, [leaf.anchor for leaf in leaves], seed)
         for leaf, derivative in zip(leaves, derivatives, strict=True):
             row, column = divmod(number, leaf.jacobian.shape[2])
@@ -104,7 +104,7 @@ def forward_mode(values: Tensor, leaves: Sequence[Leaf], are_whole: bool) -> Non
             totals = _of_rows(leaf, derivative)
             totals = totals.reshape(1 if are_whole else rows, -1)
             unknowns = itertools.product(range(columns), range(width))
-            for (column, unknown), unit in zip(unknowns, _units(totals), strict=True):
+            for (column, unknown), unit in zip(unknowns, units(totals), strict=True):
                 (found,) = vjp(totals, [seed], unit)
                 target = leaf.jacobian[:, column, :, unknown]
                 target.copy_(found.to(target.device).reshape(rows, m))
@@ -129,7 +129,7 @@ def _check_against(totals: Tensor, seed: Tensor, leaf: Leaf, values: Tensor) -> 
         raise NoSecondDerivatives(f"the backward of {' or '.join(names)} has no derivative")
 
 
-def _units(rows: Tensor) -> Iterator[Tensor]:
+def units(rows: Tensor) -> Iterator[Tensor]:
     """Seeds that pick each column in turn."""
     columns = torch.arange(rows.shape[1], device=rows.device)
     for column in range(len(columns)):

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, where
 
 from ..linear import products
-from ..linear.layout import Layout
 from ..linear.solvers import NormalEquations
 from .model import Model, damping_scales
 from .space import Space
@@ -90,15 +89,6 @@ class System:
         #: Autograd has a thread for each device, and any of them may want the solver.
         self.lock = threading.RLock()
         self._factored: Factored | None = None
-
-    def is_that_of(self, layout: Layout, model: Model) -> bool:
-        def numbers(layout: Layout, model: Model) -> list[Tensor]:
-            return [model.losses, model.gradient, model.magnitudes, layout.free, *model.jacobians]
-
-        own = self.equations.layout
-        return own.incidences is layout.incidences and all(
-            map(torch.equal, numbers(own, self.model), numbers(layout, model))
-        )
 
     @functools.cached_property
     def rank(self) -> Rank:

@@ -226,6 +226,12 @@ def _as_tensor(given: Any, dtype_if_empty: torch.dtype) -> Tensor:
     return tensor if tensor.numel() else tensor.to(dtype_if_empty)
 
 
+def checked_input(position: int, given: Any) -> Input:
+    """A parameter, or a pair (parameter, index)."""
+    found = _input(position, given)
+    return Input(found.param, _checked(position, found))
+
+
 def _input(position: int, given: Any) -> Input:
     if isinstance(given, Tensor):
         return Input(given, None)

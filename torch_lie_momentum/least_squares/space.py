@@ -117,7 +117,7 @@ class Space:
     def evened(self, values: Tensor) -> Tensor:
         """The largest of each element's entries that have the same units, for all of them."""
         pairs = zip(self.variables, self.split(values), strict=True)
-        return self.joined(_evened(variable.group, vectors) for variable, vectors in pairs)
+        return self.joined(evened(variable.group, vectors) for variable, vectors in pairs)
 
     def strongest(self, values: Tensor) -> Tensor:
         """The largest of each unknown's kind: in its element, or for a weight in its node."""
@@ -185,7 +185,8 @@ def _any(group: Group, vectors: Tensor) -> Tensor:
     return group.on_points(group.sum(vectors != 0) != 0)
 
 
-def _evened(group: Group, vectors: Tensor) -> Tensor:
+def evened(group: Group, vectors: Tensor) -> Tensor:
+    """As `Space.evened`, for one group."""
     if group.flat or group.custom:
         return vectors
     rows = vectors.flatten(-len(group.algebra_shape))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.conversions import real
 from ..groups.base import Group
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
@@ -16,7 +17,7 @@ from ..groups.so2 import PlaneRotations
 from ..groups.so3 import Rotations, StoredRotations
 from ..linear.layout import Incidence, Layout, Span
 from .bounds import Bounds, broadcasts, common
-from .residuals import PARTS, FixedPart, Term, spread
+from .residuals import PARTS, FixedPart, Input, Term, spread
 
 
 class Variable(NamedTuple):
@@ -35,13 +36,23 @@ class Variable(NamedTuple):
         return (*self.group.batch_shape(self.param), *pair, *self.group.algebra_shape)
 
 
-def used_rows(param: Tensor, terms: Sequence[Term]) -> Tensor | None:
-    """In order. None unless the parameter has more rows than the terms have indices into it."""
+def elements_of(variable: Variable) -> Tensor:
+    """A view of its values, as its group takes them."""
+    return variable.group.as_points(real(variable.param))
+
+
+def used_rows(param: Tensor, terms: Sequence[Term], wanted: Sequence[Input] = ()) -> Tensor | None:
+    """In order. None unless the parameter has more rows than the terms have indices into it.
+
+    The `wanted` rows count as used.
+    """
     given = [each.indices for term in terms for each in term.inputs if each.param is param]
-    indices = [each for each in given if each is not None]
-    if len(indices) < len(given) or not 0 < sum(map(Tensor.numel, indices)) < len(param):
+    more = [each.indices for each in wanted if each.param is param]
+    if any(each is None for each in given + more):
         return None
-    return torch.cat([each.flatten() for each in indices]).unique()
+    if not 0 < sum(each.numel() for each in given if each is not None) < len(param):
+        return None
+    return torch.cat([each.flatten() for each in given + more if each is not None]).unique()
 
 
 def taken(values: Tensor, rows: Tensor | None) -> Tensor:
@@ -252,7 +263,7 @@ def lone_axes(group: Group, fixed: Tensor | None) -> Tensor | None:
 
 def rotations_of(group: Group, point: Tensor) -> Tensor:
     """``(elements, 3, 3)``, with no scale."""
-    point = point.detach().to("cpu" if point.is_mps else point.device).double()
+    point = point.to("cpu" if point.is_mps else point.device).double()
     matrices = group.matrices(point) if isinstance(group, PackedPoses | StoredRotations) else point
     linear = matrices[..., :3, :3].reshape(-1, 3, 3)
     return linear / linear.norm(dim=1, keepdim=True)

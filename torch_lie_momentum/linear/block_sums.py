@@ -114,15 +114,15 @@ class ProductSums:
     ) -> None:
         """There are `count` sums of that shape."""
         self._shape = count, *shape
-        fits = max(each.max(initial=0) for each in pairs) < 2**31
-        self._kernel: Any = fits and products.kernel_for(
+        pairs = _narrow(pairs)
+        self._kernel: Any = pairs.blocks.dtype == np.int32 and products.kernel_for(
             "compile_block_products", shape, len(pairs.blocks), device
         )
         self._pairs: Pairs | Chunks
         if not self._kernel:
             self._pairs = Chunks(pairs, shape, device)
             return
-        self._pairs = Pairs(*(each.astype(np.int32) for each in pairs))
+        self._pairs = pairs
         team = host.team_for(len(pairs.blocks) * shape[0] * shape[1] // _NUMBERS_FOR_A_THREAD)
         # The threads get runs of blocks with about equally many products.
         so_far = np.bincount(pairs.blocks).cumsum() if team > 1 else np.zeros(1)
@@ -182,12 +182,39 @@ class BlockSums:
         #: Of each block.
         self.first_nodes, self.second_nodes = np.divmod(keys, base)
         self.shape = first.width, second.width
-        pairs = Pairs(blocks, first.places[left], second.places[right])
-        self._sums = ProductSums(pairs, len(keys), self.shape, device)
+        self._pairs = _narrow(Pairs(blocks, first.places[left], second.places[right]))
+        self._sums = ProductSums(self._pairs, len(keys), self.shape, device)
+        self._backward: dict[tuple[bool, int], ProductSums] = {}
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """``(blocks, first's width, second's width)``."""
         return self._sums(first, second)
+
+    def by_first(self, seeds: Tensor, second: Tensor, count: int) -> Tensor:
+        """The derivatives by each of `count` items, of Σ seeds × blocks.
+
+        A block on the diagonal counts half, as any other stands for its transpose too.
+        """
+        return self._derivatives(True, seeds.mT, second, count)
+
+    def by_second(self, seeds: Tensor, first: Tensor, count: int) -> Tensor:
+        return self._derivatives(False, seeds, first, count)
+
+    def _derivatives(self, of_first: bool, seeds: Tensor, others: Tensor, count: int) -> Tensor:
+        key = of_first, others.shape[1]
+        if key not in self._backward:
+            blocks, left, right = self._pairs
+            pairs = Pairs(left, right, blocks) if of_first else Pairs(right, left, blocks)
+            shape = others.shape[1], seeds.shape[2]
+            self._backward[key] = ProductSums(pairs, count, shape, seeds.device)
+        shares = torch.from_numpy(np.where(self.first_nodes == self.second_nodes, 0.5, 1))
+        return self._backward[key](others.mT, seeds * shares.to(seeds.device)[:, None, None])
+
+
+def _narrow(pairs: Pairs) -> Pairs:
+    """In int32s, if they fit."""
+    fits = max(each.max(initial=0) for each in pairs) < 2**31
+    return Pairs(*(each.astype(np.int32, copy=False) for each in pairs)) if fits else pairs
 
 
 def sharing_a_row(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from . import runs
-from .block_matrix import BlockMatrix
-from .block_sums import BlockSums, Items, Pairs, ProductSums, ranked, sharing_a_row
+from .block_sums import BlockSums, Items, Pairs, ProductSums, ranked
 from .layout import Layout, Problems
 
 # Below this many unknowns, a problem is quicker to factor whole.
@@ -24,7 +23,6 @@ _WORTH_IT = 48
 _WIDEST_NODE = 16
 # The complement has a product for each pair of a node's links.
 _MOST_LINKS = 256
-_PAIRS_AT_ONCE = 1 << 15
 
 
 def candidate(layout: Layout, problems: Problems) -> int | None:
@@ -138,19 +136,17 @@ class Elimination:
             own -= each.inward(blocks.mT, solution.take(each.unknowns)[..., None])[..., 0]
         self.span.of(solution).copy_(self._by_node(self.inverse_roots, own[..., None])[..., 0])
 
-    def inverse_blocks(self, matrix: BlockMatrix) -> Tensor:
-        """Its nodes' blocks of the inverse: L⁻ᵀ (I + Z Σ Zᵀ) L⁻¹, where Σ inverts `matrix`."""
-        inverse, roots = matrix.inverse(), self.inverse_roots
-        middle = torch.eye(self.span.width).to(roots).repeat(self.span.length, 1, 1)
-        links = list(zip(self.links, self.scaled_links, strict=True))
-        for (a, first), (b, second) in itertools.product(links, repeat=2):
-            pairs = np.stack(sharing_a_row(a.items.rows, b.items.rows))
-            for i, j in np.array_split(pairs, 1 + pairs.shape[1] // _PAIRS_AT_ONCE, axis=1):
-                shape = a.items.width, b.items.width
-                blocks = inverse.take(matrix.places_of(a.items.nodes[i], b.items.nodes[j], shape))
-                left, right = a.items.places[i], b.items.places[j]
-                middle.index_add_(0, a.eliminated[left], first[left] @ blocks @ second[right].mT)
-        return roots.mT @ middle @ roots
+    def inverse_blocks(self, inverses: Sequence[Tensor]) -> Tensor:
+        """Its nodes' blocks of the inverse: L⁻ᵀ (I + Z Σ Zᵀ) L⁻¹.
+
+        Σ inverts what remains, and `inverses` has its blocks for each complement.
+        """
+        roots, half = self.inverse_roots, torch.zeros_like(self.inverse_roots)
+        for (first, second, sums), blocks in zip(self.complements, inverses, strict=True):
+            links = self.scaled_links[first]
+            images = sums.by_first(blocks, self.scaled_links[second], len(links))
+            half.index_add_(0, self.links[first].eliminated, images @ links.mT)
+        return roots.mT @ (torch.eye(self.span.width).to(roots) + half + half.mT) @ roots
 
     def _scaled(self, vector: Tensor) -> Tensor:
         return self._by_node(self.inverse_roots.mT, self.span.of(vector)[..., None])[..., 0]

@@ -19,7 +19,7 @@ from .layout import Incidence, Layout, Problems, Span
 # Solves the normal equations by building JᵀJ and factoring it.
 
 
-class _JacobianProduct(NamedTuple):
+class JacobianProduct(NamedTuple):
     """AᵀB for the Jacobians of two incidences of one term, by their places among all incidences."""
 
     first: int
@@ -35,7 +35,7 @@ class Direct:
     def __init__(self, layout: Layout, problems: Problems) -> None:
         self._problems = problems
         variable = schur.candidate(layout, problems)
-        products = _products(layout, problems, variable)
+        products = jacobian_products(layout, problems, variable)
         links = [product.sums for product in products if product.eliminated == 1]
         problem_of = np.where(problems.is_free, problems.of_node, -1)
         self._elimination, complements = None, []
@@ -57,6 +57,7 @@ class Direct:
         ]
         self._values = self._own_blocks = torch.empty(0)
         self._link_blocks: list[Tensor] = []
+        self._inverse: Tensor | None = None  # of the last factors, once it has been needed
 
     def twin(self) -> Direct:
         """It shares the structure, and will have numbers of its own."""
@@ -85,6 +86,7 @@ class Direct:
 
     def factor(self, damping: Tensor) -> Tensor:
         """With `damping` added to the diagonal. Tells for each problem whether that failed."""
+        self._inverse = None
         values, failures = self._values, damping.new_zeros(self._problems.count)
         if elimination := self._elimination:
             failed = elimination.factor(self._own_blocks, self._link_blocks, damping)
@@ -105,16 +107,22 @@ class Direct:
 
     def inverse_blocks(self, span: Span) -> Tensor:
         """Each node's block of the last factored matrix's inverse. It means nothing if not free."""
-        if self._elimination and span == self._elimination.span:
-            return self._elimination.inverse_blocks(self._matrix)
+        if self._inverse is None:
+            self._inverse = self._matrix.inverse()
+        if (elimination := self._elimination) and span == elimination.span:
+            pairs = zip(elimination.complements, self._complement_places, strict=True)
+            inverses = [self._inverse[places].view(-1, *x.sums.shape) for x, places in pairs]
+            return elimination.inverse_blocks(inverses)
         own = np.flatnonzero(self._problems.is_free[span.nodes])
         nodes, shape = own + span.first_node, (span.width, span.width)
         blocks = self._values.new_zeros(span.length, *shape)
-        blocks[own] = self._matrix.inverse().take(self._matrix.places_of(nodes, nodes, shape))
+        blocks[own] = self._inverse.take(self._matrix.places_of(nodes, nodes, shape))
         return blocks
 
 
-def _products(layout: Layout, problems: Problems, eliminated: int | None) -> list[_JacobianProduct]:
+def jacobian_products(
+    layout: Layout, problems: Problems, eliminated: int | None
+) -> list[JacobianProduct]:
     """An incidence of the `eliminated` variable comes first in its products."""
     products, numbers, incidences = [], itertools.count(), layout.all_incidences()
     for of_term in layout.incidences:
@@ -124,7 +132,7 @@ def _products(layout: Layout, problems: Problems, eliminated: int | None) -> lis
             first, second = pair
             sums = BlockSums(items[first], items[second], layout.device)
             count = sum(incidences[i].variable == eliminated for i in pair)
-            products.append(_JacobianProduct(first, second, sums, count))
+            products.append(JacobianProduct(first, second, sums, count))
     return products
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..least_squares import passes, reminders
 from ..least_squares.bounds import Bounds
+from ..least_squares.prior import Prior, check_no_row_is_gone
 from ..least_squares.residuals import Residuals, Term
 from ..least_squares.variables import check_within
 from ..parameters.places import Place
@@ -39,9 +40,12 @@ def check_held(
     terms: Sequence[Term], held: Collection[int], movable: Mapping[int, Place], learns: bool
 ) -> None:
     """A tensor that needs a gradient must be `held`, unless the solver `learns` such inputs."""
+    check_no_row_is_gone(terms)
     for term in terms:
         named = [(f"input {i}", each.param) for i, each in enumerate(term.inputs)]
-        learnt = {id(param) for _, param in named if learns}
+        learnt = {
+            id(param) for _, param in named if learns and not isinstance(term.function, Prior)
+        }
         named += [("a key of fixed", each.param) for each in term.fixed]
         named += [("a key of fixed", each.param) for each in term.fixed_parts]
         named += [("a key of bounds", each.param) for each in term.bounds]

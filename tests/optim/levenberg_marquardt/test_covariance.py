@@ -123,7 +123,7 @@ def test_it_is_the_dense_inverse_in_every_solver(shape):
     of_points[2] = 0
     close(opt.covariance(a), of_points, 1e-10)
     close(opt.covariance(b), diagonal_blocks(expected[3 * points :, 3 * points :], 2), 1e-10)
-    solver = opt._system.equations.solver
+    solver = opt._kept.system.equations.solver
     assert bool(solver._elimination) == ("eliminated" in shape)
     assert bool(solver._matrix._pattern.parts[0].ordering) == ("sparse" in shape)
 

@@ -32,8 +32,8 @@ _LITERALS = {bool, type(None), type(...), str, torch.dtype, torch.device, torch.
 _NOT_TRACED: Any = (lambda: None, 0, None)
 # These read no number of any argument, and these none but the first argument's.
 _OF_THE_FORM = """
-    shape size dim ndim numel nelement __len__ dtype device layout is_cuda is_cpu is_floating_point
-    is_complex zeros_like ones_like full_like new_zeros new_ones new_full new_tensor
+    shape size dim ndim numel nelement __len__ dtype device layout is_cuda is_cpu is_mps is_complex
+    is_floating_point zeros_like ones_like full_like new_zeros new_ones new_full new_tensor
 """.split()  # noqa: SIM905
 _LIKE_ANOTHER = ("to", "type_as", "view_as", "reshape_as", "expand_as")
 

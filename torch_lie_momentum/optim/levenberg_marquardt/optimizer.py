@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,15 +13,22 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ...common import torch_internals
-from ...common.conversions import real
+from ...common.conversions import converted, real
 from ...common.warning import warn
 from ...groups.base import Group
-from ...least_squares.covariance import check_group
+from ...least_squares.coordinates import check_group
 from ...least_squares.fused.term import FusedTerm
 from ...least_squares.memory import Ending
 from ...least_squares.plan import Planner
-from ...least_squares.rank import System
-from ...least_squares.residuals import InvalidFunction, Residuals, Term, term_of
+from ...least_squares.prior import gone_after
+from ...least_squares.residuals import (
+    Input,
+    InvalidFunction,
+    Residuals,
+    Term,
+    checked_input,
+    term_of,
+)
 from ...least_squares.variables import Variable, used_rows
 from ...parameters import admission, checks
 from ...parameters.places import Declaration, Place, places
@@ -28,7 +37,7 @@ from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, block_of, check_untied
 from ..terms import check_frozen, check_held, listed
 from . import state
-from .results import Results
+from .results import KeptSystem, Results
 from .run import Outset, Run
 from .state import Roster
 from .summary import Summary, costs
@@ -42,7 +51,7 @@ _NOTHING_MOVES = (
     "nothing moved. Give Residuals the very tensors that the optimizer holds."
 )
 _UNDETERMINED = (
-    "the residuals do not determine {} of its {} rows, so their covariance has NaN. If the whole "
+    "the residuals do not determine {} of its {} {}, so their covariance has NaN. If the whole "
     "scene is free to move, hold it with fixed= or a prior."
 )
 
@@ -124,7 +133,7 @@ class LieLeastSquares(Solver):
         self._roster: Roster | None = None
         self._earlier: Sequence[FusedTerm | None] = ()
         self._summary: Summary | None = None
-        self._system: System | None = None  # of the last result, until the next step
+        self._kept: KeptSystem | None = None  # until the next step
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"residuals": self.residuals, "status": self.status}
@@ -170,13 +179,13 @@ class LieLeastSquares(Solver):
         if closure is not None:
             raise TypeError(_CLOSURE)
         checks.check_no_capture()
-        self.status = self._system = None
+        self.status = self._kept = None
         with _autograd_allowed():
             return self._solve()
 
     def _solve(self) -> Tensor:
         roster, terms = self._checked_roster(), self._terms()
-        if not (at := self._evaluation(roster, terms, only_used_rows=True)):
+        if not (at := self._evaluation(roster, terms)):
             return self._stay(roster, terms)
         loss, run, options = at.loss(), Run(at), self.param_groups[0]
         if fresh := [block.place for block in at.blocks if not block.state["step"]]:
@@ -235,15 +244,18 @@ class LieLeastSquares(Solver):
         return Roster(self.param_groups, self._movable(), admitted)
 
     def _evaluation(
-        self, roster: Roster, terms: list[Term], only_used_rows: bool = False
+        self, roster: Roster, terms: list[Term], wanted: Sequence[Input] = ()
     ) -> Outset | None:
-        """Checks and evaluates the residuals. None if no parameter takes part."""
+        """Checks and evaluates the residuals. None if no parameter takes part.
+
+        It has the rows that they use, and those that are `wanted`.
+        """
         check_held(terms, roster.held, roster.movable, learns=True)
         check_frozen(terms, roster.movable)
         taken = {id(each.param) for term in terms for each in term.inputs}
         blocks = []
         for place in (place for key, place in roster.movable.items() if key in taken):
-            rows = used_rows(place.param, terms) if only_used_rows else None
+            rows = used_rows(place.param, terms, wanted)
             # A turn in the body's frame does not depend on where the world's origin is.
             blocks.append(block_of(place, roster.admitted[place.param], True, terms, rows))
         for block in blocks:
@@ -252,14 +264,20 @@ class LieLeastSquares(Solver):
             return None
         return Outset(terms, blocks, roster.movable, self._planner, earlier=self._earlier)
 
-    def _results(self, param: Tensor, only_used_rows: bool) -> Results | None:
-        if not self._moves(param):
-            return None
-        at = self._evaluation(self._checked_roster(), self._terms(), only_used_rows)
-        assert at
-        results = Results(at, lambda text: self._warn_once(text, text), self._system)
-        self._system = results.system
-        return results
+    @contextmanager
+    def _results(
+        self, method: str, terms: list[Term], wanted: Sequence[Input] = ()
+    ) -> Iterator[Results]:
+        """Some input of the terms must move."""
+        learns = torch.is_grad_enabled()
+        with _autograd_allowed():
+            at = self._evaluation(self._checked_roster(), terms, wanted)
+            assert at
+            results = Results(
+                at, learns, lambda text: self._warn_once(text, text.format(method)), self._kept
+            )
+            yield results
+            self._kept = results.kept
 
     def _admit(self, place: Place) -> admission.Admitted:
         with place:
@@ -275,7 +293,7 @@ class LieLeastSquares(Solver):
         Args:
             param: one of its parameters, which is an input of the residuals.
         """
-        rows = self._rows_of(param)
+        rows = self._rows_of(param, self._terms())
         if not self._moves(param):
             return torch.ones(rows, dtype=torch.bool, device=param.device)
         if "search" not in self.state.get(param, {}):
@@ -290,11 +308,11 @@ class LieLeastSquares(Solver):
         For a pose it is the covariance of
         ``log(between(estimate, truth))``, as in GTSAM, and for a 3-D rotation that of
         ``so3.log(R.mT @ truth)``, however they are stored. For ordinary weights it is that of their
-        numbers, flattened. It is zero for what is fixed or held by a bound, and NaN, with a
-        warning, for what the residuals do not determine.
+        numbers, flattened. It is zero for what is fixed or held by a bound. It is NaN, with a
+        warning, for the coordinates that the residuals do not determine.
 
-        It has no gradient. A loss that uses it, such as a likelihood, treats it as a constant, and
-        so does not learn how the uncertainty depends on the weights or the data.
+        Its gradient reaches all that `solution`'s does, both directly and by moving the minimum.
+        Calls between two steps share one factorization.
 
         Args:
             param: one of its parameters, which is an input of the residuals.
@@ -302,19 +320,78 @@ class LieLeastSquares(Solver):
         Returns:
             ``(rows, n, n)``, or ``(n, n)`` for a parameter that is passed whole.
         """
-        rows, place = self._rows_of(param), self._place_of(param)
-        with place:
-            check_group(group := checks.checked_group(place))
-        with _autograd_allowed():
-            if results := self._results(param, only_used_rows=False):
-                blocks = results.covariance(param).to(param.dtype.to_real()).to(param.device)
-            else:
-                vector_shape = Variable(param, group, left=True).vector_shape
-                size = math.prod(vector_shape[len(rows) :])
-                blocks = param.real.new_zeros(math.prod(rows), size, size)
+        terms, whole = self._terms(), Input(param, None)
+        rows = self._rows_of(param, terms)
+        size = self._coordinates_in(whole, "covariance") // max(1, math.prod(rows))
+        blocks = param.real.new_zeros(math.prod(rows), size, size)
+        if self._moves(param):
+            with self._results("covariance", terms, [whole]) as results:
+                blocks = results.covariance(param)
+        blocks = converted(blocks, param.real)
         if count := int(blocks.isnan().flatten(1).any(1).sum()):
-            warn(f"{place}: {_UNDETERMINED.format(count, len(blocks))}")
-        return blocks.view(*rows, *blocks.shape[1:])
+            warn(f"{self._place_of(param)}: {_UNDETERMINED.format(count, len(blocks), 'rows')}")
+        return blocks.view(*rows, size, size)
+
+    @torch_internals.never_traced
+    def joint_covariance(self, *blocks: Tensor | tuple[Tensor, Any]) -> Tensor:
+        """The covariance of some rows together, with the terms between them.
+
+        Its coordinates and its gradient are as for `covariance`. It takes a solve for each of them,
+        so it is meant for a few rows at a time.
+
+        Args:
+            blocks: each is a parameter, or a pair ``(parameter, index)`` as in `Residuals`.
+
+        Returns:
+            One square matrix, with the blocks' rows in the order given.
+        """
+        if not blocks:
+            raise TypeError("joint_covariance needs a parameter, or a pair (parameter, index)")
+        terms, chosen = self._terms(), [*map(_block, itertools.count(), blocks)]
+        for each in chosen:
+            self._rows_of(each.param, terms)
+        sizes = [self._coordinates_in(each, "joint_covariance") for each in chosen]
+        like = max((each.param.real for each in chosen), key=Tensor.element_size)
+        found = like.new_zeros(sum(sizes), sum(sizes))
+        if any(size and self._moves(x.param) for x, size in zip(chosen, sizes, strict=True)):
+            with self._results("joint_covariance", terms, chosen) as results:
+                found = results.joint_covariance(chosen, sizes)
+        if count := int(found.diagonal().isnan().sum()):
+            warn(f"joint_covariance: {_UNDETERMINED.format(count, len(found), 'coordinates')}")
+        return converted(found, like)
+
+    @torch_internals.never_traced
+    def marginalize(self, rows: Mapping[Tensor, Any]) -> Residuals:
+        """The prior that some rows, and the errors that touch them, leave on their neighbours.
+
+        It is Gaussian, and is linearized where all stand now. This changes nothing: drop those
+        errors yourself, an earlier prior among them, and add the new prior. It can be marginalized
+        in its turn, and pickled along with the parameters. A gradient flows through it to all that
+        those errors use, unless you call this under ``torch.no_grad()``.
+
+        Args:
+            rows: maps each parameter to the index of its rows that go, or to None for all of it.
+        """
+        if not (isinstance(rows, Mapping) and rows):
+            raise TypeError(f"marginalize needs a dict from parameters to indices, not {rows!r}")
+        given = [param if index is None else (param, index) for param, index in rows.items()]
+        terms, chosen = self._terms(), [*map(_block, itertools.count(), given)]
+        for each in chosen:
+            self._rows_of(each.param, terms)
+            with self._place_of(each.param):
+                _check_can_go(each, terms, self._moves(each.param))
+        with self._results("marginalize", terms) as results:
+            return results.marginalize(chosen, gone_after(terms, chosen))
+
+    def _coordinates_in(self, block: Input, method: str) -> int:
+        with (place := self._place_of(block.param)):
+            check_group(group := checks.checked_group(place), method)
+        size = math.prod(Variable(block.param, group, left=True).vector_shape)
+        if block.indices is None:
+            return size
+        if block.param.dim() <= group.element_dims:
+            raise ValueError(f"{place}: it is a single element, with no rows to index")
+        return size // max(1, len(block.param)) * block.indices.numel()
 
     @torch_internals.never_traced
     def solution(self, param: Tensor) -> Tensor:
@@ -330,12 +407,11 @@ class LieLeastSquares(Solver):
         Args:
             param: one of its parameters, which is an input of the residuals.
         """
-        self._rows_of(param)
-        if torch.is_grad_enabled():
-            with _autograd_allowed():
-                if results := self._results(param, only_used_rows=True):
-                    return results.solution(param)
-        return param.clone()
+        self._rows_of(param, terms := self._terms())
+        if not (torch.is_grad_enabled() and self._moves(param)):
+            return param.clone()
+        with self._results("solution", terms) as results:
+            return results.solution(param)
 
     def _moves(self, param: Tensor) -> bool:
         return any(place.param is param for place in self._movable())
@@ -347,14 +423,35 @@ class LieLeastSquares(Solver):
                     return places(options, index, [position])[0]
         raise ValueError("param must be one of this optimizer's parameters, and no copy of one")
 
-    def _rows_of(self, param: Tensor) -> tuple[int, ...]:
+    def _rows_of(self, param: Tensor, terms: Sequence[Term]) -> tuple[int, ...]:
         """The first dimension of a result, if it has one."""
         place = self._place_of(param)
-        terms = self._terms()
         indices = [each.indices for term in terms for each in term.inputs if each.param is param]
         if not indices:
             raise ValueError(f"{place}: it is no input of the residuals")
         return () if all(index is None for index in indices) else (len(param),)
+
+
+def _block(position: int, given: Any) -> Input:
+    """As an input of `Residuals`, whose index may also be a single number."""
+    if isinstance(given, tuple) and len(given) == 2 and not torch.as_tensor(given[1]).dim():
+        given = given[0], torch.as_tensor(given[1])[None]
+    return checked_input(position, given)
+
+
+def _check_can_go(rows: Input, terms: Sequence[Term], moves: bool) -> None:
+    indices = [x.indices for term in terms for x in term.inputs if x.param is rows.param]
+    taken = [index.flatten() for index in indices if index is not None]
+    if not moves:
+        raise ValueError("it is frozen, so there is nothing of it to marginalize")
+    if rows.indices is not None and not taken:
+        raise ValueError(
+            "the residuals take it only whole. To marginalize all of it, map it to None"
+        )
+    if rows.indices is None or len(taken) < len(indices):
+        return
+    if len(unused := rows.indices[~torch.isin(rows.indices, torch.cat(taken))]):
+        raise ValueError(f"no error uses its row {int(unused[0])}, so that cannot be marginalized")
 
 
 def _listed(residuals: Any) -> list[Residuals]:

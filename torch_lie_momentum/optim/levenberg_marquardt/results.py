@@ -1,20 +1,31 @@
-"""What a minimum tells: covariances and the values, with their gradients."""
+"""What a minimum tells: covariances, priors and the values, each with its gradient."""
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...common import torch_internals
 from ...common.conversions import converted
+from ...common.precision import full_precision
+from ...least_squares import passes
 from ...least_squares.batched import Batched
-from ...least_squares.covariance import covariance
+from ...least_squares.covariance import Choice, Covariances
+from ...least_squares.derivable import Linearization, Weighted, weighted, with_a_graph
 from ...least_squares.fused.backward import backward_of
-from ...least_squares.implicit import Gradient, Loss, by_kernels
+from ...least_squares.implicit import Gradient, Loss, NoGradient, by_kernels
+from ...least_squares.marginal import marginal
+from ...least_squares.plan import Plan
+from ...least_squares.prior import Prior
 from ...least_squares.rank import System
+from ...least_squares.residuals import Input, Residuals
 from ...least_squares.solution import Answer, Solution, rounding_corrections
 from ...least_squares.steps import without_held
 from ..terms import check_ends
@@ -22,53 +33,168 @@ from . import state
 from .run import Outset
 
 _NOT_CONVERGED = (
-    "opt.solution was called where some problems have not converged. They give the gradient at "
+    "opt.{} was called where some problems have not converged. They give the gradient at "
     "where they stand, or zero if they are not finite or not near a minimum. Call opt.step() "
     "first, and see opt.converged(param)."
 )
 _OF_NO_USE = (
-    "some problems give opt.solution a gradient of zero, as their Hessian is not finite, or not "
+    "some problems give opt.{} a gradient of zero, as their Hessian is not finite, or not "
     "positive definite. They are at a saddle or on a plateau."
 )
 _FREE_GAUGE = (
-    "some problems give opt.solution a gradient of zero, as your loss depends on what their "
+    "some problems give opt.{} a gradient of zero, as your loss depends on what their "
     "residuals do not determine. If the whole scene is free to move, hold it with fixed= or a "
     "prior."
 )
 
 
+class KeptSystem(NamedTuple):
+    """For the next result, with all that it follows from."""
+
+    plan: Plan
+    numbers: list[Tensor]
+    system: System
+
+
 class Results:
     """Where all parameters stand."""
 
-    def __init__(self, at: Outset, warn: Callable[[str], None], earlier: System | None) -> None:
-        """`warn` may be called in a backward pass too. The `earlier` system serves if it can."""
-        self._at, self._space, self._warn = at, at.start.space, warn
-        equations, linearized = at.own_equations(), at.start.linearizer.at_the_start()
-        self._linearized = [each._replace(jacobians=[]) for each in linearized]
-        self._batch = Batched(at.start, equations, linearized)
-        equations, model = without_held(equations, self._space, self._batch.now.model)
-        is_the_same = earlier and earlier.is_that_of(equations.layout, model)
-        self.system = earlier if earlier and is_the_same else System(equations, self._space, model)
+    def __init__(
+        self, at: Outset, learns: bool, warn: Callable[[str], None], kept: KeptSystem | None
+    ) -> None:
+        """`warn` fills in the method's name, perhaps in a backward pass."""
+        self._at, self._space, self._learns, self._warn = at, at.start.space, learns, warn
+        self._linearized = at.start.linearizer.at_the_start()
+        self.kept = kept
 
-    def _number_of(self, param: Tensor) -> int:
-        return next(i for i, block in enumerate(self._at.blocks) if block.param is param)
+    @functools.cached_property
+    def _batch(self) -> Batched:
+        return Batched(self._at.start, self._at.own_equations(), self._linearized)
+
+    @functools.cached_property
+    def _system(self) -> System:
+        plan, kept = self._at.start.plan, self.kept
+        numbers = [*self._at.start.point, *(self._space.bounds or ())]
+        for each in self._linearized:
+            numbers += [each.residuals, *each.jacobians]
+            numbers += [] if each.slopes is None else [each.slopes]
+        is_alike = kept and kept.plan is plan and len(kept.numbers) == len(numbers)
+        if not (kept and is_alike and all(map(torch.equal, kept.numbers, numbers))):
+            equations, model = without_held(
+                self._batch.equations, self._space, self._batch.now.model
+            )
+            kept = self.kept = KeptSystem(plan, numbers, System(equations, self._space, model))
+        return kept.system
+
+    def _number_of(self, param: Tensor) -> int | None:
+        """That of its variable, if it moves."""
+        return next((i for i, block in enumerate(self._at.blocks) if block.param is param), None)
+
+    def _within(self, number: int, index: Tensor) -> Tensor:
+        """The rows of a variable, from those of its parameter."""
+        rows = self._at.blocks[number].rows
+        return index.flatten() if rows is None else torch.searchsorted(rows, index.flatten())
+
+    @contextmanager
+    def _covariances(self) -> Iterator[Covariances]:
+        with self._system.lock:
+            found = Covariances(self._system, self._at.start.plan, self._linearization())
+            with self._in_a_graph():
+                yield found
+
+    @contextmanager
+    def _in_a_graph(self) -> Iterator[None]:
+        devices = [variable.param.device for variable in self._space.variables]
+        with torch.set_grad_enabled(self._learns), full_precision(devices):
+            yield
 
     def covariance(self, param: Tensor) -> Tensor:
-        variable = self._number_of(param)
-        with self.system.lock:
-            return covariance(self.system, self._space, variable, self._at.start.point[variable])
+        number = self._number_of(param)
+        assert number is not None
+        with self._covariances() as covariances:
+            return covariances.of_each_node(number)
+
+    def joint_covariance(self, blocks: Sequence[Input], sizes: Sequence[int]) -> Tensor:
+        """`sizes` has the coordinates of each block."""
+        choices = []
+        for (param, index), size in zip(blocks, sizes, strict=True):
+            number, unknowns = self._number_of(param), torch.arange(size, device=param.device)
+            if number is not None and index is not None and size:
+                width = size // index.numel()
+                unknowns = (
+                    width * self._within(number, index)[:, None] + unknowns[:width]
+                ).flatten()
+            choices.append(Choice(number, unknowns))
+        with self._covariances() as covariances:
+            return covariances.joint(choices)
+
+    def marginalize(
+        self, rows: Sequence[Input], gone: Sequence[tuple[Tensor, Tensor]]
+    ) -> Residuals:
+        """The rows are of variables. `gone` is for the `Prior`."""
+        layout, blocks = self._space.layout, self._at.blocks
+        is_gone = np.zeros(layout.spans[-1].nodes.stop, bool)
+        for param, index in rows:
+            number = self._number_of(param)
+            assert number is not None
+            own = slice(None) if index is None else self._within(number, index).cpu().numpy()
+            is_gone[layout.spans[number].nodes][own] = True
+        may_move = self._system.equations.layout.free if self._space.bounds else layout.free
+        linearization = self._linearization()
+        with self._in_a_graph():
+            nodes, neighbours, root, offset, anchor = marginal(
+                self._at.start.plan, linearization, is_gone, may_move
+            )
+            inputs: list[Any] = []
+            for number, own in nodes.items():
+                param, used = blocks[number].param, blocks[number].rows
+                index = torch.from_numpy(own).to(param.device)
+                index = index if used is None else used[index]
+                inputs.append((param, index) if layout.spans[number].is_indexed else param)
+            like = max((blocks[i].param.real for i in nodes), key=Tensor.element_size, default=root)
+            prior = Prior(neighbours, converted(root, like), converted(offset, like), anchor, gone)
+        return Residuals(prior, *(inputs or [(torch.zeros(1), [])]))
 
     def solution(self, param: Tensor) -> Tensor:
-        if not (solution := self._solution()):
+        found = self._solution()
+        if not found:
             return param.detach().clone()
+        solution, warn_of_its_faults = found
+        warn_of_its_faults()
         number = self._number_of(param)
+        assert number is not None
         rows = self._at.blocks[number].rows
         with torch.enable_grad():
             values = solution.tensors([each.param for each in self._space.variables])[number]
             return values if rows is None else param.detach().index_put((rows,), values)
 
-    def _solution(self) -> Solution | None:
-        """None if nothing else needs a gradient."""
+    def _linearization(self) -> Linearization:
+        """If it can have no gradient, only a backward pass says so, as there may never be one."""
+        start, incidences = self._at.start, self._space.layout.incidences
+        variables = start.space.variables_at(start.point)
+        terms = [*map(weighted, self._used(self._linearized), self._used(incidences))]
+        try:
+            if not (self._learns and (found := self._solution())):
+                return Linearization(variables, terms)
+            with passes.recording_a_graph(variables):
+                moving = found[0].tensors([each.param for each in variables])
+                variables = [v._replace(param=x) for v, x in zip(variables, moving, strict=True)]
+                is_finite = found[0].gradient.is_finite & self._system.model.losses.isfinite()
+                return with_a_graph(start.linearizer, incidences, variables, is_finite)
+        except (NoGradient, ValueError, RuntimeError) as error:
+            if torch_internals.is_out_of_memory(error):
+                raise
+            refuse = functools.partial(_refuse, str(error))
+        with passes.recording_a_graph(variables):
+            causes = [term.loss() for term in start.linearizer.terms]
+            found_terms = [
+                passes.with_a_backward_pass([each.residuals, *each.jacobians], causes, refuse)
+                for each in terms
+            ]
+        return Linearization(variables, [Weighted(each[0], [*each[1:]]) for each in found_terms])
+
+    def _solution(self) -> tuple[Solution, Callable[[], None]] | None:
+        """With what warns of the faults that are known already. None if nothing is learnt."""
         fused = self._used(self._at.start.linearizer.fused)
         if all(each and not each.recording.learns for each in fused):
             return None
@@ -77,25 +203,30 @@ class Results:
         if not gradient.others:
             return None
         check_ends([block.place for block in self._at.blocks], gradient.others)
-        if not has_converged.all():
-            warn(_NOT_CONVERGED)
-        if (has_converged & ~gradient.is_finite)[: self.system.equations.problems.rest].any():
-            warn(_OF_NO_USE)
+        problems = self._system.equations.problems.rest
+
+        def warn_of_its_faults() -> None:
+            if not has_converged.all():
+                warn(_NOT_CONVERGED)
+            if (has_converged & ~gradient.is_finite)[:problems].any():
+                warn(_OF_NO_USE)
 
         def report(answer: Answer) -> None:
+            warn_of_its_faults()
             if answer.needs_the_gauge.any():
                 warn(_FREE_GAUGE)
             if (answer.is_of_no_use & has_converged).any():
                 warn(_OF_NO_USE)
 
-        return Solution(self.system, self._space, gradient, self._at.start.point, report)
+        solution = Solution(self._system, self._space, gradient, self._at.start.point, report)
+        return solution, warn_of_its_faults
 
     def _used(self, for_each_term: Sequence[Any]) -> list[Any]:
         """Those of the terms that take a variable."""
         return [*itertools.compress(for_each_term, self._space.layout.incidences)]
 
     def _gradient(self, has_converged: Tensor) -> Gradient:
-        start, system, is_finite = self._at.start, self.system, self._batch.is_finite
+        start, system, is_finite = self._at.start, self._system, self._batch.is_finite
         corrections = rounding_corrections(system, start.space, self._linearized)
         variables, fused = start.space.variables_at(start.point), self._used(start.linearizer.fused)
         is_plain = all(fused) and not any(variable.swing for variable in variables)
@@ -116,3 +247,7 @@ class Results:
         ]
         loss = Loss(system.equations, start.space, start.linearizer.terms, start.point, corrections)
         return loss.gradient(is_finite)
+
+
+def _refuse(cause: str, *seeds: Tensor) -> NoReturn:
+    raise NoGradient(cause)
