@@ -37,7 +37,8 @@ from ..options import MANIFOLD, NOT_NEGATIVE
 from ..solver import COUNT, Solver, block_of, check_untied
 from ..terms import check_frozen, check_held, listed
 from . import state
-from .results import KeptSystem, Results
+from .minimum import KeptSystem, Minimum
+from .results import Results
 from .run import Outset, Run
 from .state import Roster
 from .summary import Summary, costs
@@ -273,11 +274,11 @@ class LieLeastSquares(Solver):
         with _autograd_allowed():
             at = self._evaluation(self._checked_roster(), terms, wanted)
             assert at
-            results = Results(
+            minimum = Minimum(
                 at, learns, lambda text: self._warn_once(text, text.format(method)), self._kept
             )
-            yield results
-            self._kept = results.kept
+            yield Results(minimum)
+            self._kept = minimum.kept
 
     def _admit(self, place: Place) -> admission.Admitted:
         with place:
