@@ -383,3 +383,11 @@ def test_a_manifold_that_deepcopy_has_dropped_is_noticed(manifold, shape):
     ]
     with pytest.warns(UserWarning, match="deepcopy drops"):
         feed(tlm.LieAdam(groups), copied, [torch.ones(shape)])
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_message_calls_a_square_weight_as_it_was_declared(size):
+    weight = torch.ones(size, size, requires_grad=True)
+    weight.grad = torch.ones_like(weight)
+    with pytest.raises(ValueError, match="from the group 'stiefel'"):
+        tlm.LieMomentum([weight], 0.1, manifold="stiefel").step()

@@ -31,8 +31,8 @@ def find(
             kernels = (_load_rows(RowVariant(group.row_kernel, group.count, dtype)),)
     if fused and not kernels:
         raise ValueError(
-            f"fused={fused!r}, but this optimizer has no kernel for the group {group.name!r} "
-            f"on {device}. Pass fused=None"
+            f"fused={fused!r}, but this optimizer has no kernel for the group "
+            f"{group.declared_as!r} on {device}. Pass fused=None"
         )
     failure = next((kernel for kernel in kernels if isinstance(kernel, str)), None)
     if failure is None:

@@ -191,7 +191,7 @@ def _check_can_be_captured(slot: Slot, param: Any) -> None:
     if not group.kernel or (rule.couples_rows and not rule.kernel):
         raise ValueError(
             f"capturable=True takes ordinary weights and the groups that have a kernel on a GPU, "
-            f"and not {group.name!r}. Give it an optimizer of its own, outside the graph"
+            f"and not {group.declared_as!r}. Give it an optimizer of its own, outside the graph"
         )
     if param.grad.layout is not torch.strided:
         raise ValueError(

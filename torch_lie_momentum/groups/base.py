@@ -80,6 +80,11 @@ class Group(ABC):
         """Names the meaning of the optimizer's state. Checkpoints hold it: never change it."""
 
     @property
+    def declared_as(self) -> str:
+        """Its name in messages."""
+        return self.name
+
+    @property
     def element_dims(self) -> int:
         """The dimensions of a parameter that make one element, or one run of its `repeats`."""
         return len(self.shape) - self.paired + self.later_dims
@@ -304,12 +309,12 @@ class Constrained(Group):
             if self.distance(self.without_drift(point)).max() <= TOLERANCE:
                 return None
             return (
-                f"is at distance {distance:.3g} from the group {self.name!r}, and cannot be "
+                f"is at distance {distance:.3g} from the group {self.declared_as!r}, and cannot be "
                 f"normalized: it holds a zero, parallel rows, NaN or inf. {PROJECT}"
             )
         return (
-            f"is at distance {distance:.3g} from the group {self.name!r}, and at most {TOLERANCE} "
-            f"is accepted. {PROJECT}"
+            f"is at distance {distance:.3g} from the group {self.declared_as!r}, and at most "
+            f"{TOLERANCE} is accepted. {PROJECT}"
         )
 
     def poison(self, values: Tensor) -> Tensor:

@@ -26,6 +26,10 @@ class Orthogonal(Constrained):
     canonical: bool = False
 
     @property
+    def declared_as(self) -> str:
+        return "stiefel" if self.reflections else self.name
+
+    @property
     def gain(self) -> float:
         return 2.0 if self.canonical else 1.0
 

@@ -126,6 +126,10 @@ class ComplexPairs(Recast):
         return self.matrices.name
 
     @property
+    def declared_as(self) -> str:
+        return self.matrices.declared_as
+
+    @property
     def uniform(self) -> bool:  # type: ignore[override]
         return self.matrices.uniform
 

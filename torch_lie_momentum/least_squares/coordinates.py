@@ -21,7 +21,7 @@ def check_group(group: Group, method: str) -> None:
     if group.name not in _GROUPS:
         raise ValueError(
             f"{method} takes poses, 3-D rotations, quaternions and ordinary weights, and not the "
-            f"group {group.name!r}"
+            f"group {group.declared_as!r}"
         )
 
 

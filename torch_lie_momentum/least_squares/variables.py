@@ -89,8 +89,8 @@ def variable_of(
 def check_may_have_bounds(group: Group) -> None:
     if not group.flat:
         raise ValueError(
-            f"bounds are for ordinary weights, and it is on the group {group.name!r}. To limit a "
-            "joint, make its angle the parameter. To hold a part of a pose, use fixed"
+            f"bounds are for ordinary weights, and it is on the group {group.declared_as!r}. "
+            "To limit a joint, make its angle the parameter. To hold a part of a pose, use fixed"
         )
 
 
@@ -108,8 +108,8 @@ def _hold(fixed: Tensor, group: Group, held: FixedPart, rows: Tensor | None) -> 
     views = _parts(group, fixed)
     if held.part not in views:
         raise ValueError(
-            f"fixed holds its {held.part!r}, but the group {group.name!r} has no such part. Only "
-            "rotations and poses in 2-D and 3-D have parts"
+            f"fixed holds its {held.part!r}, but the group {group.declared_as!r} has no such "
+            "part. Only rotations and poses in 2-D and 3-D have parts"
         )
     batch = group.batch_shape(held.param)
     axes = 1 if isinstance(group, PlaneRotations) else views[held.part].shape[-1]
@@ -141,7 +141,7 @@ def fixed_elements(
     masks = [each.mask for term in terms for each in term.fixed if each.param is param]
     if inputs and not group.uniform:
         raise ValueError(
-            f"Residuals has no Jacobians on {group.name!r}. Let the function use it without "
+            f"Residuals has no Jacobians on {group.declared_as!r}. Let the function use it without "
             "making it an input"
         )
     if inputs and group.has_twist_gradients:

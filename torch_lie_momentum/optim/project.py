@@ -84,8 +84,8 @@ def _projected(param: Tensor, group: Constrained) -> Tensor:
         projected = group.project(values)
         if not projected.isfinite().all() or group.fault(projected):
             raise ValueError(
-                f"some of its values have no nearest point in the group {group.name!r}, as NaN and "
-                "inf have none"
+                f"some of its values have no nearest point in the group {group.declared_as!r}, "
+                "as NaN and inf have none"
             )
     return group.as_stored(projected, mine)
 

@@ -114,4 +114,4 @@ def _name(place: Place) -> str | None:
         group = place.group
     except (ValueError, TypeError):  # it does not fit, which the admission will say
         return None
-    return None if group.flat else group.name
+    return None if group.flat else group.declared_as

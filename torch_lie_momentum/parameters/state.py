@@ -155,7 +155,7 @@ def _check(state: State, param: Tensor, group: Group, buffers: dict[str, _Buffer
         names = (repr(name) for name in NAMED if _code(name) == state["group"])
         raise ValueError(
             f"its state is for the group {next(names, 'of another manifold')}, but it is declared "
-            f"as {group.name!r}. Declare it as before, or start with a new optimizer"
+            f"as {group.declared_as!r}. Declare it as before, or start with a new optimizer"
         )
     if missing := [key for key in ("step", "group", *buffers, *COUNTERS) if key not in state]:
         raise ValueError(f"its state lacks {missing}, so it comes from another optimizer")

@@ -129,8 +129,8 @@ def test_a_kernel_does_not_lead_where_float32_overflows():
 
 
 def test_a_wrong_kernel_is_not_trusted(monkeypatch):
-    right = Program._by_unknowns
-    monkeypatch.setattr(Program, "_by_unknowns", lambda *args: [x * 1.01 for x in right(*args)])
+    right = Program.by_unknowns
+    monkeypatch.setattr(Program, "by_unknowns", lambda *args: [x * 1.01 for x in right(*args)])
     term.kernel_of.cache_clear()
     try:
         identical(solved(torch.exp), solved(torch.exp, fused=False))

@@ -106,7 +106,7 @@ def _elements(incidence: Incidence, variable: Variable) -> Elements:
     if param.is_complex() or not memory.passes(param, contiguous=False):
         raise Refused("a parameter is complex, or of a special class")
     if name is None:
-        raise Refused(f"the group {variable.group.name!r} has no kernel")
+        raise Refused(f"the group {variable.group.declared_as!r} has no kernel")
     unknowns = incidence.indices.shape[1] * incidence.span.width
     return Elements(name, variable.left, unknowns // len(layout_named(name, variable.left).metric))
 
