@@ -7,7 +7,7 @@ import importlib as _importlib
 import typing as _typing
 import warnings as _warnings
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 with _warnings.catch_warnings():
     # Importing geoopt warns about its own use of TorchScript, which our users cannot act on.
