@@ -401,14 +401,13 @@ def test_a_sparse_gradient_steps_its_rows_alone(manifold, width, fused):
 @pytest.mark.parametrize("decoupled", [False, True])
 def test_ordinary_weights_take_torchs_step_and_other_groups_lie_adams(decoupled, fused):
     options = {"lr": 0.1, "betas": (0.8, 0.9), "eps": 0.01, "weight_decay": 0.3, "maximize": True}
-    options["decoupled_weight_decay"] = decoupled
     params = [torch.randn(7, dtype=F64)] + [
         CASE[name].parameter(CASE[name].points(2)) for name in ("so5", "tall", "stiefel3", "sphere")
     ]
     twins = copy.deepcopy(params)
     opts = [
-        tlm.PoseAdam(params, fused=fused and None, **options),
-        torch.optim.Adam(twins[:1], **options),
+        tlm.PoseAdam(params, fused=fused and None, decoupled_weight_decay=decoupled, **options),
+        (torch.optim.AdamW if decoupled else torch.optim.Adam)(twins[:1], **options),
         tlm.LieAdam(twins[1:], **options | {"weight_decay": 0}),
     ]
     for _ in range(6):
