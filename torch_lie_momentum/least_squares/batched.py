@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linear import products
 from ..linear.solvers import NormalEquations
-from . import iterations, memory, trust_region
+from . import iterations, memory, saddles, trust_region
 from . import model as models
 from .iterations import Progress, Tried
 from .jacobians import Linearized, underdetermines
@@ -81,6 +81,7 @@ class Batched(Backend):
         self.is_finite = iterations.is_finite(self, model) | is_rest
         fresh = memory.afresh(self, start.point, model, self.is_finite & ~is_rest)
         self.now = fresh._replace(has_converged=is_rest)
+        self._telling_gains = torch.zeros_like(model.losses)
 
     def _memory_in(self, stored: Stored) -> Memory:
         problem_of = self._problems.of_node_on_device
@@ -154,17 +155,23 @@ class Batched(Backend):
             models.chosen(accepted, trial.model, model, self._layout, self._problems),
         )
 
+    def restrict(self, problems: Tensor) -> None:
+        """Only those of this mask iterate."""
+        self.now = self.now._replace(goes_on=self.now.goes_on & problems)
+
     def iterate(self, most: int, tolerance: float) -> None:
         is_slight = self.now.search.damping < trust_region.LEAST_FACTORED
         goes_on, self._may_refine = torch.stack([self.now.goes_on, is_slight]).any(1).tolist()
         while goes_on and self.now.iterations < most:
             self.now, goes_on = self.following(self.now, tolerance)
         self.now = self._confirmed(self.now)
+        self._telling_gains = saddles.telling_gain(self, self.now, tolerance)
+        self._release()
 
     def ending(self) -> Ending:
         end = self.now
-        for_all = torch.stack([~end.goes_on, end.has_converged, self.is_finite]).all(1)
-        has_ended, has_converged, is_finite = for_all.tolist()
+        flags = [~end.goes_on, self._telling_gains == 0, end.has_converged, self.is_finite]
+        has_ended, is_sure, has_converged, is_finite = torch.stack(flags).all(1).tolist()
         return Ending(
             iterations=end.iterations,
             point=end.point,
@@ -172,7 +179,10 @@ class Batched(Backend):
             scale=end.scale,
             last_step=end.last_step,
             gradient=projected_gradient(self.unknowns, end.model),
+            have_ended=~end.goes_on,
+            telling_gains=self._telling_gains,
             goes_on=not has_ended,
+            is_in_doubt=not is_sure,
             has_converged=has_converged,
             is_finite=is_finite,
         )

@@ -57,7 +57,10 @@ class Ending(NamedTuple):
     scale: Tensor
     last_step: Tensor
     gradient: Tensor  # without what bounds hold
+    have_ended: Tensor  # for each problem
+    telling_gains: Tensor  # likewise, as `saddles.telling_gain`
     goes_on: bool  # any problem
+    is_in_doubt: bool  # likewise: it has a telling gain
     has_converged: bool  # every problem
     is_finite: bool  # likewise
 

@@ -7,6 +7,7 @@ import torch_lie_momentum as tlm
 from tests.support.helpers import F64, close
 from tests.support.scenes import of_one, scans, weights
 from torch_lie_momentum import se3
+from torch_lie_momentum.optim.levenberg_marquardt import run
 
 
 def test_a_problem_that_has_not_converged_gives_the_gradient_where_it_stands_and_warns_once():
@@ -104,7 +105,8 @@ def test_a_fixed_row_that_is_not_finite_spoils_nothing():
     ],
     ids=["a maximum", "a plateau", "an infinite curvature"],
 )
-def test_a_hessian_of_no_use_gives_zero_and_a_warning(function, robust):
+def test_a_hessian_of_no_use_gives_zero_and_a_warning(function, robust, monkeypatch):
+    monkeypatch.setattr(run, "_MOST_NUDGES", 0)  # which would lead away from the maximum
     x, shared = weights([0], [5]), weights(0)
     terms = [
         tlm.Residuals(lambda x: function(x, shared), (x, [0, 0]), robust=robust),

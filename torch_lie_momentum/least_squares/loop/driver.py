@@ -9,7 +9,7 @@ from llvmlite import ir
 from ...compiler.code import REAL, Array, Body, Code, Function, Int, integers
 from ...compiler.lanes import choose
 from ...kernels.packed_layouts import layout_named
-from .. import iterations, memory, moves
+from .. import iterations, memory, moves, saddles
 from ..iterations import Progress, Tried
 from ..memory import Memory
 from ..model import Trial
@@ -93,7 +93,11 @@ def _solve(code: Code, job: LoopJob, problem: Problem, tolerance: Any, budget: I
     state = _Loop(first, budget - tiles)
     end, left = problem.only_if(is_finite, lambda: problem.looping(iterate, state), state)
     problem.write(job.memory, memory.memory_of(problem, end, is_finite))
-    problem.write(job.counts, Headway(end.iterations, choose(end.goes_on, 0, code.real(1))))
+    has_ended, gain = (
+        choose(end.goes_on, 0, code.real(1)),
+        saddles.telling_gain(problem, end, tolerance),
+    )
+    problem.write(job.counts, Headway(end.iterations, has_ended, gain))
     gradient = projected_gradient(problem.unknowns, end.model)
     problem.write_vectors(job.vectors, Vectors(end.scale, end.last_step, gradient))
     return left

@@ -48,10 +48,15 @@ class CompiledLoop:
         self._stored = stored.by_node.numpy()
         self._memory = np.zeros((problems.count, len(Memory._fields)))
         self._memory[problems.rest] = AT_REST
-        self._counts = np.zeros((problems.rest, len(Headway._fields)))
+        self._counts = np.zeros((problems.count, len(Headway._fields)))
         self._count = Headway(*self._counts.T)  # its columns
+        self._count.has_ended[problems.rest] = 1
         self._vectors = np.zeros((len(Vectors._fields), start.plan.layout.size))
         self._vectors[Vectors._fields.index("scale")] = stored.scale.numpy()
+
+    def restrict(self, problems: torch.Tensor) -> None:
+        """Only those of this mask iterate."""
+        self._count.has_ended[~problems.numpy()] = 1
 
     def iterate(self, most: int, tolerance: float) -> None:
         """When it pauses changes no result."""
@@ -109,7 +114,10 @@ class CompiledLoop:
             scale=vectors.scale,
             last_step=vectors.last_step,
             gradient=vectors.gradient,
+            have_ended=torch.from_numpy(counts.has_ended),
+            telling_gains=torch.from_numpy(counts.telling_gain),
             goes_on=not _all(counts.has_ended),
+            is_in_doubt=bool(np.count_nonzero(counts.telling_gain)),
             has_converged=_all(column(self._memory, "has_converged")),
             is_finite=_all(losses == losses),
         )

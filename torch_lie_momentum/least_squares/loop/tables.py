@@ -28,10 +28,11 @@ def slots_from(first: Any, stride: Any) -> Slots:
 
 
 class Headway(NamedTuple):
-    """How far a problem has come. Both are float64s."""
+    """How far a problem has come. All are float64s."""
 
     iterations: Any
     has_ended: Any
+    telling_gain: Any
 
 
 class Vectors(NamedTuple):

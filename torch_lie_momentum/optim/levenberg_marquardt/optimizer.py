@@ -85,7 +85,8 @@ class LieLeastSquares(Solver):
     Args:
         residuals: a `Residuals`, or a list of them, whose losses add up. This is also an attribute,
             which may be replaced between steps, and is not in the ``state_dict``.
-        max_iter: the most iterations in one `step`.
+        max_iter: the most iterations in one `step`. A problem that may have ended at a saddle is
+            nudged, and then gets as many again, or at least 30.
         tolerance: end a problem once no step, however little damped, lowers its loss by more than
             this share, or once its errors are vanishing and a step would change no unknown by more
             than this share. By default it goes on until rounding hides any gain.

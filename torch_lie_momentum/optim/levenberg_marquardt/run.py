@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from ...least_squares import saddles
 from ...least_squares.batched import Batched, Start
 from ...least_squares.fused.term import FusedTerm
 from ...least_squares.jacobians import fault
@@ -23,6 +24,9 @@ from ...parameters.state import State
 from ..solver import ParameterBlock
 from ..terms import check_graph
 from . import state
+
+# A nudged problem needs some iterations to show a gain, however low `max_iter` is.
+_MOST_NUDGES, _LEAST_AFTER_A_NUDGE = 3, 30
 
 # The residuals where the parameters stand, from which a step and each of its results begin.
 
@@ -112,7 +116,7 @@ class Run:
 
     def iterate(self, most: int, tolerance: float) -> Ending:
         self._backend.iterate(most, tolerance)
-        end, start = self.ending(), self.at.start
+        end, start = self._past_saddles(self.ending(), most, tolerance), self.at.start
         again = None
         if start.space.bounds and not end.is_finite:
             again = self.at.inside_the_bounds(_has_failed(end))
@@ -128,6 +132,22 @@ class Run:
         del end
         self._begin(again)
         return self.iterate(most, tolerance)
+
+    def _past_saddles(self, end: Ending, most: int, tolerance: float) -> Ending:
+        plan, space, linearizer, _ = self.at.start
+        for _ in range(_MOST_NUDGES):
+            if not end.is_in_doubt:
+                break
+            start = Start(plan, space, linearizer, saddles.nudged(space, plan.problems, end))
+            backend = compiled_loop(start, self._stored) or Batched(
+                start, self.at.equations(), linearizer.at(space.variables_at(start.point))
+            )
+            backend.restrict(end.telling_gains > 0)
+            backend.iterate(max(most, _LEAST_AFTER_A_NUDGE), tolerance)
+            if not (better := saddles.better_of(space, plan.problems, end, backend.ending())):
+                break
+            end = better
+        return end
 
     def warning(self, end: Ending) -> str | None:
         """About the problems that are not finite, unless an earlier step has told of them all."""
