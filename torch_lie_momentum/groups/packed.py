@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -41,7 +41,7 @@ class PackedPoses(Constrained):
 
     @property
     def kernel(self) -> str | None:
-        return None if self.later_dims else self.name
+        return self.name if self.rotations.kernel and not self.later_dims else None
 
     @property
     def drifts(self) -> bool:  # type: ignore[override]
@@ -96,6 +96,9 @@ class PackedPoses(Constrained):
 
     def true_turns(self, point: Tensor, left: bool) -> Tensor:
         return self.rotations.true_turns(self._rotation(point), left)
+
+    def turning_truly(self) -> PackedPoses:
+        return replace(self, rotations=self.rotations.turning_truly())
 
     def gradient(self, point: Tensor, grad: Tensor, left: bool, scale: float | Tensor) -> Tensor:
         by_field = self._views(grad)

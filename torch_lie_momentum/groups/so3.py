@@ -70,6 +70,10 @@ class StoredRotations(Constrained):
         """The matrix that takes a short step to the turn that it makes."""
         return identity_like(self.matrices(point))
 
+    def turning_truly(self) -> StoredRotations:
+        """The same, but its `true_turns` are the identity, however much its numbers then change."""
+        return self
+
     def covector(self, point: Tensor, vector: Tensor) -> Tensor:
         return Rotations().covector(point, vector)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -36,9 +36,17 @@ class RotationVectors(StoredRotations):
     """
 
     shape: tuple[int, ...] = (3,)
+    longest: float = LONGEST_VECTOR
 
     name = "rotvec"
     drifts = False
+
+    @property
+    def kernel(self) -> str | None:
+        return super().kernel if self.longest == LONGEST_VECTOR else None
+
+    def turning_truly(self) -> StoredRotations:
+        return replace(self, longest=math.inf)
 
     def matrices(self, point: Tensor) -> Tensor:
         return so3.exp(point)
@@ -47,7 +55,7 @@ class RotationVectors(StoredRotations):
         """It can be differentiated, at zero too."""
         square = (point * point).sum(-1, True)
         length = square.clamp_min(_SERIES_REACH).sqrt()
-        angle = length.clamp_max(LONGEST_VECTOR)
+        angle = length.clamp_max(self.longest)
         half = angle / 2
         exact = (1 - half / half.tan()) / (angle * angle)
         rest = torch.where(square < _SERIES_REACH, square / 720 + 1 / 12, exact)
@@ -61,7 +69,7 @@ class RotationVectors(StoredRotations):
 
     def move(self, point: Tensor, step: Tensor, motion: Motion, vectors: list[Tensor]) -> Outcome:
         axis, length, _ = angles.axis_angle(point, "exp", -1)
-        angle = length.clamp_max_(LONGEST_VECTOR)
+        angle = length.clamp_max_(self.longest)
         half = angle / 2
         before = torch.cat([axis * half.sin(), half.cos()], -1)
         after = before.clone()
@@ -73,9 +81,7 @@ class RotationVectors(StoredRotations):
         return outcome
 
     def true_turns(self, point: Tensor, left: bool) -> Tensor:
-        short = point * (
-            LONGEST_VECTOR / point.norm(dim=-1, keepdim=True).clamp_min(LONGEST_VECTOR)
-        )
+        short = point * (self.longest / point.norm(dim=-1, keepdim=True)).clamp_max(1)
         in_the_world = so3.dexp(point) @ so3.dlog(short)
         return in_the_world.mT if left else in_the_world
 

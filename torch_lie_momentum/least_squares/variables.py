@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common.conversions import real
+from ..common.matrices import identity_like
 from ..groups.base import Group
 from ..groups.packed import PackedPoses
 from ..groups.poses import Poses
@@ -223,6 +224,7 @@ def _common_device(variables: Sequence[Variable]) -> torch.device:
 
 # After half a turn there is no bisector, and every twist is a swing too.
 _LEAST_COSINE = 1e-12
+_ROUNDINGS = 64
 
 
 class Swing(NamedTuple):
@@ -259,6 +261,20 @@ def lone_axes(group: Group, fixed: Tensor | None) -> Tensor | None:
         return None
     axes = (held & (held.sum(-1, keepdim=True) == 1)).reshape(-1, 3)
     return axes.to("cpu" if axes.is_mps else axes.device).double() if axes.any() else None
+
+
+def holding_exactly(variable: Variable, point: Tensor) -> Variable:
+    """A long axis-angle vector turns otherwise than its step says, and so about held axes too."""
+    group, fixed = variable.group, variable.fixed
+    if fixed is None or variable.left or not isinstance(group, StoredRotations | PackedPoses):
+        return variable
+    if (truly := group.turning_truly()) == group:
+        return variable
+    held = (group.parts(fixed)[0] if isinstance(group, PackedPoses) else fixed).reshape(-1, 1, 3)
+    turns = group.true_turns(point, left=False).reshape(-1, 3, 3)
+    is_off = (turns - identity_like(turns)).abs() > _ROUNDINGS * torch.finfo(point.dtype).eps
+    strays = is_off & (held.any(2, keepdim=True) & ~held).to(point.device)
+    return variable._replace(group=truly) if strays.any() else variable
 
 
 def rotations_of(group: Group, point: Tensor) -> Tensor:

@@ -156,6 +156,28 @@ def test_a_rotation_that_the_user_has_turned_swings_from_there():
     assert not torch.allclose(rotations, start, atol=0.05)
 
 
+@pytest.mark.parametrize("name", ["rotvec", "xyz+rotvec"])
+@pytest.mark.parametrize("held", [[True, False, False], [True, True, False]], ids=str)
+@pytest.mark.parametrize("length", [4.5, 5.5, 8])
+@pytest.mark.falls_back
+def test_a_long_axis_angle_vector_holds_its_axes_as_its_matrix_does(name, held, length):
+    vector = length * torch.tensor([0.36, 0.48, 0.8], dtype=F64)
+    target = so3.exp(torch.tensor([0.1, 0.2, 0.5], dtype=F64)) @ so3.exp(vector)
+
+    def fitted(start, matrix, manifold):
+        x = start.clone().requires_grad_()
+        errors = tlm.Residuals(lambda x: matrix(x) - target, x, fixed={x: {"rotation": held}})
+        opt = tlm.LieLeastSquares([x], errors, manifold=manifold)
+        opt.step()
+        assert opt.status == "converged"
+        return x
+
+    row = torch.nn.functional.pad(vector, (3 * ("xyz" in name), 0))
+    found = fitted(row, lambda x: so3.exp(x[-3:]), name)[-3:]
+    close(so3.exp(found), fitted(so3.exp(vector), lambda x: x, "so3"), 1e-7)
+    assert found.norm() > 1.5 * torch.pi
+
+
 def test_one_coordinate_fixes_the_scale_of_a_bundle():
     truth = se3.exp(torch.randn(4, 6, dtype=F64) / 5)
     cloud = torch.randn(20, 3, dtype=F64) + torch.tensor([0, 0, 8])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -18,6 +19,7 @@ from ...least_squares.memory import Ending, column
 from ...least_squares.plan import Planner
 from ...least_squares.residuals import Term
 from ...least_squares.space import Point, Space
+from ...least_squares.variables import Variable, holding_exactly
 from ...linear.solvers import NormalEquations
 from ...parameters.places import Place
 from ...parameters.state import State
@@ -29,6 +31,11 @@ from . import state
 _MOST_NUDGES, _LEAST_AFTER_A_NUDGE = 3, 30
 
 # The residuals where the parameters stand, from which a step and each of its results begin.
+
+
+def _variable_at(block: ParameterBlock, point: Tensor) -> Variable:
+    variable, swing = holding_exactly(block.variable, point), state.swing_of(block, point)
+    return variable._replace(swing=swing) if swing else variable
 
 
 class Outset:
@@ -45,12 +52,7 @@ class Outset:
         may_compile = any(term.fused is not False for term in terms)
         point = point or [block.start(may_be_nan=True, may_compile=may_compile) for block in blocks]
         self.blocks, self._movable, self._planner = blocks, movable, planner
-        variables = [
-            block.variable._replace(swing=swing)
-            if (swing := state.swing_of(block, x))
-            else block.variable
-            for block, x in zip(blocks, point, strict=True)
-        ]
+        variables = [*map(_variable_at, blocks, point)]
         plan = planner.plan(terms, variables)
         space, inspect = (
             Space(plan.layout, plan.unknowns, variables),
@@ -77,6 +79,15 @@ class Outset:
         terms = list(self.start.linearizer.terms)
         terms[number] = terms[number]._replace(fused=False)
         return Outset(terms, self.blocks, self._movable, self._planner, self.start.point)
+
+    def holding_exactly(self, end: Point) -> Outset | None:
+        """Anew, if an axis-angle vector has grown so long on its way that it left a held axis."""
+        start = self.start
+        variables = [*map(holding_exactly, start.space.variables, end)]
+        if all(map(operator.is_, variables, start.space.variables)):
+            return None
+        blocks = [x._replace(variable=v) for x, v in zip(self.blocks, variables, strict=True)]
+        return Outset(start.linearizer.terms, blocks, self._movable, self._planner, start.point)
 
     def inside_the_bounds(self, has_failed: Tensor) -> Outset | None:
         """Anew, with the problems that have failed moved off their bounds. None if none is on one.
@@ -117,8 +128,8 @@ class Run:
     def iterate(self, most: int, tolerance: float) -> Ending:
         self._backend.iterate(most, tolerance)
         end, start = self._past_saddles(self.ending(), most, tolerance), self.at.start
-        again = None
-        if start.space.bounds and not end.is_finite:
+        again = self.at.holding_exactly(end.point)
+        if start.space.bounds and not (again or end.is_finite):
             again = self.at.inside_the_bounds(_has_failed(end))
         if not (again or start.linearizer.is_confirmed):
             try:
