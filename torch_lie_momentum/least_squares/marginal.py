@@ -6,7 +6,6 @@ neighbours are alike each get a row of the prior, and so stay apart. Others shar
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..linear import runs
 from ..linear.layout import Layout
 from .coordinates import check_group, mapped_rows, to_the_body
 from .derivable import Linearization
-from .gauge import with_their_free_motion
+from .gauge import Columns, Gauge, gauge_of
 from .plan import Plan
 from .prior import Neighbours
 from .space import evened
@@ -33,10 +32,9 @@ class Marginal(NamedTuple):
 
     #: By the number of each variable that has neighbours: those of each row, within its span.
     nodes: dict[int, np.ndarray]
-    neighbours: Sequence[Neighbours]
     root: Tensor
     offset: Tensor
-    anchor: int | None
+    gauge: Gauge
 
 
 class _Blanket(NamedTuple):
@@ -52,22 +50,23 @@ def marginal(plan: Plan, at: Linearization, is_gone: np.ndarray, may_move: Tenso
     """`is_gone` is for each node. `may_move` is for each unknown, and false if a bound holds it."""
     layout, blanket = plan.layout, _blanket(plan, is_gone)
     if not blanket.neighbours:
-        return Marginal({}, [], layout.zeros()[:0], layout.zeros()[:0], None)
+        return Marginal({}, layout.zeros()[:0], layout.zeros()[:0], Gauge([]))
     gone, kept, residuals = _dense(layout, at, blanket, is_gone, may_move)
     eps = max(torch.finfo(each.param.dtype).eps for each in at.variables)
     root, offset, rank = _eliminated(gone, kept, residuals, eps)
 
-    neighbours, parts = [], []
+    neighbours, parts, both = [], [], torch.cat([root, kept], 1)
     for number, nodes in blanket.neighbours.items():
         variable, span = at.variables[number], layout.spans[number]
         group, origin = variable.group, variable.param[nodes] if span.is_indexed else variable.param
         check_group(group, "a prior")
         neighbours.append(Neighbours(origin, group.name, group.repeats, group.later_dims))
-        part, root = root.tensor_split([nodes.shape[1] * span.width], 2)
-        parts.append(_by_coordinates(part, variable._replace(param=origin, swing=None)))
+        part, both = both.tensor_split([nodes.shape[1] * span.width], 2)
+        part = _by_coordinates(part, variable._replace(param=origin, swing=None))
+        parts.append(Columns(part[:, : root.shape[1]], part[:, root.shape[1] :].detach()))
     free_directions = offset.shape[1] - int(rank.max())
-    neighbours, anchor = with_their_free_motion(neighbours, parts, free_directions, eps)
-    return Marginal(blanket.neighbours, neighbours, torch.cat(parts, 2), offset, anchor)
+    gauge = gauge_of(neighbours, parts, free_directions, eps)
+    return Marginal(blanket.neighbours, torch.cat([x.root for x in parts], 2), offset, gauge)
 
 
 def _blanket(plan: Plan, is_gone: np.ndarray) -> _Blanket:

@@ -31,8 +31,9 @@ class Neighbours:
     group_name: str
     repeats: tuple[int, ...]
     later_dims: int
-    #: Whether the prior sees them from its anchor, so that they may all move with that for free.
+    #: Whether the prior sees them from its anchor, so that they may all move with that.
     is_carried: bool = False
+    is_a_direction: bool = False  # which only turns with it
 
     @property
     def kind(self) -> str:
@@ -50,8 +51,31 @@ class Neighbours:
         return values.reshape(rows, -1, *values.shape[-2:])
 
 
-def moved_points(kind: str, pose: Tensor, points: Tensor) -> Tensor:
-    return evaluate("se2_apply" if kind == "se2" else "apply", pose, points)
+def seen_from(pose: Tensor, vectors: Tensor, are_directions: bool) -> Tensor:
+    """`pose` is ``(rows, 1, ...)``, and may have a scale. `vectors` is ``(rows, count, axes)``."""
+    axes = vectors.shape[-1]
+    linear = pose[..., :axes, :axes]
+    arms = vectors if are_directions else vectors - pose[..., :axes, -1]
+    return (arms[..., None] * linear).sum(-2) / linear[..., 0].square().sum(-1, keepdim=True)
+
+
+def _placed_by(pose: Tensor, seen: Tensor, are_directions: bool) -> Tensor:
+    """The inverse of `seen_from`."""
+    axes = seen.shape[-1]
+    arms = (pose[..., :axes, :axes] * seen[..., None, :]).sum(-1)
+    return arms if are_directions else arms + pose[..., :axes, -1]
+
+
+def _log_with_a_heading(kind: str, motion: Tensor, axis: Tensor) -> Tensor:
+    """To first order it is `log`. Its tilt does not change under any turn about the axis."""
+    linear = motion[:, :3, :3]
+    tilted = seen_from(motion, axis, are_directions=True)
+    if kind == "sim3":
+        tilted = tilted * evaluate("sim3_scale", motion)[:, None]
+    sine, rest = torch.linalg.cross(tilted, axis), 1 + (tilted * axis).sum(-1, keepdim=True)
+    level = linear @ evaluate("so3_from_xyzw", torch.cat([sine, rest], -1)).mT
+    found = evaluate(f"{kind}_log", torch.cat([level, motion[:, :3, 3:]], -1))
+    return torch.cat([found[:, :3] + 2 * sine / rest, found[:, 3:]], -1)
 
 
 @dataclass(frozen=True)
@@ -64,30 +88,41 @@ class Prior:
     anchor: int | None  # the neighbours whose first element carries others
     #: For each parameter, the `_checksums` of its marginalized rows, and NaN for the other rows.
     gone: Sequence[tuple[Tensor, Tensor]]
+    #: ``(rows, n, size)``: as `root`, for the anchor's own move. None if that is free.
+    common_root: Tensor | None = None
+    heading_axis: Tensor | None = None  # (rows, 3), in the anchor's frame. It may be zero
 
     def __call__(self, *values: Tensor) -> Tensor:
         if not self.neighbours:
             return values[0]
+        rows, ends = self.offset.shape[0], []
+        if self.anchor is not None:
+            own = self.neighbours[self.anchor]
+            ends = [own.matrices(x, rows)[:, :1] for x in (own.origin, values[self.anchor])]
         pairs = zip(self.neighbours, values, strict=True)
-        parts = [
-            self._coordinates(own, x, values).reshape(self.offset.shape[0], -1) for own, x in pairs
-        ]
+        parts = [self._coordinates(*each, ends).reshape(rows, -1) for each in pairs]
         changes = torch.cat([converted(x, self.root) for x in parts], 1) if parts[1:] else parts[0]
-        return (changes[:, None] * self.root).sum(-1) + self.offset
+        errors = (changes[:, None] * self.root).sum(-1) + self.offset
+        if self.common_root is None:
+            return errors
+        motion = evaluate(f"{own.kind}_between", *ends)[:, 0]
+        if self.heading_axis is None:
+            move = evaluate(f"{own.kind}_log", motion)
+        else:
+            move = _log_with_a_heading(own.kind, motion, converted(self.heading_axis, motion))
+        return errors + (move[:, None] * self.common_root).sum(-1)
 
-    def _coordinates(self, own: Neighbours, now: Tensor, values: Sequence[Tensor]) -> Tensor:
+    def _coordinates(self, own: Neighbours, now: Tensor, anchor: Sequence[Tensor]) -> Tensor:
+        """`anchor` has where that stood, and where it stands."""
         is_flat, origin, rows = own.kind == "euclidean", own.origin, self.offset.shape[0]
         if not is_flat:
             origin, now = own.matrices(origin, rows), own.matrices(now, rows)
         if own.is_carried:
-            assert self.anchor is not None
-            anchor = self.neighbours[self.anchor]
-            first = converted(anchor.matrices(anchor.origin, rows)[:, :1], now)
-            last = converted(anchor.matrices(values[self.anchor], rows)[:, :1], now)
+            first, last = (converted(each, now) for each in anchor)
             if is_flat:
                 origin, now = (each.reshape(rows, -1, each.shape[-1]) for each in (origin, now))
-                seen = moved_points(anchor.kind, evaluate(f"{anchor.kind}_inverse", last), now)
-                now = moved_points(anchor.kind, first, seen)
+                seen = seen_from(last, now, own.is_a_direction)
+                now = _placed_by(first, seen, own.is_a_direction)
             else:
                 between = f"{own.kind}_between"
                 origin, now = evaluate(between, first, origin), evaluate(between, last, now)
@@ -98,12 +133,8 @@ class Prior:
     def __getstate__(self) -> dict[str, Any]:
         """A copy has no graph."""
         neighbours = [replace(each, origin=each.origin.detach()) for each in self.neighbours]
-        plain = {
-            "neighbours": neighbours,
-            "root": self.root.detach(),
-            "offset": self.offset.detach(),
-        }
-        return vars(self) | plain
+        plain = {key: x.detach() for key, x in vars(self).items() if isinstance(x, Tensor)}
+        return vars(self) | plain | {"neighbours": neighbours}
 
 
 # Remembers the rows that have been marginalized. One that is given new values is a new unknown.

@@ -81,7 +81,7 @@ class Results:
         may_move = self._minimum.system.equations.layout.free if self._space.bounds else layout.free
         linearization = self._minimum.linearization()
         with self._in_a_graph():
-            nodes, neighbours, root, offset, anchor = marginal(
+            nodes, root, offset, gauge = marginal(
                 self._at.start.plan, linearization, is_gone, may_move
             )
             inputs: list[Any] = []
@@ -91,7 +91,10 @@ class Results:
                 index = index if used is None else used[index]
                 inputs.append((param, index) if layout.spans[number].is_indexed else param)
             like = max((blocks[i].param.real for i in nodes), key=Tensor.element_size, default=root)
-            prior = Prior(neighbours, converted(root, like), converted(offset, like), anchor, gone)
+            optional = gauge.common_root, gauge.heading_axis
+            common_root, axis = (None if x is None else converted(x, like) for x in optional)
+            root, offset = converted(root, like), converted(offset, like)
+            prior = Prior(gauge.neighbours, root, offset, gauge.anchor, gone, common_root, axis)
         return Residuals(prior, *(inputs or [(torch.zeros(1), [])]))
 
     def solution(self, param: Tensor) -> Tensor:
