@@ -76,7 +76,9 @@ def gigabytes_to_solve(w, errors, with_lbfgs):
     ],
 )
 @pytest.mark.parametrize("with_lbfgs", [True, False])
-def test_it_is_solved_in_little_memory(case, most, with_lbfgs):
+def test_it_is_solved_in_little_memory(case, most, with_lbfgs, tmp_path, monkeypatch):
+    # If only the first kernels were cached, loading LLVM's compiler would count as the problem's.
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     source = f"from {__name__} import *; print(gigabytes_to_solve(*{case}, {with_lbfgs}))"
     assert float(program(source, cwd=ROOT).stdout) < most
 
