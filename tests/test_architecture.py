@@ -41,7 +41,7 @@ def test_imports_between_folders_go_one_way():
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
     assert {name: used[name] - {name} for name in folders} == {
         "optim": {"least_squares", "linear", "engine", "parameters", "groups", "kernels"} | BASICS,
-        "least_squares": {"linear", "groups", "maths", "kernels"} | BASICS,
+        "least_squares": {"linear", "groups", "so3", "maths", "kernels"} | BASICS,
         "linear": {"compiler"},
         "engine": {"parameters", "groups", "kernels"} | BASICS,
         "parameters": {"groups", "kernels"} | BASICS,
