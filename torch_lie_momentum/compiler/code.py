@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from llvmlite import binding, ir
 
 from . import cache
 from .lanes import Lanes
-from .simd import BYTES, INT32, INT64, Simd, intrinsic, splat
+from .simd import BYTES, INT32, INT64, OF_THE_C_LIBRARY, Simd, intrinsic, splat
 
 REAL = ir.DoubleType()
 State = TypeVar("State")
@@ -420,6 +421,10 @@ def has_feature(name: str) -> bool:
 def _host() -> tuple[Any, dict[str, Any]]:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    if sys.platform == "win32":  # LLVM would take them from any DLL, such as the outdated msvcrt
+        for name in OF_THE_C_LIBRARY:
+            address = ctypes.cast(ctypes.cdll.ucrtbase[name], ctypes.c_void_p).value
+            binding.add_symbol(name, address)
     try:
         features = binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot tell them on every platform

@@ -20,8 +20,9 @@ BYTES = ir.IntType(8).as_pointer()
 _INSTRUCTIONS = {"and": "and_", "not": "not_", "neg": "fneg", "select": "select"}
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _COMPARISONS = {"less": "<", "at_most": "<="}
+OF_THE_C_LIBRARY = ("sin", "cos", "exp", "log", "pow")
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "round": "rint", "floor": "floor"}
-_INTRINSICS |= {f"native_{name}": name for name in ("sin", "cos", "exp", "log", "pow")}
+_INTRINSICS |= {f"native_{name}": name for name in OF_THE_C_LIBRARY}
 
 
 class Simd(Lanes):
