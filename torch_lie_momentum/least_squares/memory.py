@@ -20,7 +20,7 @@ from .steps import projected_gradient
 from .trust_region import Search
 
 # The bits of `Memory.flags`, from the lowest.
-_FLAGS = ("was_reset", "is_resetting", "has_struggled", "is_explained")
+_FLAGS = ("was_reset", "is_resetting", "has_struggled", "is_explained", "is_at_a_kink")
 
 
 class Memory(NamedTuple):

@@ -6,7 +6,8 @@ when the gradient that it leaves over is only rounding, so that a free gauge nee
 
 Before a problem ends, its damping is therefore reset: lowered until the step is undamped. If that
 step promises a gain, the damping rises again until a step gains or none can. In that case the
-problem has stalled, unless the failures show a curvature of the loss that JᵀJ lacks.
+problem has stalled, unless the failures show a curvature of the loss that JᵀJ lacks. A tolerance
+ends that search only once a step has kept its small promise, and the longer ones have met no kink.
 
 It is plain arithmetic, which runs on tensors of all problems, or on the lanes of a compiled loop.
 """
@@ -26,7 +27,7 @@ _FIRST_IF_UNDERDETERMINED, _HOPELESS = 1e-5, 1e30
 _FASTEST_EASING = 1e-2
 _FIRST_GROWTH, _FASTEST_GROWTH = 2, 16
 # Gain ratios: the actual reduction over the predicted one.
-_LEAST_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-2, 0.75
+_LEAST_GAIN_RATIO, _FAIR_GAIN_RATIO, _GOOD_GAIN_RATIO = 1e-2, 0.25, 0.75
 EXACT = 1e-3  # a model whose gain ratio is this near to one
 #: The noise is a rough figure. A reduction this many times as large is real.
 MARGIN = 20
@@ -44,7 +45,8 @@ class Search(NamedTuple):
     was_reset: Values  # the damping, since the last real gain
     is_resetting: Values  # no step has been tried since
     has_struggled: Values  # some step has gained far less than it should have
-    is_explained: Values  # the unmet reduction, by a curvature that JᵀJ lacks
+    is_explained: Values  # the unmet reduction, by a curvature that JᵀJ lacks, or by the tolerance
+    is_at_a_kink: Values  # or at the edge of where the loss is finite, by the last clear failure
 
     @property
     def has_just_failed(self) -> Values:
@@ -113,11 +115,14 @@ def first_search(is_underdetermined: Values, eps: Values) -> Search:
         is_resetting=no,
         has_struggled=no,
         is_explained=no,
+        is_at_a_kink=no,
     )
 
 
 def judge(search: Search, step: Proposal) -> Verdict:
-    is_noisy = step.predicted_reduction <= step.worthwhile
+    is_unmet = search.was_reset & (search.unmet_reduction > step.hidden.maximum(step.negligible))
+    least = choose(is_unmet & ~search.is_explained, step.noise + step.slope_noise, step.worthwhile)
+    is_noisy = step.predicted_reduction <= least
     is_quiet = step.is_solved & (is_noisy | step.is_at_zero | search.loss_is_unchanged)
     # Near the minimum the loss is too noisy to judge a step. So a step is accepted while each
     # predicts under a quarter of the last one's reduction. That gives a solution more than half the
@@ -130,7 +135,6 @@ def judge(search: Search, step: Proposal) -> Verdict:
     is_done = is_quiet & ~is_below_noise_floor
     is_damped = step.is_solved & (step.overdamping > 1) & (search.damping > step.least_damping)
     resets = is_damped & (search.is_resetting | (is_done & ~search.was_reset))
-    is_unmet = search.was_reset & (search.unmet_reduction > step.hidden.maximum(step.negligible))
     is_stalled = choose(is_unmet, ~search.is_explained, step.has_evaporated)
     return Verdict(
         moves=step.is_solved & ~is_done & ~resets,
@@ -193,6 +197,9 @@ def after_a_success(
         step.predicted_reduction,
         step.predicted_reduction.minimum(search.last_predicted_reduction),
     )
+    # A point that recedes for ever, or a crawl along a valley, is what a tolerance should end.
+    is_tolerated = search.was_reset & (step.predicted_reduction <= step.tolerated)
+    is_fair = actual_reduction > _FAIR_GAIN_RATIO * step.predicted_reduction + step.whole_noise
     return search._replace(
         damping=choose(verdict.is_below_noise_floor, search.damping, eased),
         growth=filled_like(search.growth, _FIRST_GROWTH),
@@ -201,6 +208,7 @@ def after_a_success(
         loss_is_unchanged=filled_like(search.loss_is_unchanged, False),
         was_reset=stays_reset,
         is_resetting=filled_like(search.is_resetting, False),
+        is_explained=search.is_explained | (is_tolerated & is_fair & ~search.is_at_a_kink),
     )
 
 
@@ -220,6 +228,7 @@ def after_a_failure(
     shortfall = step.predicted_reduction - choose(is_void, 0, actual_reduction)
     is_clear = (shortfall > step.hidden) & ~loss_is_unchanged
     is_a_parabola = (abs(power - 2) < _POWER_SLACK) & ~is_void
+    is_a_kink = ((abs(power - 1) < _POWER_SLACK) & (actual_reduction < 0)) | power.isnan()
     # Far below the curvature along the step, more damping would only give that step again.
     noticeable = choose(step.curvature > 0, step.curvature / 16, 0)
     return search._replace(
@@ -232,6 +241,7 @@ def after_a_failure(
         ),
         unmet_reduction=_unmet_reduction(search, step, loss_is_unchanged),
         is_explained=step.is_solved & choose(is_clear, is_a_parabola, search.is_explained),
+        is_at_a_kink=choose(is_clear, is_a_kink, search.is_at_a_kink),
         loss_is_unchanged=loss_is_unchanged,
         is_resetting=filled_like(search.is_resetting, False),
     )

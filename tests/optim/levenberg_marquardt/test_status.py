@@ -258,6 +258,40 @@ def test_damping_hides_no_flat_valley_from_the_tolerance():
     assert opt.status == "converged" and errors() < 0.5 * (1 + 2e-4)
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+def test_a_tolerance_ends_the_chase_of_points_whose_rays_diverge(tolerance):
+    cameras = torch.tensor([[-1, 0], [0, 0.3], [1, -0.2]], dtype=F64)
+    seen = 0.3 * torch.randn(20, 1, dtype=F64) + 0.03 * cameras[:, 0]
+    points = torch.tensor([0, 5], dtype=F64).repeat(20, 1).requires_grad_()
+
+    def errors(point):
+        rays = point[:, None] - cameras
+        return rays[..., 0] / rays[..., 1] - seen
+
+    residuals = tlm.Residuals(errors, (points, range(20)))
+    opt = tlm.LieLeastSquares([points], residuals, tolerance=tolerance, max_iter=300)
+    opt.step()
+    at_infinity = (seen - seen.mean(1, True)).square().sum() / 2
+    assert opt.status == "converged" and residuals() < at_infinity * (1 + 10 * tolerance)
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        lambda x, y: [x + 2 * y - 3, x - 5, 1 + 9 * (x - y).abs()],
+        lambda x, y: [x + 2 * y - 9, x - 1, 0 * (x - y).sqrt()],
+        lambda x, y: [x - 3, 2 * y.detach() - y - 3, x - 4],
+    ],
+    ids=["kink", "edge", "wrong gradient"],
+)
+def test_a_tolerance_excuses_no_stall(errors):
+    w = weights([1, 0])
+    residuals = tlm.Residuals(lambda w: torch.stack(errors(*w.unbind(1)), 1), (w, [0]))
+    opt = tlm.LieLeastSquares([w], residuals, tolerance=1e-6, max_iter=300)
+    opt.step()
+    assert opt.status == "stalled"
+
+
 def camera_track(path):
     """Blender's binary format, as Ceres ships it."""
     data, tables, offset = path.read_bytes(), [], 34
