@@ -425,6 +425,7 @@ def test_other_bad_input_is_named():
         ((None, w), {}, "function must be"),
         ((torch.sin,), {}, "needs an input"),
         ((torch.sin, (w, torch.ones(2))), {}, "must hold integers"),
+        ((torch.sin, (w, slice(2))), {}, "index of input 0 must be a tensor"),
         ((torch.add, (w, [0]), (w, [0, 1])), {}, r"lengths are \[1, 2\]"),
         ((torch.sin, w), {"robust": 3}, "robust must be"),
         ((torch.sin, w), {"fixed": {w: [0, 1]}}, "True and False"),

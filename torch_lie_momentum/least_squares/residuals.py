@@ -220,9 +220,12 @@ def rows_of(values: Tensor, index: Tensor | None) -> Tensor:
     return rows if index.dim() == 1 else rows.unflatten(0, index.shape)
 
 
-def _as_tensor(given: Any, dtype_if_empty: torch.dtype) -> Tensor:
+def _as_tensor(given: Any, dtype_if_empty: torch.dtype, name: str) -> Tensor:
     """torch takes an empty list for one of floats."""
-    tensor = torch.as_tensor(given)
+    try:
+        tensor = torch.as_tensor(given)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor, or a list that makes one: {error}") from None
     return tensor if tensor.numel() else tensor.to(dtype_if_empty)
 
 
@@ -237,7 +240,7 @@ def _input(position: int, given: Any) -> Input:
         return Input(given, None)
     if not (isinstance(given, tuple | list) and len(given) == 2 and isinstance(given[0], Tensor)):
         raise TypeError(f"input {position} must be a parameter, or a pair (parameter, index)")
-    param, index = given[0], _as_tensor(given[1], torch.int64)
+    param, index = given[0], _as_tensor(given[1], torch.int64, f"the index of input {position}")
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"the index of input {position} must hold integers, not {index.dtype}")
     if not (index.dim() and param.dim()):
@@ -282,7 +285,7 @@ def _part(name: Any) -> str:
 
 
 def _mask(given: Any) -> Tensor:
-    mask = _as_tensor(given, torch.bool)
+    mask = _as_tensor(given, torch.bool, "a mask in fixed")
     if mask.dtype != torch.bool:
         raise TypeError(f"a mask in fixed must hold True and False, not {mask.dtype}")
     return mask
