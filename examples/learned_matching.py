@@ -95,7 +95,7 @@ def degrees_off(batch: Views, weights: Tensor | float, scale: float = 1) -> Tens
 
 
 def train(network: Trust, args: argparse.Namespace) -> None:
-    opt = tlm.LieAdam(network.parameters(), lr=0.02)
+    opt = tlm.LieAdam(network.parameters(), lr=0.02, manifold="euclidean")
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, args.steps)
     with tlm.TensorBoardLogger(opt, runs.fresh(args.out)) as log, warnings.catch_warnings():
         # Ten iterations leave many poses short of their last digits, which training can do without.

@@ -1,5 +1,6 @@
 import functools
 import os
+import warnings
 from collections import defaultdict
 from pathlib import Path
 
@@ -109,6 +110,8 @@ def public_graph():
 def run(tmp_path, capsys, compiled_residuals):
     """Runs an example, checks that it drew something, and returns all that it printed."""
     from matplotlib.image import imread  # which a machine for the GPU's tests may lack
+
+    warnings.filterwarnings("error", "none of .* parameters has a manifold")
 
     def run(example, *arguments):
         example.main([*map(str, arguments), "--out", str(tmp_path)])
