@@ -131,6 +131,25 @@ began = time.perf_counter()
 so3.exp(turns).sum().backward()
 print(f"{time.perf_counter() - began:.2f}")
 """
+FIRST_SOLVE = """
+import time, torch
+from torch_lie_momentum import LieLeastSquares, Residuals, se3
+
+poses = se3.exp(torch.randn(100, 6, dtype=torch.float64) / 10).requires_grad_()
+points, rows = torch.randn(100, 3, dtype=torch.float64) + 5, torch.arange(100)
+opt = LieLeastSquares([poses], Residuals({}), manifold="se3")
+began = time.perf_counter()
+opt.step()
+print(round(time.perf_counter() - began, 2))
+"""
+FIRST_CAMERA = FIRST_SOLVE.format(
+    "lambda pose: (x := se3.apply(pose, points))[:, :2] / x[:, 2:] - points[:, :2] / points[:, 2:],"
+    "(poses, 0 * rows)"
+)
+FIRST_GRAPH = FIRST_SOLVE.format(
+    "lambda a, b: se3.log(se3.between(a, b)), (poses, rows), (poses, rows.roll(1)),"
+    "fixed={poses: rows == 0}"
+)
 
 
 def in_new_process(program: str, cache: str) -> list[str]:
@@ -141,13 +160,15 @@ def in_new_process(program: str, cache: str) -> list[str]:
 
 def startup(setting: Setting) -> str:
     """Start-up in a new process, seconds"""
+    programs = FIRST_STEP, FIRST_CALL, FIRST_CAMERA, FIRST_GRAPH
     with tempfile.TemporaryDirectory() as cache:
         rows = [
-            [label, *in_new_process(FIRST_STEP, cache), *in_new_process(FIRST_CALL, cache)]
+            [label, *(word for program in programs for word in in_new_process(program, cache))]
             for label in ("empty cache", "next process")
         ]
     imported = "import with `LieMomentum`, after torch and geoopt"
-    return measure.table(["", imported, "first step", "first `so3.exp` and its backward"], rows)
+    firsts = "step", "`so3.exp` and its backward", "solve of a camera", "solve of a pose graph"
+    return measure.table(["", imported, *(f"first {name}" for name in firsts)], rows)
 
 
 def main() -> None:
