@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -190,6 +191,8 @@ def main() -> None:
         problems = [graph_problem(path.name, g2o.read(path)) for path in args.graphs]
     except g2o.GraphError as error:
         sys.exit(f"error: {error}")
+    # NumPy's idle threads would spin on torch's cores, and slow pymanopt by up to twenty times.
+    ThreadpoolController().select(internal_api="openblas").limit(limits=1)
     tuned = {} if args.tune else json.loads(Path(__file__).with_name("tuned.json").read_text())
     columns = {p.name: contest(p, tuned.get(p.name, {})) for p in [*problems, brockett()]}
     rows = [[name, *(cells.get(name, "") for cells in columns.values())] for name in SOLVERS]
