@@ -42,9 +42,9 @@ class Graph(TorchDispatchMode):
             each.detach().copy_(values)
 
     def _noting_launches(self):
-        from triton.runtime.interpreter import InterpretedFunction
+        from triton.runtime.interpreter import GridExecutor
 
-        run = InterpretedFunction.run
+        run = GridExecutor.__call__
 
         def noted(*args, **kwargs):
             self.launches += 1
@@ -52,7 +52,7 @@ class Graph(TorchDispatchMode):
             with _disable_current_modes():
                 return run(*args, **kwargs)
 
-        return mock.patch.object(InterpretedFunction, "run", noted)
+        return mock.patch.object(GridExecutor, "__call__", noted)
 
     @torch.inference_mode()
     def replay(self):
