@@ -168,6 +168,7 @@ def test_a_capture_that_would_go_wrong_is_refused(fault):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.11", reason="needs torch 2.11")
 @pytest.mark.parametrize("kind", ["pose", "nag", "adaptive", "adam", "muon"])
 @pytest.mark.parametrize("name", ["so3", "packed_se3"])
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..parameters import admission, checks, gate, placement
 from ..parameters.lost_manifolds import Watch
 from ..parameters.places import Options, Place, places
-from ..parameters.state import State
+from ..parameters.state import State, for_tracing
 from . import batching
 from .batch import Batch, Slot
 from .batching import BatchOutline, Entry, Settings
@@ -104,8 +104,8 @@ class GroupPlan:
             if not outline.table or slot.has_master or slot.stored.is_complex:
                 return None
             for i in outline.indices:
-                state = states.get(params[i])
-                if state is None or state["step"] is not counts[i]:
+                state = for_tracing(states.get(params[i], {}))
+                if state.get("step") is not counts[i]:
                     return None
                 passes = outline.drift_passes(counts[i])
                 batches.append(

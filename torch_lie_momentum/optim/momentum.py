@@ -18,7 +18,7 @@ from ..groups.base import Group, Motion
 from ..parameters import gate
 from ..parameters.placement import local
 from ..parameters.places import Declaration, Place
-from ..parameters.state import Rowless, State
+from ..parameters.state import ROWLESS, State
 from .base import View
 from .first_order import FirstOrder, common_scalars, gradient, write
 from .options import COMMON, FLAG, number, single
@@ -91,7 +91,7 @@ def share_counter(options: dict[str, Any], states: States) -> None:
         k = torch.zeros((), dtype=torch.int64, device=found[0]["x"].device)
     k = torch.as_tensor(k, dtype=torch.int64, device=found[0]["x"].device)
     for state in found:
-        state[Rowless("k")] = k
+        state[ROWLESS["k"]] = k
 
 
 def _advance_the_counter(

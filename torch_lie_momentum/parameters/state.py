@@ -46,6 +46,16 @@ class Rowless(str):
         return codecs.encode, (codecs.encode(str(self), "rot13"), "rot13")
 
 
+#: The keys that a step reads. Each is one object, as torch 2.11's compiler tells them by identity.
+ROWLESS = {name: Rowless(name) for name in (*COUNTERS, "k")}
+_PLAIN: dict[str, str] = {key: name for name, key in ROWLESS.items()}
+
+
+def for_tracing(state: State) -> State:
+    """A copy in which torch's compiler finds them under their plain names."""
+    return {_PLAIN.get(key, key): value for key, value in state.items()}
+
+
 def keyed(state: State) -> State:
     """`state`, with `Rowless` keys for its single numbers."""
 
@@ -53,7 +63,10 @@ def keyed(state: State) -> State:
         single = isinstance(value, Real) or (isinstance(value, Tensor) and value.dim() == 0)
         return single and isinstance(key, str) and key != "step"
 
-    return {Rowless(k) if is_rowless(k, value) else k: value for k, value in state.items()}
+    return {
+        ROWLESS.get(key, Rowless(key)) if is_rowless(key, value) else key: value
+        for key, value in state.items()
+    }
 
 
 def unkeyed(state: State) -> State:
