@@ -140,12 +140,12 @@ def test_it_compiles_for_each_target():
         import torch, triton, torch_lie_momentum as tlm
         from gpu_resources import TARGETS, ASTSource, printer
         from torch_lie_momentum.least_squares.fused import launch
-        pose, points = torch.eye(4, requires_grad=True), torch.randn(9, 3)
+        pose, points = torch.eye(4)[None].requires_grad_(), torch.randn(9, 3)
         volume = torch.randn(1, 1, 4, 4, 4)
         def errors(x):
             grid = tlm.se3.apply(x, points).sin().abs()[None, None, None] ** 1.5
             return torch.nn.functional.grid_sample(volume, grid, align_corners=True).flatten()
-        errors = tlm.Residuals(errors, pose, robust=tlm.robust.cauchy(1))
+        errors = tlm.Residuals(errors, (pose, [0] * 9), robust=tlm.robust.cauchy(1))
         opt = tlm.LieLeastSquares([pose], errors, manifold="se3")
         opt.step()
         program = opt._earlier[0].tiling.program
