@@ -75,9 +75,14 @@ class Proposal(NamedTuple):
     eps: Values  # of the problem's coarsest parameter
 
     @property
+    def visible(self) -> Values:
+        """The least reduction that is more than rounding."""
+        return self.noise + self.slope_noise
+
+    @property
     def worthwhile(self) -> Values:
         """The least reduction that counts."""
-        return (self.noise + self.slope_noise).maximum(self.tolerated)
+        return self.visible.maximum(self.tolerated)
 
     @property
     def hidden(self) -> Values:
@@ -121,8 +126,8 @@ def first_search(is_underdetermined: Values, eps: Values) -> Search:
 
 def judge(search: Search, step: Proposal) -> Verdict:
     is_unmet = search.was_reset & (search.unmet_reduction > step.hidden.maximum(step.negligible))
-    least = choose(is_unmet & ~search.is_explained, step.noise + step.slope_noise, step.worthwhile)
-    is_noisy = step.predicted_reduction <= least
+    would_stall = is_unmet & ~search.is_explained
+    is_noisy = step.predicted_reduction <= choose(would_stall, step.visible, step.worthwhile)
     is_quiet = step.is_solved & (is_noisy | step.is_at_zero | search.loss_is_unchanged)
     # Near the minimum the loss is too noisy to judge a step. So a step is accepted while each
     # predicts under a quarter of the last one's reduction. That gives a solution more than half the
@@ -228,6 +233,7 @@ def after_a_failure(
     shortfall = step.predicted_reduction - choose(is_void, 0, actual_reduction)
     is_clear = (shortfall > step.hidden) & ~loss_is_unchanged
     is_a_parabola = (abs(power - 2) < _POWER_SLACK) & ~is_void
+    # The power is one too where the loss only levels off, but then it does not rise.
     is_a_kink = ((abs(power - 1) < _POWER_SLACK) & (actual_reduction < 0)) | power.isnan()
     # Far below the curvature along the step, more damping would only give that step again.
     noticeable = choose(step.curvature > 0, step.curvature / 16, 0)

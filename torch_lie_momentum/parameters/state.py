@@ -52,7 +52,7 @@ _PLAIN: dict[str, str] = {key: name for name, key in ROWLESS.items()}
 
 
 def for_tracing(state: State) -> State:
-    """A copy in which torch's compiler finds them under their plain names."""
+    """As `unkeyed`, for the keys in `ROWLESS`. torch 2.11 cannot trace that one's `str(key)`."""
     return {_PLAIN.get(key, key): value for key, value in state.items()}
 
 
